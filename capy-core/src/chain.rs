@@ -1,0 +1,60 @@
+//! Proves that the server's head descends from a revision that this machine has seen.
+
+use crate::{EnvKeys, Note, Result, Revision, VerifiedRevision};
+
+/// How the head relates to a revision that was seen before.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Descent {
+    /// The head is that revision, or was built on it.
+    Direct,
+    /// The server lost that revision, and a key holder has since vouched for the loss.
+    AfterAcceptedRollback,
+    /// The server lost or hides that revision.
+    RolledBack,
+}
+
+/// Follows the hashes from `head` back to `seen`.
+///
+/// `between` holds the revisions that lead up to the head, oldest first and without the head. Only
+/// the head's seal needs a key: it covers its parent's id, which covers the one before, and so on.
+pub fn verify_descent(
+    seen: &Revision,
+    between: &[Revision],
+    head: &VerifiedRevision,
+    keys: &EnvKeys,
+) -> Result<Descent> {
+    let head = head.revision();
+    let seen_id = seen.id();
+    // Whoever kept a retired key could otherwise extend the chain with it.
+    if head.generation < seen.generation {
+        return Ok(Descent::RolledBack);
+    }
+    if head.seq <= seen.seq {
+        return Ok(if head.id() == seen_id { Descent::Direct } else { Descent::RolledBack });
+    }
+
+    let mut later: Vec<_> = between.iter().filter(|revision| revision.seq > seen.seq).collect();
+    later.push(head);
+    for pair in later.windows(2) {
+        if pair[1].parent != Some(pair[0].id()) || pair[1].seq <= pair[0].seq {
+            return Err(pair[0].altered("it is not the parent of the revision after it"));
+        }
+    }
+    if later[0].parent.as_ref() == Some(&seen_id) {
+        return Ok(Descent::Direct);
+    }
+
+    // The revision that mends a rollback is numbered past all that it abandons, so it is in `later`.
+    let vouches = |revision: &&Revision| {
+        let note = keys.with_any(|key| Note::open(revision, key));
+        let abandoned = note.ok().and_then(|note| note.abandoned);
+        abandoned.is_some_and(|lost| lost.seq > seen.seq || lost.id == seen_id)
+    };
+    if later.iter().any(vouches) {
+        return Ok(Descent::AfterAcceptedRollback);
+    }
+    if later[0].seq > seen.seq + 1 {
+        return Err(later[0].altered("the revisions before it are missing"));
+    }
+    Ok(Descent::RolledBack)
+}

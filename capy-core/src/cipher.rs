@@ -1,0 +1,165 @@
+//! AES-256-GCM in the one layout that Capy stores: `iv || ciphertext || tag`.
+
+use std::fmt;
+use std::str::FromStr;
+
+use aes_gcm::{AeadInOut, Aes256Gcm, KeyInit};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use zeroize::Zeroizing;
+
+use crate::ids::serde_as_text;
+use crate::{Error, Result};
+
+const IV_BYTES: usize = 12;
+const TAG_BYTES: usize = 16;
+/// How much longer sealed bytes are than their plaintext.
+pub(crate) const OVERHEAD: usize = IV_BYTES + TAG_BYTES;
+
+/// Bytes from the operating system's generator.
+///
+/// # Panics
+/// If the system has no generator, since nothing can safely go on without one.
+#[cfg(feature = "wire")]
+pub fn random_bytes<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    fill_random(&mut bytes);
+    bytes
+}
+
+#[cfg(feature = "wire")]
+fn fill_random(bytes: &mut [u8]) {
+    getrandom::fill(bytes).expect("the operating system gives no random bytes");
+}
+
+/// Encrypted bytes, written as standard base64.
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub struct Sealed(Vec<u8>);
+
+impl Sealed {
+    /// Takes bytes that were sealed elsewhere.
+    pub fn from_bytes(bytes: Vec<u8>) -> Self {
+        Self(bytes)
+    }
+
+    /// The encrypted bytes.
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl fmt::Display for Sealed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&STANDARD.encode(&self.0))
+    }
+}
+
+impl FromStr for Sealed {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        match STANDARD.decode(text) {
+            Ok(bytes) if bytes.len() >= OVERHEAD => Ok(Self(bytes)),
+            _ => Err(Error::invalid(
+                "encrypted data is cut short or is not base64",
+                "restore it from an undamaged copy",
+            )),
+        }
+    }
+}
+serde_as_text!(Sealed);
+
+/// 32 secret bytes, wiped on drop. Each role in the key hierarchy wraps one in a type of its own.
+// Boxed, so that moving a key leaves no copy behind.
+#[derive(Clone)]
+#[cfg_attr(not(feature = "wire"), allow(unreachable_pub))]
+pub struct SecretKey(Box<Zeroizing<[u8; 32]>>);
+
+#[cfg_attr(not(feature = "wire"), allow(unreachable_pub, dead_code))]
+impl SecretKey {
+    /// Makes a key in place.
+    pub(crate) fn filled(fill: impl FnOnce(&mut [u8; 32])) -> Self {
+        let mut bytes = Box::new(Zeroizing::new([0; 32]));
+        fill(&mut bytes);
+        Self(bytes)
+    }
+
+    /// A new random key.
+    #[cfg(feature = "wire")]
+    pub fn random() -> Self {
+        Self::filled(|bytes| fill_random(bytes))
+    }
+
+    /// Reads 64 hex digits, with any white space around them.
+    pub fn from_hex(text: &str) -> Option<Self> {
+        let mut valid = false;
+        let key = Self::filled(|bytes| valid = hex::decode_to_slice(text.trim(), bytes).is_ok());
+        valid.then_some(key)
+    }
+
+    /// The key as hex digits, for a file that only its owner can read.
+    pub fn expose_hex(&self) -> Zeroizing<String> {
+        let mut digits = Zeroizing::new([0; 64]);
+        hex::encode_to_slice(self.expose(), &mut *digits).expect("32 bytes are 64 digits");
+        let mut text = Zeroizing::new(String::with_capacity(64));
+        text.extend(digits.iter().copied().map(char::from));
+        text
+    }
+
+    pub(crate) fn expose(&self) -> &[u8; 32] {
+        &self.0
+    }
+
+    pub(crate) fn cipher(&self) -> Cipher {
+        Cipher(Box::new(Aes256Gcm::new(self.expose().into())))
+    }
+
+    /// Encrypts under a random IV.
+    #[cfg(feature = "wire")]
+    pub fn seal(&self, plaintext: &[u8], associated: &[u8]) -> Sealed {
+        self.cipher().seal(plaintext, associated)
+    }
+
+    /// Decrypts, or gives nothing if the key, the bytes or the associated data differ.
+    pub fn open(&self, sealed: &[u8], associated: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
+        self.cipher().open(sealed, associated)
+    }
+}
+
+/// An expanded key, for many operations in a row. It is wiped on drop.
+#[derive(Clone)]
+pub(crate) struct Cipher(Box<Aes256Gcm>);
+
+impl Cipher {
+    #[cfg(feature = "wire")]
+    pub(crate) fn seal(&self, plaintext: &[u8], associated: &[u8]) -> Sealed {
+        self.seal_with_iv(random_bytes(), plaintext, associated)
+    }
+
+    #[cfg(feature = "wire")]
+    pub(crate) fn seal_with_iv(
+        &self,
+        iv: [u8; IV_BYTES],
+        plaintext: &[u8],
+        associated: &[u8],
+    ) -> Sealed {
+        let mut bytes = Vec::with_capacity(plaintext.len() + OVERHEAD);
+        bytes.extend_from_slice(&iv);
+        bytes.extend_from_slice(plaintext);
+        let tag = self
+            .0
+            .encrypt_inout_detached(&iv.into(), associated, (&mut bytes[IV_BYTES..]).into())
+            .expect("nothing that Capy encrypts is near GCM's limit of 64 GiB");
+        bytes.extend_from_slice(&tag);
+        Sealed(bytes)
+    }
+
+    pub(crate) fn open(&self, sealed: &[u8], associated: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
+        let (iv, rest) = sealed.split_first_chunk::<IV_BYTES>()?;
+        let (ciphertext, tag) = rest.split_last_chunk::<TAG_BYTES>()?;
+        let mut bytes = Zeroizing::new(ciphertext.to_vec());
+        let buffer = bytes.as_mut_slice().into();
+        self.0.decrypt_inout_detached(iv.into(), associated, buffer, tag.into()).ok()?;
+        Some(bytes)
+    }
+}

@@ -1,0 +1,99 @@
+//! Things in a file that parse, but that their writer may not have meant.
+
+use std::fmt;
+
+use super::scan::{Quote, is_invisible, is_space};
+use super::{Document, Entry, interpret};
+use crate::name::is_name;
+use crate::{Name, Snippet};
+
+/// Something to tell the user about one line. It never holds a value.
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub struct Warning {
+    /// The line, counted from 1.
+    pub line: usize,
+    message: String,
+}
+
+impl fmt::Display for Warning {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl Document {
+    /// What deserves a second look before the file is encrypted.
+    pub fn warnings(&self) -> Vec<Warning> {
+        let mut warnings = Vec::new();
+        for assignment in &self.layout.assignments {
+            if !matches!(self.entries[&assignment.name], Entry::Plain(_)) {
+                continue;
+            }
+            let raw = assignment.raw(&self.text);
+            let mut warn = |what: &str| {
+                let message = format!("the value of {} {what}", assignment.name);
+                warnings.push(Warning { line: assignment.line, message });
+            };
+            if assignment.quote == Quote::None && raw.starts_with(['“', '”', '„', '‘', '’'])
+            {
+                warn(
+                    "starts with a curly quote, which stays part of it; straight quotes would not",
+                );
+            }
+            if raw.starts_with(is_invisible) || raw.ends_with(is_invisible) {
+                warn("starts or ends with an invisible character, which stays part of it");
+            }
+            if interpret::has_stray_brace(&self.text, assignment) {
+                warn(
+                    "has a `${` that is neither ${NAME} nor ${NAME:-default}, so it stays as text",
+                );
+            }
+            if assignment.quote != Quote::None && raw.split(['\n', '\r']).skip(1).any(is_swallowed)
+            {
+                warn("spans a line that looks like an assignment; check that its quote is closed");
+            }
+        }
+
+        let mut risky = self
+            .layout
+            .comments
+            .iter()
+            .filter(|(_, span)| may_hold_secret(&self.text[span.clone()]));
+        if let Some((line, _)) = risky.next() {
+            let message = match risky.count() + 1 {
+                1 => "1 commented-out assignment may still hold a secret".to_owned(),
+                count => format!(
+                    "{count} commented-out assignments, from here on, may still hold a secret"
+                ),
+            };
+            warnings.push(Warning {
+                line: *line,
+                message: format!("{message}; comments are not encrypted"),
+            });
+        }
+        warnings
+    }
+}
+
+/// Tells `NAME=value` from the last line of some base64, which ends in `=`.
+fn is_swallowed(line: &str) -> bool {
+    line.split_once('=').is_some_and(|(name, value)| {
+        name.parse::<Name>().is_ok()
+            && !name.contains(|c: char| c.is_ascii_lowercase())
+            && !value.trim_end_matches('=').is_empty()
+    })
+}
+
+fn may_hold_secret(comment: &str) -> bool {
+    let Some((name, value)) = comment.split_once('=') else { return false };
+    let name = name.trim_start_matches('#').trim();
+    let name = name.strip_prefix("export ").unwrap_or(name).trim_start();
+    let value = value.split(" #").next().unwrap_or(value).trim().trim_matches(['"', '\'']);
+    if !is_name(name) || value.is_empty() || Snippet::is_claimed_by(value) {
+        return false;
+    }
+    let name = name.to_ascii_uppercase();
+    let sensitive =
+        ["KEY", "SECRET", "PASS", "PWD", "TOKEN"].iter().any(|word| name.contains(word));
+    sensitive || (value.len() >= 8 && !value.contains(is_space))
+}

@@ -1,0 +1,109 @@
+//! A lossless reader and rewriter of `.env` files.
+//!
+//! `scan` finds where each name and value stands, `interpret` reads a value, and `rewrite`
+//! changes values and nothing else.
+
+mod interpret;
+mod lint;
+mod rewrite;
+mod scan;
+
+use std::collections::{BTreeMap, HashSet};
+
+use zeroize::Zeroizing;
+
+pub use lint::Warning;
+pub use rewrite::{can_hold, quote};
+
+use crate::resolve::{cycle_error, evaluation_order};
+use crate::text::{Encoding, too_large};
+use crate::{Error, MAX_FILE_BYTES, MAX_VARIABLES, Name, Result, Snippet, Value, Values};
+
+/// What stands after a name's `=`.
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub enum Entry {
+    /// A value in the clear.
+    Plain(Value),
+    /// An encrypted value.
+    Snippet(Snippet),
+}
+
+/// Entries by name.
+pub type Entries = BTreeMap<Name, Entry>;
+
+/// A parsed file that remembers every byte.
+#[derive(Default)]
+pub struct Document {
+    encoding: Encoding,
+    text: Zeroizing<String>,
+    layout: scan::Layout,
+    entries: Entries,
+}
+
+impl Document {
+    /// Parses a file. An error names the line and the cause, and never shows the line.
+    pub fn parse(bytes: &[u8]) -> Result<Self> {
+        if bytes.len() > MAX_FILE_BYTES {
+            return Err(too_large(MAX_FILE_BYTES));
+        }
+        let (encoding, text) = Encoding::decode(bytes)?;
+        let layout = scan::scan(&text)?;
+        let mut document = Self { encoding, text, layout, entries: Entries::new() };
+        document.entries = document.read_entries()?;
+        if let Err(cycle) = evaluation_order(&document.templates()) {
+            let cycle_names: HashSet<_> = cycle.iter().copied().collect();
+            let first = document.layout.assignments.iter().find(|a| cycle_names.contains(&a.name));
+            return Err(cycle_error(&cycle).at_line(first.map_or(1, |first| first.line)));
+        }
+        Ok(document)
+    }
+
+    fn read_entries(&self) -> Result<Entries> {
+        let assignments = &self.layout.assignments;
+        let names: HashSet<&str> = assignments.iter().map(|a| a.name.as_str()).collect();
+        let mut entries = Entries::new();
+        for assignment in assignments {
+            let scan::Assignment { name, line, .. } = assignment;
+            let entry = interpret::read(&self.text, assignment, &|name| names.contains(name))
+                .map_err(|error| error.at_line(*line))?;
+            match entries.get(name) {
+                Some(earlier) if *earlier == entry => {}
+                Some(_) => {
+                    let first = self.line_of(name).unwrap_or(1);
+                    return Err(Error::invalid(
+                        format!("{name} is defined twice with different values, here and on line {first}"),
+                        "keep the line that you mean, and delete the other",
+                    )
+                    .at_line(*line));
+                }
+                None if entries.len() == MAX_VARIABLES => {
+                    return Err(Error::invalid(
+                        "the file passes the limit of 20,000 variables",
+                        "remove variables, or split them between projects",
+                    )
+                    .at_line(*line));
+                }
+                None => drop(entries.insert(name.clone(), entry)),
+            }
+        }
+        Ok(entries)
+    }
+
+    fn templates(&self) -> Values {
+        let templates = self.entries.iter().filter_map(|(name, entry)| match entry {
+            Entry::Plain(value) if value.is_template() => Some((name.clone(), value.clone())),
+            _ => None,
+        });
+        templates.collect()
+    }
+
+    /// Every variable in the file.
+    pub fn entries(&self) -> &Entries {
+        &self.entries
+    }
+
+    /// The line on which `name` is first defined.
+    pub fn line_of(&self, name: &Name) -> Option<usize> {
+        self.layout.assignments.iter().find(|a| a.name == *name).map(|a| a.line)
+    }
+}

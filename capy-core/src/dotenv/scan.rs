@@ -1,0 +1,197 @@
+//! Finds where each assignment and comment stands, without reading the values.
+
+use std::ops::Range;
+
+use crate::name::name_len;
+use crate::text::{is_merge_marker, line_ends};
+use crate::{Error, MAX_VARIABLES, Name, Result};
+
+#[derive(Default)]
+pub(super) struct Layout {
+    pub(super) assignments: Vec<Assignment>,
+    /// The line and the text after `#` of each comment that holds an `=`.
+    pub(super) comments: Vec<(usize, Range<usize>)>,
+}
+
+pub(super) struct Assignment {
+    pub(super) name: Name,
+    pub(super) line: usize,
+    /// From the start of its first line to past its last line end.
+    pub(super) whole: Range<usize>,
+    /// The value with its quotes.
+    pub(super) value: Range<usize>,
+    pub(super) quote: Quote,
+}
+
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) enum Quote {
+    None,
+    Single,
+    Double,
+}
+
+impl Assignment {
+    /// The value's text without its quotes.
+    pub(super) fn raw<'a>(&self, text: &'a str) -> &'a str {
+        let quote = usize::from(self.quote != Quote::None);
+        &text[self.value.start + quote..self.value.end - quote]
+    }
+}
+
+/// White space within a line.
+pub(super) fn is_space(c: char) -> bool {
+    c.is_whitespace() && c != '\n' && c != '\r'
+}
+
+/// Characters without width, which come along with pasted text and joined files.
+pub(super) fn is_invisible(c: char) -> bool {
+    matches!(c, '\u{feff}' | '\u{200b}'..='\u{200f}' | '\u{2060}')
+}
+
+fn is_space_by_name(c: char) -> bool {
+    is_space(c) || is_invisible(c)
+}
+
+pub(super) fn scan(text: &str) -> Result<Layout> {
+    let mut scanner = Scanner { text, at: 0, line: 1, layout: Layout::default() };
+    while scanner.at < text.len() {
+        let (start, line) = (scanner.at, scanner.line);
+        scanner.statement().map_err(|error| error.at_line(line))?;
+        scanner.line += line_ends(&text[start..scanner.at]);
+    }
+    Ok(scanner.layout)
+}
+
+struct Scanner<'a> {
+    text: &'a str,
+    at: usize,
+    line: usize,
+    layout: Layout,
+}
+
+impl<'a> Scanner<'a> {
+    fn rest(&self) -> &'a str {
+        &self.text[self.at..]
+    }
+
+    fn rest_of_line(&self) -> &'a str {
+        let rest = self.rest();
+        &rest[..rest.bytes().position(|byte| byte == b'\n' || byte == b'\r').unwrap_or(rest.len())]
+    }
+
+    fn skip(&mut self, matches: fn(char) -> bool) {
+        self.at = self.text.len() - self.rest().trim_start_matches(matches).len();
+    }
+
+    fn statement(&mut self) -> Result<()> {
+        let start = self.at;
+        if self.finish_line() {
+            return Ok(());
+        }
+        let name = self.name_and_equals()?;
+        let (value, quote) = self.value()?;
+        if !self.finish_line() {
+            return Err(Error::invalid(
+                "there is text after the closing quote of this value",
+                "write a quote inside double quotes as `\\\"`, put the value in the other kind of quotes, or close a quote that was left open",
+            ));
+        }
+        // Repeated lines are allowed, but not as a way around the limit on memory.
+        if self.layout.assignments.len() == 2 * MAX_VARIABLES {
+            return Err(Error::invalid(
+                "the file passes the limit of 20,000 variables",
+                "remove variables and repeated lines",
+            ));
+        }
+        let whole = start..self.at;
+        self.layout.assignments.push(Assignment { name, line: self.line, whole, value, quote });
+        Ok(())
+    }
+
+    /// Passes white space, a comment and the line end, if the line holds nothing else.
+    fn finish_line(&mut self) -> bool {
+        self.skip(is_space_by_name);
+        if !(self.rest().is_empty() || self.rest().starts_with(['#', '\n', '\r'])) {
+            return false;
+        }
+        let comment = self.rest_of_line();
+        if comment.contains('=') {
+            self.layout.comments.push((self.line, self.at + 1..self.at + comment.len()));
+        }
+        self.at += comment.len();
+        self.at += usize::from(self.rest().starts_with('\r'));
+        self.at += usize::from(self.rest().starts_with('\n'));
+        true
+    }
+
+    fn name_and_equals(&mut self) -> Result<Name> {
+        let line = self.rest_of_line();
+        if is_merge_marker(line) {
+            return Err(Error::invalid(
+                "this is the marker of an unresolved merge",
+                "keep the lines that you mean, and delete the markers",
+            ));
+        }
+        let Some((before, _)) = line.split_once('=') else { return Err(not_an_assignment(line)) };
+        let mut name = before.trim_end_matches(is_space_by_name);
+        if let Some(after) = name.strip_prefix("export").filter(|rest| rest.starts_with(is_space)) {
+            name = after.trim_start_matches(is_space_by_name);
+        }
+        if name.contains([':', '/', '+']) || name.contains(is_space) {
+            return Err(not_an_assignment(line));
+        }
+        self.at += before.len() + 1;
+        name.parse()
+    }
+
+    fn value(&mut self) -> Result<(Range<usize>, Quote)> {
+        let after_equals = self.at;
+        let spaced = self.rest_of_line();
+        let quoted = spaced.trim_start_matches(is_space_by_name);
+        let quote = match quoted.bytes().next() {
+            Some(b'\'') => Quote::Single,
+            Some(b'"') => Quote::Double,
+            _ => {
+                let comment =
+                    spaced.match_indices('#').find(|(at, _)| spaced[..*at].ends_with(is_space));
+                let value =
+                    spaced[..comment.map_or(spaced.len(), |(at, _)| at)].trim_end_matches(is_space);
+                self.at = after_equals + value.len();
+                let start = self.at - value.trim_start_matches(is_space).len();
+                return Ok((start..self.at, Quote::None));
+            }
+        };
+        let start = after_equals + spaced.len() - quoted.len();
+        let inside = &self.text[start + 1..];
+        let length = match quote {
+            Quote::Single => inside.find('\''),
+            _ => closing_double_quote(inside),
+        };
+        let length = length.ok_or_else(|| {
+            Error::invalid(
+                "unclosed quote: the quote opened here is never closed",
+                "close it, or use single quotes if the value ends in a backslash",
+            )
+        })?;
+        self.at = start + length + 2;
+        Ok((start..self.at, quote))
+    }
+}
+
+fn closing_double_quote(inside: &str) -> Option<usize> {
+    let mut escaped = false;
+    inside.bytes().position(|byte| {
+        let closes = byte == b'"' && !escaped;
+        escaped = byte == b'\\' && !escaped;
+        closes
+    })
+}
+
+fn not_an_assignment(line: &str) -> Error {
+    let help = if line[name_len(line)..].starts_with(':') {
+        "write it as NAME=value, with `=` and not `:`"
+    } else {
+        "write it as NAME=value, start a comment with `#`, or put quotes around a value that spans lines"
+    };
+    Error::invalid("this line is not an assignment", help)
+}

@@ -1,0 +1,282 @@
+//! Public identifiers. Each is checked when it is parsed, since they become paths and URLs.
+
+use std::fmt;
+use std::str::FromStr;
+
+use sha2::{Digest, Sha256};
+
+use crate::{Error, Result};
+
+/// Serialises a type as its `Display` text, and checks it with `FromStr` on the way back.
+macro_rules! serde_as_text {
+    ($type:ty) => {
+        #[cfg(feature = "wire")]
+        impl serde::Serialize for $type {
+            fn serialize<S: serde::Serializer>(
+                &self,
+                serializer: S,
+            ) -> std::result::Result<S::Ok, S::Error> {
+                serializer.collect_str(self)
+            }
+        }
+
+        #[cfg(feature = "wire")]
+        impl<'de> serde::Deserialize<'de> for $type {
+            fn deserialize<D: serde::Deserializer<'de>>(
+                deserializer: D,
+            ) -> std::result::Result<Self, D::Error> {
+                String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+            }
+        }
+    };
+}
+pub(crate) use serde_as_text;
+
+/// Declares a newtype around checked text. The caller writes `FromStr`.
+macro_rules! text_type {
+    ($(#[$doc:meta])* $name:ident) => {
+        $(#[$doc])*
+        #[derive(Clone, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
+        pub struct $name(String);
+
+        impl $name {
+            /// The text.
+            pub fn as_str(&self) -> &str {
+                &self.0
+            }
+        }
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.pad(&self.0)
+            }
+        }
+
+        $crate::ids::serde_as_text!($name);
+    };
+}
+pub(crate) use text_type;
+
+macro_rules! hex_id {
+    ($(#[$doc:meta])* $name:ident, $digits:literal, $what:literal) => {
+        text_type!($(#[$doc])* $name);
+
+        impl FromStr for $name {
+            type Err = Error;
+
+            fn from_str(text: &str) -> Result<Self> {
+                let hex = |byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f');
+                if text.len() == $digits && text.bytes().all(hex) {
+                    return Ok(Self(text.to_owned()));
+                }
+                Err(Error::invalid(
+                    concat!($what, " must be ", $digits, " lower-case hex digits"),
+                    "copy it again, whole",
+                ))
+            }
+        }
+    };
+}
+
+macro_rules! random_id {
+    ($(#[$doc:meta])* $name:ident, $what:literal) => {
+        hex_id!($(#[$doc])* $name, 32, $what);
+
+        #[cfg(feature = "wire")]
+        impl $name {
+            /// A new id of 128 random bits.
+            pub fn random() -> Self {
+                Self(hex::encode(crate::random_bytes::<16>()))
+            }
+        }
+    };
+}
+
+random_id!(
+    /// A team, with one phrase and one master key.
+    OrgId, "an org id"
+);
+random_id!(
+    /// One workspace within an org.
+    Project, "a project id"
+);
+random_id!(
+    /// A person on one server.
+    UserId, "a user id"
+);
+random_id!(
+    /// The server's record that an outer wrap is bound to, such as a device.
+    RecordId, "a record id"
+);
+hex_id!(
+    /// The SHA-256 of a blob.
+    BlobId, 64, "a blob id"
+);
+hex_id!(
+    /// The SHA-256 of a revision's header and seal.
+    RevisionId, 64, "a revision id"
+);
+hex_id!(
+    /// Recognises a master key. It is public and authorises nothing.
+    KeyCheck, 64, "a key check"
+);
+
+impl BlobId {
+    pub(crate) fn of(blob: &str) -> Self {
+        Self(hex::encode(Sha256::digest(blob)))
+    }
+}
+
+impl RevisionId {
+    pub(crate) fn of(header: &str, seal: &[u8]) -> Self {
+        Self(hex::encode(Sha256::new_with_prefix(header).chain_update(seal).finalize()))
+    }
+}
+
+#[cfg(feature = "client")]
+impl KeyCheck {
+    pub(crate) fn from_bytes(bytes: &[u8; 32]) -> Self {
+        Self(hex::encode(bytes))
+    }
+}
+
+text_type!(
+    /// The name of an environment, such as `dev` or `production`.
+    EnvName
+);
+
+impl EnvName {
+    /// The environment whose working copy is `.env`.
+    pub fn dev() -> Self {
+        Self("dev".into())
+    }
+
+    /// Whether this is `dev`.
+    pub fn is_dev(&self) -> bool {
+        self.0 == "dev"
+    }
+
+    /// The file name of this environment's working copy.
+    pub fn file_name(&self) -> String {
+        if self.is_dev() { ".env".into() } else { format!(".env.{self}") }
+    }
+}
+
+impl FromStr for EnvName {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        if matches!(text, "local" | "example" | "sample" | "template") {
+            return Err(Error::invalid(
+                format!("`{text}` cannot be an environment, since .env.{text} is never synced"),
+                "choose another name",
+            ));
+        }
+        let allowed = |byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-');
+        let starts_well = text.starts_with(|first: char| first.is_ascii_lowercase());
+        if starts_well && text.len() <= 32 && text.bytes().all(allowed) {
+            return Ok(Self(text.to_owned()));
+        }
+        Err(Error::invalid(
+            "an environment's name is a lower-case letter, then up to 31 more, digits or hyphens",
+            "use a name such as `staging` or `prod-eu`",
+        ))
+    }
+}
+
+text_type!(
+    /// An email address, trimmed and in lower case.
+    Email
+);
+
+impl FromStr for Email {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let text = text.trim().to_lowercase();
+        // Nothing here can end a mail header or start a second address.
+        let plain = |part: &str| {
+            let allowed = |c: char| c.is_alphanumeric() || "!#$%&'*+-/=?^_`{|}~.".contains(c);
+            !part.is_empty() && part.chars().all(allowed)
+        };
+        match text.split_once('@') {
+            Some((user, host)) if text.len() <= 254 && plain(user) && plain(host) => Ok(Self(text)),
+            _ => Err(Error::invalid(
+                "that is not an email address",
+                "give one bare address, such as dev@example.com",
+            )),
+        }
+    }
+}
+
+/// One environment of one project: the unit that has its own key and its own chain.
+#[derive(Clone, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
+pub struct ProjectId {
+    /// The project.
+    pub project: Project,
+    /// The environment.
+    pub env: EnvName,
+}
+
+impl fmt::Display for ProjectId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.project, self.env)
+    }
+}
+
+impl FromStr for ProjectId {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let (project, env) = text.split_once('/').unwrap_or((text, ""));
+        Ok(Self { project: project.parse()?, env: env.parse()? })
+    }
+}
+serde_as_text!(ProjectId);
+
+/// Which of an environment's successive keys is meant, counted from 1.
+#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+#[cfg_attr(feature = "wire", derive(serde::Serialize, serde::Deserialize))]
+#[cfg_attr(feature = "wire", serde(try_from = "i64"))]
+pub struct Generation(u16);
+
+impl Generation {
+    /// The generation of a new environment.
+    pub const FIRST: Self = Self(1);
+
+    /// The number.
+    pub fn get(self) -> i64 {
+        self.0.into()
+    }
+
+    /// The generation after this one.
+    pub fn next(self) -> Result<Self> {
+        (self.get() + 1).try_into()
+    }
+
+    /// This generation and each before it, newest first.
+    pub fn and_earlier(self) -> impl Iterator<Item = Self> {
+        (1..=self.0).rev().map(Self)
+    }
+}
+
+impl TryFrom<i64> for Generation {
+    type Error = Error;
+
+    fn try_from(number: i64) -> Result<Self> {
+        // A reader derives every earlier key, so an untrusted number needs a bound.
+        match u16::try_from(number) {
+            Ok(number @ 1..=9999) => Ok(Self(number)),
+            _ => Err(Error::invalid(
+                "a key generation must be from 1 to 9999",
+                "move the values to an environment with another name",
+            )),
+        }
+    }
+}
+
+impl fmt::Display for Generation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}

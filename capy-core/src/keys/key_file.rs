@@ -1,0 +1,51 @@
+//! `key.enc`: a keyring under this machine's layer and the server's.
+
+use std::fmt;
+
+use sha2::{Digest, Sha256};
+
+use crate::{Error, RecordId, Result, Sealed};
+
+/// The contents of `key.enc`. It opens only with the server's help and the device secret.
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub struct KeyFile {
+    /// The server's record of this device.
+    pub device: RecordId,
+    /// The keyring, wrapped twice.
+    pub outer: Sealed,
+}
+
+impl KeyFile {
+    /// Reads `capy-key:1:{device}:{outer}:{checksum}`.
+    pub fn parse(bytes: &[u8]) -> Result<Self> {
+        let text = String::from_utf8_lossy(bytes);
+        let text = text.trim();
+        let damaged = || {
+            Error::invalid(
+                "this key file is damaged: it was cut short or edited",
+                "restore it from a backup of this machine",
+            )
+        };
+        match text.split(':').collect::<Vec<_>>()[..] {
+            ["capy-key", "1", device, outer, _] => {
+                let (Ok(device), Ok(outer)) = (device.parse(), outer.parse()) else {
+                    return Err(damaged());
+                };
+                let file = Self { device, outer };
+                if file.to_string().trim() == text { Ok(file) } else { Err(damaged()) }
+            }
+            ["capy-key", version, ..] if version.parse().is_ok_and(|n: u32| n > 1) => {
+                Err(Error::too_new("this key file"))
+            }
+            _ => Err(damaged()),
+        }
+    }
+}
+
+impl fmt::Display for KeyFile {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        // The checksum tells a damaged file from a revoked one, which the server answers alike.
+        let body = format!("capy-key:1:{}:{}", self.device, self.outer);
+        writeln!(f, "{body}:{}", hex::encode(&Sha256::digest(&body)[..4]))
+    }
+}

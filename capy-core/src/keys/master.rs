@@ -1,0 +1,90 @@
+//! The recovery phrase, and the master key that it stands for.
+
+use bip39::{Language, Mnemonic};
+use hkdf::Hkdf;
+use sha2::{Sha256, Sha512};
+use zeroize::Zeroizing;
+
+use crate::value::push_secret;
+use crate::{Error, Generation, KeyCheck, OrgId, ProjectId, ProjectKey, Result, SecretKey};
+
+const WORDS: usize = 24;
+
+/// HKDF-SHA256 with 32 bytes out.
+pub(super) fn derive(secret: &SecretKey, salt: &[u8], info: &str) -> SecretKey {
+    SecretKey::filled(|out| {
+        Hkdf::<Sha256>::new(Some(salt), secret.expose())
+            .expand(info.as_bytes(), out)
+            .expect("32 bytes are within HKDF's limit");
+    })
+}
+
+/// 24 BIP-39 English words, in lower case with single spaces.
+pub struct Phrase(Zeroizing<String>);
+
+impl Phrase {
+    /// A new phrase from 256 random bits.
+    pub fn generate() -> Self {
+        let mnemonic = Mnemonic::from_entropy_in(Language::English, SecretKey::random().expose())
+            .expect("256 bits are a valid amount of entropy");
+        Self::join(mnemonic.words())
+    }
+
+    /// Reads a phrase as people type it: in any case, with any white space.
+    pub fn parse(typed: &str) -> Result<Self> {
+        let mut phrase = Self::join(typed.trim_start_matches('\u{feff}').split_whitespace());
+        phrase.0.make_ascii_lowercase();
+        let count = phrase.0.split_whitespace().count();
+        let cause = match Mnemonic::parse_in_normalized(Language::English, &phrase.0) {
+            _ if count != WORDS => format!("the phrase has {count} words, and needs {WORDS}"),
+            Ok(_) => return Ok(phrase),
+            Err(bip39::Error::UnknownWord(at)) => {
+                format!("word {} of the phrase is not in the BIP-39 English list", at + 1)
+            }
+            Err(_) => "the phrase fails its checksum: a word is wrong or out of order".into(),
+        };
+        Err(Error::invalid(cause, "compare it with the copy that was made at `cargo capy init`"))
+    }
+
+    fn join<'a>(words: impl Iterator<Item = &'a str>) -> Self {
+        let mut text = Zeroizing::new(String::new());
+        for word in words {
+            let space = if text.is_empty() { "" } else { " " };
+            push_secret(&mut text, space);
+            push_secret(&mut text, word);
+        }
+        Self(text)
+    }
+
+    /// The words. Whoever has them reads everything in the org.
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+
+    /// The key that the phrase stands for.
+    pub fn master_key(&self) -> MasterKey {
+        // The phrase has 256 bits of entropy, so the rounds need not slow a guesser.
+        MasterKey(SecretKey::filled(|out| {
+            pbkdf2::pbkdf2_hmac::<Sha512>(self.0.as_bytes(), b"capy-mnemonic", 2048, out);
+        }))
+    }
+}
+
+/// The root of every key in an org.
+pub struct MasterKey(pub(super) SecretKey);
+
+impl MasterKey {
+    /// The public value that recognises this key.
+    pub fn key_check(&self, org: &OrgId) -> KeyCheck {
+        KeyCheck::from_bytes(derive(&self.0, org.as_str().as_bytes(), "capy:key-check").expose())
+    }
+
+    /// The key of one generation of one environment.
+    pub fn project_key(&self, org: &OrgId, id: &ProjectId, generation: Generation) -> ProjectKey {
+        let info = match generation {
+            Generation::FIRST => format!("capy:project:{id}"),
+            later => format!("capy:project:{id}#{later}"),
+        };
+        ProjectKey::new(id.clone(), derive(&self.0, org.as_str().as_bytes(), &info))
+    }
+}

@@ -1,0 +1,32 @@
+//! The key hierarchy, with a type for each role.
+//!
+//! ```text
+//! Phrase ─▶ MasterKey ─▶ ProjectKey ─▶ snippets and seals
+//! DeviceSecret ─▶ InnerKey  ─ wraps ─▶ Keyring
+//! InviteToken  ─▶ InviteKey ─ wraps ─▶ Keyring
+//! DeployToken  ─▶ DeployKey ─ wraps ─▶ ProjectKey
+//! ```
+//!
+//! None of them implements `Debug`, and each is wiped on drop.
+
+mod project;
+pub use project::ProjectKey;
+
+#[cfg(feature = "client")]
+mod key_file;
+#[cfg(feature = "client")]
+mod keyring;
+#[cfg(feature = "client")]
+mod master;
+#[cfg(all(test, feature = "client"))]
+mod vectors;
+#[cfg(feature = "client")]
+mod wrapping;
+
+#[cfg(feature = "client")]
+pub use {
+    key_file::KeyFile,
+    keyring::{EnvKeys, Keyring},
+    master::{MasterKey, Phrase},
+    wrapping::{DeployKey, DeployToken, DeviceSecret, Identity, InnerKey, InviteKey, InviteToken},
+};

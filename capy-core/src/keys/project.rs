@@ -1,0 +1,74 @@
+//! The key of one environment.
+
+use zeroize::Zeroizing;
+
+use crate::cipher::{Cipher, SecretKey};
+use crate::{Error, Name, ProjectId, Result, Snippet, Value, snippet};
+
+/// Encrypts one environment's snippets and seals.
+#[derive(Clone)]
+pub struct ProjectKey {
+    id: ProjectId,
+    pub(super) secret: SecretKey,
+    cipher: Cipher,
+}
+
+impl ProjectKey {
+    pub(super) fn new(id: ProjectId, secret: SecretKey) -> Self {
+        Self { id, cipher: secret.cipher(), secret }
+    }
+
+    /// Reads 64 hex digits as the key of `id`. Opening a seal shows whether it is.
+    pub fn from_hex(id: ProjectId, text: &str) -> Option<Self> {
+        Some(Self::new(id, SecretKey::from_hex(text)?))
+    }
+
+    /// The key as hex digits. Whoever has them reads this environment.
+    pub fn expose_hex(&self) -> Zeroizing<String> {
+        self.secret.expose_hex()
+    }
+
+    /// The environment that this key is for.
+    pub fn id(&self) -> &ProjectId {
+        &self.id
+    }
+
+    pub(crate) fn cipher(&self) -> &Cipher {
+        &self.cipher
+    }
+
+    /// Encrypts a variable. Each call gives another snippet.
+    #[cfg(feature = "client")]
+    pub fn encrypt(&self, name: &Name, value: &Value) -> Snippet {
+        let sealed = self.cipher.seal(&snippet::encode_plaintext(name, value), b"");
+        Snippet::new(&self.id, name, &sealed)
+    }
+
+    /// Decrypts a snippet, and gives the name that it was made for with its value.
+    pub fn open(&self, snippet: &Snippet) -> Result<(Name, Value)> {
+        self.cipher
+            .open(snippet.sealed().as_bytes(), b"")
+            .and_then(|plaintext| snippet::decode_plaintext(&plaintext))
+            .filter(|(name, _)| snippet.fits(&self.id, name))
+            .ok_or_else(|| {
+                Error::integrity(
+                    format!(
+                        "a snippet does not open with the key of {}: it was edited, or is from another environment or project",
+                        self.id.env
+                    ),
+                    "restore it from an undamaged copy",
+                )
+            })
+    }
+
+    /// Decrypts the snippet of `name`, and refuses one that was made for another name.
+    pub fn open_as(&self, name: &Name, snippet: &Snippet) -> Result<Value> {
+        match self.open(snippet)? {
+            (inner, value) if inner == *name => Ok(value),
+            (inner, _) => Err(Error::integrity(
+                format!("{name} holds the snippet of {inner}"),
+                "restore it from an undamaged copy",
+            )),
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! The inner layer: keys that the server never learns, around keys that it must not see.
+
+use sha2::{Digest, Sha256};
+use zeroize::Zeroizing;
+
+use super::master::derive;
+use crate::{
+    Email, Error, Keyring, OrgId, ProjectId, ProjectKey, Result, Sealed, SecretKey, UserId,
+};
+
+macro_rules! random_secret {
+    ($(#[$doc:meta])* $name:ident) => {
+        $(#[$doc])*
+        pub struct $name(SecretKey);
+
+        impl $name {
+            /// 32 new random bytes.
+            pub fn generate() -> Self {
+                Self(SecretKey::random())
+            }
+
+            /// Reads 64 hex digits.
+            pub fn from_hex(text: &str) -> Option<Self> {
+                SecretKey::from_hex(text).map(Self)
+            }
+
+            /// The secret as hex digits.
+            pub fn expose_hex(&self) -> Zeroizing<String> {
+                self.0.expose_hex()
+            }
+        }
+    };
+}
+
+random_secret!(
+    /// One machine's share. It never leaves that machine.
+    DeviceSecret
+);
+random_secret!(
+    /// The share in an invite code.
+    InviteToken
+);
+random_secret!(
+    /// The share in a deploy code.
+    DeployToken
+);
+
+/// A member within an org. The server can compute it, so it is a salt and never a key.
+pub struct Identity(pub(super) [u8; 32]);
+
+impl Identity {
+    /// The identity of `user` in `org`.
+    pub fn new(user: &UserId, org: &OrgId) -> Self {
+        Self(Sha256::digest(format!("{user}:{org}")).into())
+    }
+}
+
+/// Wraps a keyring for one device.
+pub struct InnerKey(pub(super) SecretKey);
+/// Wraps a keyring for one invited address.
+pub struct InviteKey(pub(super) SecretKey);
+/// Wraps one environment's key for a runner.
+pub struct DeployKey(pub(super) SecretKey);
+
+impl DeviceSecret {
+    /// The key around this member's keyring on this machine.
+    pub fn inner_key(&self, identity: &Identity) -> InnerKey {
+        InnerKey(derive(&self.0, &identity.0, "capy:inner"))
+    }
+}
+
+impl InviteToken {
+    /// The key around the keyring that `email` is invited to.
+    pub fn invite_key(&self, org: &OrgId, email: &Email) -> InviteKey {
+        InviteKey(derive(&self.0, format!("{org}:{email}").as_bytes(), "capy:invite"))
+    }
+}
+
+impl DeployToken {
+    /// The key around the project key of `id`.
+    pub fn deploy_key(&self, id: &ProjectId) -> DeployKey {
+        DeployKey(derive(&self.0, id.to_string().as_bytes(), "capy:deploy"))
+    }
+}
+
+impl InnerKey {
+    /// Makes the inner blob of `key.enc`.
+    pub fn wrap(&self, keyring: &Keyring) -> Sealed {
+        self.0.seal(&keyring.to_bytes(), b"")
+    }
+
+    /// Opens what the server gave back for `key.enc`.
+    pub fn unwrap(&self, org: &OrgId, inner: &Sealed) -> Result<Keyring> {
+        let bytes = self.0.open(inner.as_bytes(), b"").ok_or_else(|| {
+            Error::integrity(
+                "the server's answer for key.enc does not open with this machine's device secret",
+                "if the `device` file in Capy's home folder was replaced, restore it; otherwise the server altered its answer",
+            )
+        })?;
+        Keyring::from_bytes(org, &bytes)
+    }
+}
+
+impl InviteKey {
+    /// Makes the inner blob of an invite.
+    pub fn wrap(&self, keyring: &Keyring) -> Sealed {
+        self.0.seal(&keyring.to_bytes(), b"")
+    }
+
+    /// Opens what the server gave back for an invite.
+    pub fn unwrap(&self, org: &OrgId, inner: &Sealed) -> Result<Keyring> {
+        let bytes = self.0.open(inner.as_bytes(), b"").ok_or_else(|| {
+            Error::integrity(
+                "the invite does not open for this email address",
+                "log in with the address that was invited",
+            )
+        })?;
+        Keyring::from_bytes(org, &bytes)
+    }
+}
+
+impl DeployKey {
+    /// Makes the inner blob of a deploy code.
+    pub fn wrap(&self, key: &ProjectKey) -> Sealed {
+        self.0.seal(key.secret.expose(), b"")
+    }
+
+    /// Opens what the server gave back for a deploy code.
+    pub fn unwrap(&self, id: &ProjectId, inner: &Sealed) -> Result<ProjectKey> {
+        let bytes = self.0.open(inner.as_bytes(), b"").filter(|bytes| bytes.len() == 32);
+        let bytes = bytes.ok_or_else(|| {
+            Error::integrity(
+                "the server's answer does not open with this deploy code",
+                "mint a new code",
+            )
+        })?;
+        Ok(ProjectKey::new(id.clone(), SecretKey::filled(|out| out.copy_from_slice(&bytes))))
+    }
+}

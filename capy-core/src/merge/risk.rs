@@ -1,0 +1,97 @@
+//! Finds pulled values that could run code on this machine, or read its environment.
+
+use std::collections::BTreeSet;
+use std::fmt;
+
+use crate::{Name, Values};
+
+/// Starts of names that steer loaders, shells, interpreters or Cargo, in upper case.
+#[rustfmt::skip]
+const STEERING_PREFIXES: &[&str] = &[
+    "LD_", "DYLD_", "GLIBC_", "MALLOC_", "BASH_", "RUSTC", "RUSTDOC", "RUSTUP_", "RUSTFMT", "CARGO_",
+    "__CARGO", "CLIPPY_", "NEXTEST_", "MIRI", "SCCACHE_", "GIT_", "PYTHON", "PERL5", "NPM_CONFIG_", "PIP_",
+    "PKG_CONFIG", "CMAKE", "CC_", "CXX_", "AR_", "CFLAGS", "CXXFLAGS", "BINDGEN_", "LIBCLANG_", "XDG_",
+    "DOTNET_STARTUP", "CORECLR_", "LUA_", "GEM_", "BUNDLE_GEMFILE",
+];
+
+#[rustfmt::skip]
+const STEERING_NAMES: &[&str] = &[
+    "PATH", "PATHEXT", "COMSPEC", "HOME", "USERPROFILE", "TMPDIR", "CDPATH", "IFS", "ENV", "SHELL", "SHELLOPTS",
+    "BASHOPTS", "PS1", "PS4", "PROMPT_COMMAND", "ZDOTDIR", "CARGO", "RUSTFLAGS", "CC", "CXX", "AR", "LD", "LDFLAGS",
+    "CPPFLAGS", "HOST_CC", "TARGET_CC", "MAKE", "MAKEFLAGS", "MAKEFILES", "PROTOC", "LIBRARY_PATH", "GCONV_PATH",
+    "LOCPATH", "NLSPATH", "OPENSSL_CONF", "OPENSSL_ENGINES", "OPENSSL_MODULES", "SSL_CERT_FILE", "SSL_CERT_DIR",
+    "SSLKEYLOGFILE", "HTTP_PROXY", "HTTPS_PROXY", "ALL_PROXY", "NODE_OPTIONS", "NODE_PATH", "NODE_EXTRA_CA_CERTS",
+    "PERLLIB", "RUBYOPT", "RUBYLIB", "CLASSPATH", "JAVA_HOME", "JAVA_TOOL_OPTIONS", "_JAVA_OPTIONS",
+    "JDK_JAVA_OPTIONS", "GOFLAGS", "EDITOR", "VISUAL", "PAGER", "BROWSER", "LESSOPEN", "LESSCLOSE", "SSH_ASKPASS",
+    "SUDO_ASKPASS",
+];
+
+/// Why pulling a variable needs a yes.
+#[derive(Clone, Debug, Eq, Ord, PartialEq, PartialOrd)]
+pub enum Risk {
+    /// It steers how programs are found, loaded or built, or one that does refers to it.
+    Steers(Name),
+    /// It copies the named variable of this machine's environment into a value.
+    ReadsProcess(Name, String),
+}
+
+impl Risk {
+    /// The variable at fault.
+    pub fn name(&self) -> &Name {
+        match self {
+            Self::Steers(name) | Self::ReadsProcess(name, _) => name,
+        }
+    }
+}
+
+impl fmt::Display for Risk {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Steers(name) => write!(f, "{name} can steer which code runs on this machine"),
+            Self::ReadsProcess(name, to) => {
+                write!(f, "{name} reads {to} from this machine's environment")
+            }
+        }
+    }
+}
+
+/// The risks in `incoming` that none of the `accepted` sets of values already has.
+pub fn risks(incoming: &Values, accepted: &[&Values]) -> Vec<Risk> {
+    let mut found = all_risks(incoming);
+    for values in accepted {
+        for risk in all_risks(values) {
+            let same = match &risk {
+                Risk::Steers(name) => values.get(name) == incoming.get(name),
+                Risk::ReadsProcess(..) => true,
+            };
+            if same {
+                found.remove(&risk);
+            }
+        }
+    }
+    found.into_iter().collect()
+}
+
+fn all_risks(values: &Values) -> BTreeSet<Risk> {
+    let mut found = BTreeSet::new();
+    for (name, value) in values {
+        let reads_process = |to: &&str| *to == name.as_str() || !values.contains_key(*to);
+        let outside = value.references().into_iter().filter(reads_process);
+        found.extend(outside.map(|to| Risk::ReadsProcess(name.clone(), to.to_owned())));
+    }
+    let mut pending: Vec<&Name> = values.keys().filter(|name| steers(name)).collect();
+    while let Some(name) = pending.pop() {
+        if found.insert(Risk::Steers(name.clone())) {
+            let references = values[name].references().into_iter();
+            pending.extend(references.filter_map(|to| Some(values.get_key_value(to)?.0)));
+        }
+    }
+    found
+}
+
+fn steers(name: &Name) -> bool {
+    // Any case: Windows ignores it, and curl and npm read lower-case names.
+    let name = name.as_str().to_ascii_uppercase();
+    STEERING_NAMES.contains(&name.as_str())
+        || STEERING_PREFIXES.iter().any(|prefix| name.starts_with(prefix))
+}

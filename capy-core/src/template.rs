@@ -1,0 +1,74 @@
+//! The grammar of a stored template: `${NAME}`, `${NAME:-default}` and `$$`.
+
+use std::collections::BTreeSet;
+
+use crate::name::{is_name, name_len};
+
+/// How deep defaults may nest. Deeper ones read as text, which bounds the recursion.
+pub(crate) const MAX_DEPTH: usize = 8;
+
+pub(crate) enum Part<'a> {
+    Text(&'a str),
+    Reference { name: &'a str, default: Option<Vec<Part<'a>>> },
+}
+
+/// Splits a template. Any text is one: a dollar that starts nothing is a dollar.
+pub(crate) fn parse(mut text: &str) -> Vec<Part<'_>> {
+    parse_parts(&mut text, 0)
+}
+
+/// Reads to the end or, inside a default, past the brace that closes it.
+fn parse_parts<'a>(rest: &mut &'a str, depth: usize) -> Vec<Part<'a>> {
+    let mut parts = Vec::new();
+    loop {
+        let end = rest.find(|c| c == '$' || (c == '}' && depth > 0)).unwrap_or(rest.len());
+        let (text, tail) = rest.split_at(end);
+        if !text.is_empty() {
+            parts.push(Part::Text(text));
+        }
+        let Some(after_dollar) = tail.strip_prefix('$') else {
+            *rest = tail.strip_prefix('}').unwrap_or(tail);
+            return parts;
+        };
+        match reference_start(after_dollar, depth) {
+            Some(ReferenceStart { name, has_default, rest: after }) => {
+                *rest = after;
+                let default = has_default.then(|| parse_parts(rest, depth + 1));
+                parts.push(Part::Reference { name, default });
+            }
+            None => {
+                *rest = after_dollar.strip_prefix('$').unwrap_or(after_dollar);
+                parts.push(Part::Text("$"));
+            }
+        }
+    }
+}
+
+pub(crate) struct ReferenceStart<'a> {
+    pub(crate) name: &'a str,
+    pub(crate) has_default: bool,
+    pub(crate) rest: &'a str,
+}
+
+/// Recognises `{NAME}` or `{NAME:-` after a dollar.
+pub(crate) fn reference_start(after_dollar: &str, depth: usize) -> Option<ReferenceStart<'_>> {
+    let inside = after_dollar.strip_prefix('{')?;
+    let (name, after) = inside.split_at(name_len(inside));
+    if !is_name(name) {
+        return None;
+    }
+    if let Some(rest) = after.strip_prefix('}') {
+        return Some(ReferenceStart { name, has_default: false, rest });
+    }
+    let rest = after.strip_prefix(":-").filter(|_| depth < MAX_DEPTH)?;
+    Some(ReferenceStart { name, has_default: true, rest })
+}
+
+pub(crate) fn collect_references<'a>(parts: &[Part<'a>], names: &mut BTreeSet<&'a str>) {
+    for part in parts {
+        if let Part::Reference { name, default } = part {
+            names.insert(name);
+            collect_references(default.as_deref().unwrap_or_default(), names);
+        }
+    }
+}

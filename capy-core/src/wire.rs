@@ -1,0 +1,195 @@
+//! The JSON that clients and the server exchange. No type here can hold a value or a key.
+//!
+//! `docs/server.md` lists the routes.
+#![allow(missing_docs, reason = "each field is named for what it is, and each type is documented")]
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
+
+use crate::{Email, KeyCheck, OrgId, RecordId, Revision, Sealed, UserId};
+
+/// The most revisions in one [`Revisions`] reply.
+pub const REVISIONS_PER_PAGE: u32 = 500;
+
+/// A session token or a login code. It is hidden from `Debug` and wiped on drop.
+#[derive(Clone)]
+pub struct Credential(Zeroizing<String>);
+
+impl Credential {
+    pub fn new(text: String) -> Self {
+        Self(Zeroizing::new(text))
+    }
+
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Credential {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Credential(hidden)")
+    }
+}
+
+impl Serialize for Credential {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&self.0)
+    }
+}
+
+impl<'de> Deserialize<'de> for Credential {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer).map(Self::new)
+    }
+}
+
+/// The body of every reply that is not a success.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Refusal {
+    pub error: Reason,
+    pub message: String,
+}
+
+/// Why a request was refused. Clients act on this, and not on the message.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Reason {
+    BadRequest,
+    NoSession,
+    BadCode,
+    Forbidden,
+    NotFound,
+    OrgExists,
+    StaleParent,
+    StaleKey,
+    MissingBlob,
+    TooLarge,
+    StorageFull,
+    Internal,
+    /// A reason from a later release.
+    #[serde(other)]
+    Unknown,
+}
+
+/// Trades a one-time code for a session.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Login {
+    pub email: Email,
+    pub code: Credential,
+}
+
+/// A new session.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Session {
+    pub token: Credential,
+    pub user: UserId,
+    pub email: Email,
+}
+
+/// Whose session this is.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Account {
+    pub user: UserId,
+    pub email: Email,
+    /// In seconds since 1970, like every time on the wire.
+    pub session_expires: i64,
+    pub orgs: Vec<Membership>,
+}
+
+/// An org that the caller belongs to.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Membership {
+    pub org: OrgId,
+    pub role: Role,
+}
+
+/// What a member may do, in rising order.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, Ord, PartialEq, PartialOrd, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    Member,
+    Admin,
+    Owner,
+}
+
+impl Role {
+    pub const ALL: [Self; 3] = [Self::Member, Self::Admin, Self::Owner];
+
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Member => "member",
+            Self::Admin => "admin",
+            Self::Owner => "owner",
+        }
+    }
+}
+
+/// Creates an org, with the caller as its owner.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct NewOrg {
+    pub id: OrgId,
+    pub key_check: KeyCheck,
+}
+
+/// Asks for the outer wrap around `inner`, and for the record that keeps it alive.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Wrap {
+    pub inner: Sealed,
+    #[serde(flatten)]
+    pub record: NewRecord,
+}
+
+/// The record that a wrap is made for.
+#[derive(Debug, Deserialize, Serialize)]
+#[serde(tag = "purpose", rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum NewRecord {
+    Device { name: String },
+}
+
+/// What an outer wrap is for.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Purpose {
+    Device,
+}
+
+impl Purpose {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Device => "device",
+        }
+    }
+}
+
+/// A blob under the outer wrap: the reply to a wrap, and the request for a co-decrypt.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Wrapped {
+    pub purpose: Purpose,
+    pub record: RecordId,
+    pub outer: Sealed,
+}
+
+/// The reply to a co-decrypt. It is still under a key that the server lacks.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Unwrapped {
+    pub inner: Sealed,
+}
+
+/// One of the caller's machines.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Device {
+    pub id: RecordId,
+    pub name: String,
+    pub created: i64,
+}
+
+/// A project's heads, or a page of one environment's chain, oldest first.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Revisions {
+    pub revisions: Vec<Revision>,
+}

@@ -1,0 +1,89 @@
+//! Finds the workspace by reading manifests, as Cargo does, without running Cargo.
+
+use std::path::{Component, Path, PathBuf};
+
+use super::Manifest;
+use crate::{Error, Result};
+
+const MANIFEST: &str = "Cargo.toml";
+
+/// A workspace, and the member that the search began in.
+pub struct Location {
+    /// The workspace's manifest, or a lone package's.
+    pub root: Manifest,
+    member: Option<Manifest>,
+}
+
+impl Location {
+    /// Searches upward from `dir`, which must be absolute.
+    pub fn find(dir: &Path) -> Result<Self> {
+        match dir.ancestors().map(|dir| dir.join(MANIFEST)).find(|path| path.exists()) {
+            Some(path) => Self::of_manifest(&path),
+            None => Err(Error::invalid(
+                format!("could not find Cargo.toml in {} or any folder above it", dir.display()),
+                "run this inside a Cargo project, or pass --manifest-path",
+            )),
+        }
+    }
+
+    /// Finds the workspace of the manifest at `path`, which must be absolute.
+    pub fn of_manifest(path: &Path) -> Result<Self> {
+        let start = Manifest::read(&normalize(path))?;
+        Ok(match root_above(&start)? {
+            Some(root) => Self { root, member: Some(start) },
+            None => Self { root: start, member: None },
+        })
+    }
+
+    /// The manifest that the search began at.
+    pub fn nearest(&self) -> &Manifest {
+        self.member.as_ref().unwrap_or(&self.root)
+    }
+}
+
+fn root_above(start: &Manifest) -> Result<Option<Manifest>> {
+    if start.table("workspace").is_some() {
+        return Ok(None);
+    }
+    if let Some(pointer) = start.table("package").and_then(|package| package.get("workspace")) {
+        let dir = pointer.text().map_err(|error| error.in_file(start.path().display()))?;
+        return Manifest::read(&normalize(&start.dir().join(dir).join(MANIFEST))).map(Some);
+    }
+    // What lies above a packaged or vendored crate is somebody else's workspace.
+    if start.is_packaged() {
+        return Ok(None);
+    }
+    for dir in start.dir().ancestors().skip(1).take_while(|dir| !dir.ends_with("target/package")) {
+        let path = dir.join(MANIFEST);
+        if path.exists() {
+            let candidate = Manifest::read(&path)?;
+            if claims(&candidate, start.path()) {
+                return Ok(Some(candidate));
+            }
+        }
+    }
+    Ok(None)
+}
+
+/// A workspace claims all below it, except what `exclude` covers and `members` does not name.
+fn claims(candidate: &Manifest, member: &Path) -> bool {
+    let Some(workspace) = candidate.table("workspace") else { return false };
+    let covers = |key| {
+        let dirs = workspace.get(key).and_then(|list| list.texts().ok()).unwrap_or_default();
+        dirs.iter().any(|dir| member.starts_with(candidate.dir().join(dir)))
+    };
+    !covers("exclude") || covers("members")
+}
+
+/// Drops `.` and `..` without following links, as Cargo does.
+fn normalize(path: &Path) -> PathBuf {
+    let mut out = PathBuf::new();
+    for component in path.components() {
+        match component {
+            Component::CurDir => {}
+            Component::ParentDir => drop(out.pop()),
+            other => out.push(other),
+        }
+    }
+    out
+}

@@ -1,0 +1,203 @@
+use base64::Engine;
+use capy_core::dotenv::{Document, Entries, Entry, can_hold};
+use capy_core::text::Encoding;
+use capy_core::*;
+use proptest::prelude::*;
+use serde_json::Value as Json;
+
+use crate::fixture::*;
+
+fn plain(document: &Document) -> Values {
+    let plain = document.entries().iter().map(|(name, entry)| match entry {
+        Entry::Plain(value) => (name.clone(), value.clone()),
+        Entry::Snippet(_) => panic!("{name} is a snippet"),
+    });
+    plain.collect()
+}
+
+fn encrypted(document: &Document, keys: &EnvKeys) -> Entries {
+    let encrypt =
+        |(name, value)| (Name::clone(name), Entry::Snippet(keys.current().encrypt(name, value)));
+    plain(document).iter().map(encrypt).collect()
+}
+
+fn parse(text: &str) -> Document {
+    Document::parse(text.as_bytes()).unwrap()
+}
+
+fn rewritten(text: &str, pairs: &[(&str, &str)]) -> String {
+    let target =
+        values(pairs).into_iter().map(|(name, value)| (name, Entry::Plain(value))).collect();
+    String::from_utf8(parse(text).rewrite(&target).unwrap().to_vec()).unwrap()
+}
+
+#[test]
+fn every_shared_case_reads_as_specified() {
+    let cases: Json = serde_json::from_str(include_str!("../data/dotenv-cases.json")).unwrap();
+    for case in cases["cases"].as_array().unwrap() {
+        let title = &case["name"];
+        let input = match case["input"].as_str() {
+            Some(text) => text.as_bytes().to_vec(),
+            None => base64::prelude::BASE64_STANDARD
+                .decode(case["input_base64"].as_str().unwrap())
+                .unwrap(),
+        };
+        let document = match Document::parse(&input) {
+            Ok(document) => document,
+            Err(error) => {
+                assert_eq!(
+                    error.line().map(|line| line as u64),
+                    case["error"]["line"].as_u64(),
+                    "{title}"
+                );
+                let gist = case["error"]["cause"].as_str().unwrap().split(';').next().unwrap();
+                assert!(error.to_string().contains(gist), "{title}: {error}");
+                continue;
+            }
+        };
+        let process = |name: &str| case["process_env"][name].as_str().map(Into::into);
+        let resolved = resolve(&plain(&document), &process, Precedence::Stored).unwrap();
+        let got: serde_json::Map<_, _> = resolved
+            .values
+            .iter()
+            .map(|(name, text)| (name.to_string(), text.as_str().into()))
+            .collect();
+        assert_eq!(Json::Object(got), case["values"], "{title}");
+        let warns = !document.warnings().is_empty() || !resolved.unset.is_empty();
+        assert_eq!(warns, case["warns"] == true, "{title}");
+    }
+}
+
+#[test]
+fn rewrite_changes_values_and_nothing_else() {
+    let before = "# top\r\nexport A = \"1\"  # note\r\n\r\nB=   # fill in\r\nGONE=\"x\r\ny\"\r\nC='3'# tight";
+    let after =
+        "# top\r\nexport A = 2  # note\r\n\r\nB=b   # fill in\r\nC='4'# tight\r\nNEW='a b'\r\n";
+    assert_eq!(rewritten(before, &[("A", "2"), ("B", "b"), ("C", "4"), ("NEW", "a b")]), after);
+}
+
+#[test]
+fn new_name_does_not_turn_a_bare_dollar_into_a_reference() {
+    assert_eq!(rewritten("A=x$B\n", &[("A", "x$B"), ("B", "1")]), "A='x$B'\nB=1\n");
+    assert_eq!(rewritten("A=x$B\nB=1\n", &[("A", "x${B}")]), "A=\"x${B}\"\n");
+}
+
+#[test]
+fn defaults_nest_and_must_be_closed() {
+    assert_eq!(plain(&parse("A=${B:-${C:-$5}}}")), values(&[("A", "${B:-${C:-$$5}}}")]));
+    assert!(Document::parse(b"A=${B:-x").err().unwrap().to_string().contains("never closed"));
+}
+
+#[test]
+fn mangled_snippet_is_never_taken_for_a_value() {
+    let snippet = dev_keys().current().encrypt(&name("A"), &value("1")).to_string();
+    assert!(matches!(parse(&format!("A=\"{snippet}\"")).entries()["A"], Entry::Snippet(_)));
+    let mangled = [
+        format!("new{snippet}"),
+        format!("{snippet}new"),
+        format!("{snippet} new"),
+        snippet.replacen("capy:", "capy:X", 1),
+        snippet[..11].to_owned(),
+        snippet[..snippet.len() - 4].to_owned(),
+    ];
+    for text in mangled {
+        let error = Document::parse(format!("A={text}").as_bytes()).err().unwrap();
+        assert!(error.to_string().contains("damaged snippet"), "{text}");
+    }
+    assert_eq!(Document::parse(b"A=capy2:abc").err().unwrap().kind(), ErrorKind::TooNew);
+    assert!(!can_hold(&value(&snippet)));
+}
+
+#[test]
+fn doubtful_lines_get_a_warning() {
+    for text in
+        ["A=${B:?needed}", "A=x\u{200b}", "A=\"open\nB=2\nC=x\"", "A=1 # OLD_PASSWORD=hunter2"]
+    {
+        assert_eq!(parse(text).warnings().len(), 1, "{text}");
+    }
+    assert_eq!(parse("# PORT=8080\n# a = b plus c, roughly\n# KEY=\n").warnings(), []);
+}
+
+#[test]
+fn limits_are_inclusive() {
+    let sized = |bytes: usize| Document::parse(format!("A={}", "x".repeat(bytes)).as_bytes()).err();
+    assert_eq!(sized(MAX_VALUE_BYTES), None);
+    assert!(sized(MAX_VALUE_BYTES + 1).unwrap().to_string().contains("256 KiB"));
+    let counted = |count: usize| {
+        Document::parse((0..count).map(|n| format!("A{n}=1\n")).collect::<String>().as_bytes())
+            .err()
+    };
+    assert_eq!(counted(MAX_VARIABLES), None);
+    assert_eq!(counted(MAX_VARIABLES + 1).unwrap().line(), Some(MAX_VARIABLES + 1));
+}
+
+#[test]
+fn utf16_without_a_mark_is_named() {
+    let error = Document::parse(b"A=1\nB\0=\x002\0").err().unwrap();
+    assert!(error.to_string().starts_with("line 2") && error.to_string().contains("UTF-16"));
+}
+
+fn file() -> impl Strategy<Value = Vec<u8>> {
+    let space = "[ \t\u{a0}]{0,2}";
+    let value = prop_oneof![
+        "[a-z0-9$=\\\\é #{}]{0,12}",
+        "'[^'\0]{0,12}'",
+        "\"([^\"\\\\\0]|\\\\[nq\"\\\\$]){0,12}\""
+    ];
+    let assignment = (space, "(export )?", space, space, value, "( #[ -~]{0,8})?");
+    let line = (prop::option::of(assignment), "(#[ -~]{0,12})?", "\n|\r\n|\r");
+    let encodings = [Encoding::Utf8, Encoding::Utf8Bom, Encoding::Utf16Le, Encoding::Utf16Be];
+    (prop::collection::vec(line, 0..8), any::<bool>(), prop::sample::select(encodings.to_vec()))
+        .prop_map(|(lines, cut_last, encoding)| {
+            let mut text = String::new();
+            for (index, (assignment, comment, end)) in lines.into_iter().enumerate() {
+                text += &match assignment {
+                    Some((a, export, b, c, value, note)) => {
+                        format!("{a}{export}V{index}{b}={c}{value}{note}")
+                    }
+                    None => comment,
+                };
+                text += &end;
+            }
+            encoding
+                .encode(if cut_last { text.trim_end_matches(['\r', '\n']) } else { &text })
+                .to_vec()
+        })
+}
+
+proptest! {
+    #![proptest_config(seeded(512))]
+
+    #[test]
+    fn parse_and_print_gives_back_the_same_bytes(bytes in file()) {
+        let document = Document::parse(&bytes).unwrap();
+        prop_assert_eq!(&*document.rewrite(document.entries()).unwrap(), &bytes);
+    }
+
+    #[test]
+    fn encrypting_in_place_keeps_every_value(bytes in file()) {
+        thread_local!(static KEYS: EnvKeys = dev_keys());
+        KEYS.with(|keys| {
+            let before = Document::parse(&bytes).unwrap();
+            let after = Document::parse(&before.rewrite(&encrypted(&before, keys)).unwrap()).unwrap();
+            let opened = merge::open_working_copy(after.entries(), None, keys);
+            let opened: Values = opened.into_iter().map(|(n, local)| (n, local.value().unwrap().clone())).collect();
+            assert_eq!(opened, plain(&before));
+        });
+    }
+
+    #[test]
+    fn any_text_parses_or_fails_without_a_panic(text in "([A-C=#'\"\\\\${}:\r\n é-]|capy:|export |\\$\\{A:-){0,24}") {
+        match Document::parse(text.as_bytes()) {
+            Ok(document) => prop_assert_eq!(&**document.rewrite(document.entries()).unwrap(), text.as_bytes()),
+            Err(error) => prop_assert!(error.line().is_some()),
+        }
+    }
+
+    #[test]
+    fn any_printable_value_can_be_public(text in "[\\PC\n\r\t]{0,16}|[$\\\\'\"#{}\n a]{0,8}") {
+        let target = Entries::from([(name("A"), Entry::Plain(Value::literal(&text).unwrap()))]);
+        let written = Document::default().rewrite(&target).unwrap();
+        prop_assert_eq!(Document::parse(&written).unwrap().entries().clone(), target);
+    }
+}

@@ -1,0 +1,106 @@
+use std::fs;
+use std::path::Path;
+
+use capy_core::workspace::{Location, Manifest};
+
+use crate::fixture::*;
+
+fn read(text: &str) -> capy_core::Result<Manifest> {
+    let dir = tempfile::tempdir().unwrap();
+    fs::write(dir.path().join("Cargo.toml"), text).unwrap();
+    Manifest::read(&dir.path().join("Cargo.toml"))
+}
+
+fn registered(text: &str) -> String {
+    let bytes = read(text).unwrap().with_project(&org(), &project(), None).unwrap();
+    let text = String::from_utf8(bytes).unwrap();
+    assert_eq!(read(&text).unwrap().settings().unwrap().unwrap().project, project());
+    text
+}
+
+#[test]
+fn registering_only_appends_a_table() {
+    let cases = [
+        ("[package]\nname   = 'a' # kept\n\n[dependencies]\nb = \"1\"\n", "package", "\n"),
+        ("\u{feff}[package]\r\nname = 'a'\r\n\n[workspace]\r\n", "workspace", "\r\n"),
+        (
+            "[workspace]\nmembers = [\n  'a',\n]\n\n[workspace.metadata.other]\nx = 1\n",
+            "workspace",
+            "\n",
+        ),
+    ];
+    for (text, owner, end) in cases {
+        let table = format!(
+            "\n[{owner}.metadata.capy]\norg = \"{}\"\nproject = \"{}\"\n",
+            org(),
+            project()
+        );
+        assert_eq!(registered(text), format!("{text}{}", table.replace('\n', end)));
+    }
+}
+
+#[test]
+fn registering_joins_what_is_already_there() {
+    let cases = [
+        "[package]\nname = 'a'\n[package.metadata.capy]\npublic = ['A']\n",
+        "[package]\nname = 'a'\nmetadata.capy.public = ['A']\n",
+        "[package]\nname = 'a'\nmetadata = { capy = { public = ['A'] } }",
+        "[package]\nname = 'a'\n[package.metadata.capy]\npublic = ['A']\n[workspace]\n# last words\n",
+    ];
+    for text in cases {
+        let settings = read(&registered(text)).unwrap().settings().unwrap().unwrap();
+        assert_eq!(Vec::from_iter(settings.public), [name("A")], "{text}");
+    }
+    registered("[package]\nname = 'a'\nmetadata = { other = 1 }\n");
+    registered("[package]\nname = 'a'\n[package.metadata.capy.secrets]\nA = {}\n");
+}
+
+#[test]
+fn wrong_settings_are_named_with_their_line() {
+    let good = registered("[workspace]\n");
+    let faults = [
+        (format!("{good}sever = 'https://x'\n"), ":6: `sever` is not a key"),
+        (format!("{good}public = 'A'\n"), ":6: `public` must be a list"),
+        (format!("{good}version = 2\nnew = 1\n"), "newer release"),
+        (good.replace(org().as_str(), "../../x"), ":4: an org id must be"),
+        (format!("{good}<<<<<<< HEAD\n"), ":6: this is the marker"),
+    ];
+    for (text, cause) in faults {
+        let error = read(&text).and_then(|manifest| manifest.settings()).unwrap_err().to_string();
+        assert!(error.contains(cause), "{cause}: {error}");
+    }
+}
+
+#[test]
+fn root_is_the_one_that_cargo_finds() {
+    let dir = tempfile::tempdir().unwrap();
+    let top = dir.path().canonicalize().unwrap();
+    let package = |dir: &str, extra: &str| {
+        fs::create_dir_all(top.join(dir).join("src")).unwrap();
+        fs::write(top.join(dir).join("src/lib.rs"), "").unwrap();
+        let name = dir.replace('/', "-");
+        let manifest = format!("[package]\nname = '{name}'\nedition = '2024'\n{extra}");
+        fs::write(top.join(dir).join("Cargo.toml"), manifest).unwrap();
+    };
+    package("w", "[workspace]\nmembers = ['crates/*', 'out/in', '../beside']\nexclude = ['out']");
+    package("w/crates/a", "");
+    package("w/out/in", "");
+    package("w/out/lone", "");
+    package("w/nested", "[workspace]");
+    package("beside", "workspace = '../w'");
+    for start in
+        ["w/src", "w/crates", "w/crates/a/src", "w/out/in", "w/out/lone", "w/nested/src", "beside"]
+    {
+        let arguments = ["locate-project", "--workspace", "--message-format", "plain"];
+        let cargo = std::process::Command::new(env!("CARGO"))
+            .args(arguments)
+            .current_dir(top.join(start))
+            .output();
+        let expected = String::from_utf8(cargo.unwrap().stdout).unwrap();
+        assert_eq!(
+            Location::find(&top.join(start)).unwrap().root.path(),
+            Path::new(expected.trim()),
+            "{start}"
+        );
+    }
+}
