@@ -145,7 +145,6 @@ pub struct Wrap {
 /// The record that a wrap is made for.
 #[derive(Debug, Deserialize, Serialize)]
 #[serde(tag = "purpose", rename_all = "snake_case")]
-#[non_exhaustive]
 pub enum NewRecord {
     Device { name: String },
 }
@@ -153,7 +152,6 @@ pub enum NewRecord {
 /// What an outer wrap is for.
 #[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]
-#[non_exhaustive]
 pub enum Purpose {
     Device,
 }
