@@ -44,6 +44,9 @@ pub struct SectionEntry {
 }
 
 impl Lock {
+    /// What to tell someone whose lock is damaged.
+    pub const REPAIR: &str = HELP;
+
     /// Reads a lock, and refuses one that was edited or has merge markers.
     pub fn parse(bytes: &[u8]) -> Result<Self> {
         let (_, text) = Encoding::decode(bytes).map_err(|error| error.with_help(HELP))?;

@@ -1,0 +1,76 @@
+//! `.capy/{project}.{environment}.json`: the revision that a working copy last synced.
+
+use std::path::PathBuf;
+
+use capy_core::{Blob, EnvKeys, EnvName, Revision, VerifiedRevision};
+use serde::{Deserialize, Serialize};
+
+use super::Checkout;
+use crate::failure::{Failure, Result};
+use crate::files::{self, Readers, Staged};
+
+const HELP: &str = "delete that file, and run `cargo capy sync`";
+
+#[derive(Deserialize, Serialize)]
+pub(crate) struct Base<B = Blob> {
+    pub(crate) revision: Revision,
+    pub(crate) blob: B,
+}
+
+impl Checkout {
+    fn base_path(&self, env: &EnvName) -> PathBuf {
+        self.state_dir().join(format!("{}.{env}.json", self.settings.project))
+    }
+
+    pub(crate) fn base(&self, env: &EnvName) -> Result<Option<Base>> {
+        files::read_json(&self.base_path(env), HELP)
+    }
+
+    /// The base's header alone, which is quicker to read.
+    pub(crate) fn base_revision(&self, env: &EnvName) -> Result<Option<Revision>> {
+        let base: Option<Base<serde::de::IgnoredAny>> =
+            files::read_json(&self.base_path(env), HELP)?;
+        Ok(base.map(|base| base.revision))
+    }
+
+    /// The environments that have a base here.
+    pub(crate) fn synced_envs(&self) -> Vec<EnvName> {
+        let prefix = format!("{}.", self.settings.project);
+        let env = |file: &String| file.strip_prefix(&prefix)?.strip_suffix(".json")?.parse().ok();
+        crate::home::entries(&self.state_dir()).iter().filter_map(env).collect()
+    }
+
+    pub(crate) fn verify_base(
+        &self,
+        env: &EnvName,
+        base: &Base,
+        keys: &EnvKeys,
+    ) -> Result<VerifiedRevision> {
+        let verified = base.revision.verify_as_history(keys, &base.blob);
+        Ok(verified
+            .map_err(|error| error.in_file(self.base_path(env).display()).with_help(HELP))?)
+    }
+
+    pub(crate) fn stage_base(&self, verified: &VerifiedRevision) -> Result<Staged> {
+        let base = Base { revision: verified.revision().clone(), blob: verified.blob() };
+        files::create_private_dir(&self.state_dir())?;
+        Staged::new(
+            &self.base_path(&base.revision.project_id.env),
+            &files::to_json(&base),
+            Readers::Owner,
+        )
+    }
+
+    pub(crate) fn remove_base(&self, env: &EnvName) -> Result<()> {
+        files::remove_if_present(&self.base_path(env))
+    }
+
+    /// Keeps `.capy/` out of git whatever `.gitignore` says, or removes it if nothing was put there.
+    pub(crate) fn settle_state_dir(&self) -> Result<()> {
+        let (dir, ignore) = (self.state_dir(), self.state_dir().join(".gitignore"));
+        if std::fs::remove_dir(&dir).is_ok() || !dir.exists() || ignore.exists() {
+            return Ok(());
+        }
+        std::fs::write(&ignore, "*\n").map_err(|error| Failure::io("write", &ignore, &error))
+    }
+}

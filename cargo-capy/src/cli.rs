@@ -1,0 +1,218 @@
+//! The command line.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use capy_core::{Email, EnvName, Name, OrgId};
+use clap::{Args, ColorChoice, Parser, Subcommand};
+
+const EXIT_CODES: &str = "Exit codes: 0 done, 1 failed, 2 usage, 3 needs a decision, 4 access denied, \
+    5 server unreachable, 6 integrity failure.";
+
+/// Keeps a workspace's .env encrypted, and syncs it through a server that cannot read it.
+#[derive(Parser)]
+#[command(name = "cargo-capy", bin_name = "cargo capy", version, after_help = EXIT_CODES, max_term_width = 100)]
+pub(crate) struct Cli {
+    #[command(subcommand)]
+    pub(crate) command: Command,
+    #[command(flatten)]
+    pub(crate) global: Global,
+}
+
+impl Cli {
+    pub(crate) fn from_process() -> Self {
+        // Cargo passes the subcommand's name first. Run directly, there is none.
+        let mut arguments: Vec<OsString> = std::env::args_os().collect();
+        if arguments.get(1).is_some_and(|first| first == "capy") {
+            arguments.remove(1);
+        }
+        Self::parse_from(arguments)
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Common options")]
+pub(crate) struct Global {
+    /// The Cargo.toml of the workspace, or of any member
+    #[arg(long, global = true, value_name = "PATH")]
+    pub(crate) manifest_path: Option<PathBuf>,
+    /// The environment [default: dev; all of them for sync and status]
+    #[arg(long, short, global = true, value_name = "NAME", value_parser = checked::<EnvName>)]
+    pub(crate) env: Option<EnvName>,
+    /// Answer yes to every question that has a yes
+    #[arg(long, short, global = true)]
+    pub(crate) yes: bool,
+    /// Print no status lines
+    #[arg(long, short, global = true)]
+    pub(crate) quiet: bool,
+    /// When to use colour
+    #[arg(
+        long,
+        global = true,
+        value_name = "WHEN",
+        default_value = "auto",
+        env = "CARGO_TERM_COLOR",
+        hide_env_values = true
+    )]
+    pub(crate) color: ColorChoice,
+}
+
+impl Global {
+    pub(crate) fn env_or_dev(&self) -> EnvName {
+        self.env.clone().unwrap_or_else(EnvName::dev)
+    }
+}
+
+fn checked<T: std::str::FromStr<Err = capy_core::Error>>(text: &str) -> Result<T, String> {
+    text.parse().map_err(|error: capy_core::Error| format!("{error}; {}", error.help()))
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Set Capy up in this workspace
+    Init(InitOpts),
+    /// Encrypt and push your edits, and pull everyone else's
+    Sync {
+        #[command(flatten)]
+        opts: SyncOpts,
+        /// If this sync has to make an org, write its recovery phrase to this new file
+        #[arg(long, value_name = "FILE")]
+        phrase_file: Option<PathBuf>,
+    },
+    /// Show what a sync would do, without values
+    Status(Format),
+    /// List the variables' names
+    List {
+        /// Only those that this package declares
+        #[arg(long, short, value_name = "NAME")]
+        package: Option<String>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Print one value
+    Get(Variable),
+    /// Read a value from stdin or a hidden prompt, and push it
+    Set(Variable),
+    /// Delete a variable for everyone
+    Unset(Variable),
+    /// Run a program with the values in its environment
+    Exec(ExecOpts),
+    /// List, add or remove environments
+    #[command(subcommand)]
+    Env(EnvCommand),
+    /// Start a session on a server
+    Login(LoginOpts),
+    /// End this machine's session on a server
+    Logout(ServerChoice),
+    /// Show who you are logged in as
+    Whoami {
+        #[command(flatten)]
+        server: ServerChoice,
+        #[command(flatten)]
+        format: Format,
+    },
+}
+
+#[derive(Args)]
+pub(crate) struct Format {
+    /// Print JSON
+    #[arg(long)]
+    pub(crate) json: bool,
+}
+
+// Plain strings, because clap would repeat a value that was typed here by mistake in its error.
+#[derive(Args)]
+pub(crate) struct Variable {
+    /// The variable's name
+    pub(crate) name: String,
+    #[arg(hide = true)]
+    pub(crate) extra: Vec<String>,
+}
+
+#[derive(Args, Default)]
+pub(crate) struct InitOpts {
+    /// The team's server [default: local mode, with no server]
+    #[arg(long, value_name = "URL")]
+    pub(crate) server: Option<String>,
+    /// Write a new org's recovery phrase to this new file, and do not show it
+    #[arg(long, value_name = "FILE")]
+    pub(crate) phrase_file: Option<PathBuf>,
+    /// Add the project to this org [default: the one that this machine has a key for]
+    #[arg(long, value_name = "ID", value_parser = checked::<OrgId>, conflicts_with = "new_org")]
+    pub(crate) org: Option<OrgId>,
+    /// Make a new org, with a new phrase
+    #[arg(long)]
+    pub(crate) new_org: bool,
+}
+
+#[derive(Args, Default)]
+pub(crate) struct SyncOpts {
+    /// In a conflict over NAME, keep this checkout's side
+    #[arg(long, value_name = "NAME", value_parser = checked::<Name>)]
+    pub(crate) ours: Vec<Name>,
+    /// In a conflict over NAME, or if its line is removed or damaged, take the server's side
+    #[arg(long, value_name = "NAME", value_parser = checked::<Name>)]
+    pub(crate) theirs: Vec<Name>,
+    /// Delete for everyone the variables whose lines were removed
+    #[arg(long)]
+    pub(crate) prune: bool,
+    /// Say what would happen, and change nothing
+    #[arg(long)]
+    pub(crate) dry_run: bool,
+    /// Fail if a push or a change to capy.lock is needed
+    #[arg(long)]
+    pub(crate) locked: bool,
+    /// After the server was restored from a backup, push back what this machine holds
+    #[arg(long, conflicts_with = "locked")]
+    pub(crate) accept_rollback: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct ExecOpts {
+    /// Let the project's values win over those already in your environment
+    #[arg(long = "override")]
+    pub(crate) stored_wins: bool,
+    /// Give only the secrets that this package declares
+    #[arg(long, short, value_name = "NAME")]
+    pub(crate) package: Option<String>,
+    /// The program and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM")]
+    pub(crate) words: Vec<OsString>,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum EnvCommand {
+    /// List the environments
+    List(Format),
+    /// Add an environment, with the values in .env.NAME if there is such a file
+    Add {
+        /// Its name
+        #[arg(value_parser = checked::<EnvName>)]
+        name: EnvName,
+    },
+    /// Remove an environment for everyone
+    Remove {
+        /// Its name
+        #[arg(value_parser = checked::<EnvName>)]
+        name: EnvName,
+    },
+}
+
+#[derive(Args)]
+pub(crate) struct ServerChoice {
+    /// The server [default: this project's]
+    #[arg(long, value_name = "URL")]
+    pub(crate) server: Option<String>,
+}
+
+#[derive(Args)]
+pub(crate) struct LoginOpts {
+    #[command(flatten)]
+    pub(crate) server: ServerChoice,
+    /// Your address
+    #[arg(long, value_parser = checked::<Email>)]
+    pub(crate) email: Option<Email>,
+    /// The one-time code [default: read from stdin or a hidden prompt]
+    #[arg(long)]
+    pub(crate) code: Option<String>,
+}

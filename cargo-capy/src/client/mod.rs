@@ -1,0 +1,228 @@
+//! The server's routes as methods. Nothing that they return is trusted yet.
+
+mod routes;
+mod transport;
+
+use capy_core::Email;
+use capy_core::wire::{Credential, Login, Reason, Refusal, Session};
+use http::header::{AUTHORIZATION, CONTENT_TYPE};
+use http::{HeaderValue, Method, Request, StatusCode};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use zeroize::Zeroizing;
+
+pub(crate) use routes::Pushed;
+use transport::Transport;
+
+use crate::address::Address;
+use crate::failure::{Exit, Failure, Result};
+use crate::home::Home;
+
+/// The one user of a local server.
+const LOCAL_EMAIL: &str = "you@localhost";
+
+/// A server, before any login.
+pub(crate) struct Connection {
+    home: Home,
+    address: Address,
+    transport: Transport,
+}
+
+/// A server, and a session on it.
+pub(crate) struct Client {
+    connection: Connection,
+    session: Session,
+}
+
+enum Payload<'a> {
+    None,
+    Json(Zeroizing<Vec<u8>>),
+    Text(&'a str),
+}
+
+impl Payload<'_> {
+    fn json(data: &impl Serialize) -> Self {
+        Self::Json(Zeroizing::new(serde_json::to_vec(data).expect("requests are plain data")))
+    }
+}
+
+/// A reply's body, or the server's reason for refusing.
+type Answer = std::result::Result<Vec<u8>, Refusal>;
+
+impl Connection {
+    pub(crate) fn open(home: &Home, address: &Address) -> Result<Self> {
+        Ok(Self {
+            home: home.clone(),
+            address: address.clone(),
+            transport: Transport::open(home, address)?,
+        })
+    }
+
+    /// Trades a code for a session, and saves it.
+    pub(crate) fn log_in(&self, email: &Email, code: Credential) -> Result<Session> {
+        let login = Payload::json(&Login { email: email.clone(), code });
+        let body = self.accepted(self.exchange(Method::POST, "/login", &login, None)?)?;
+        let session: Session = self.parse(&Zeroizing::new(body))?;
+        if session.email != *email {
+            return Err(self.malformed());
+        }
+        self.home.save_session(&self.address, &session)?;
+        Ok(session)
+    }
+
+    /// Starts a session without asking, which only local mode can.
+    fn log_in_locally(&self) -> Result<Option<Session>> {
+        let Transport::InProcess(local) = &self.transport else { return Ok(None) };
+        let email = LOCAL_EMAIL.parse()?;
+        self.log_in(&email, local.login_code(&email)?).map(Some)
+    }
+
+    fn exchange(
+        &self,
+        method: Method,
+        path: &str,
+        payload: &Payload<'_>,
+        token: Option<&Credential>,
+    ) -> Result<Answer> {
+        let mut request =
+            Request::builder().method(method).uri(format!("{}{path}", self.transport.base()));
+        if let Some(token) = token {
+            let header =
+                HeaderValue::from_str(&Zeroizing::new(["Bearer ", token.expose()].concat()));
+            let mut header = header.map_err(|_| not_logged_in(&self.address))?;
+            header.set_sensitive(true);
+            request = request.header(AUTHORIZATION, header);
+        }
+        let request = match payload {
+            Payload::None => request.body(&[][..]),
+            Payload::Json(bytes) => {
+                request.header(CONTENT_TYPE, "application/json").body(&bytes[..])
+            }
+            Payload::Text(text) => request.header(CONTENT_TYPE, "text/plain").body(text.as_bytes()),
+        };
+        let request = request.map_err(|error| {
+            Exit::Failed.because(
+                format!("cannot make a request to {}: {error}", self.address),
+                "check the URL",
+            )
+        })?;
+        let (parts, body) = self.transport.send(request)?.into_parts();
+        if parts.status.is_success() {
+            return Ok(Ok(body));
+        }
+        match serde_json::from_slice(&body) {
+            Ok(refusal) if !parts.status.is_redirection() => Ok(Err(refusal)),
+            _ => Err(self.foreign_reply(parts.status)),
+        }
+    }
+
+    /// A reply from something in front of the server, or in its place.
+    fn foreign_reply(&self, status: StatusCode) -> Failure {
+        let cause = format!("the server at {} answered {status}", self.address);
+        match status.as_u16() {
+            300..=399 => Exit::Unreachable
+                .because(cause, "redirects are not followed; use the server's own URL"),
+            401 | 403 => Exit::Denied
+                .because(cause, "check that this is a Capy server, and what stands in front of it"),
+            413 => {
+                Exit::Failed.because(cause, "raise the limit on bodies in the proxy in front of it")
+            }
+            _ => Exit::Unreachable
+                .because(cause, "check that a Capy server is running at this address"),
+        }
+    }
+
+    fn accepted(&self, answer: Answer) -> Result<Vec<u8>> {
+        answer.map_err(|refusal| self.refused(&refusal))
+    }
+
+    fn refused(&self, refusal: &Refusal) -> Failure {
+        let message: String = refusal.message.chars().take(300).collect();
+        let cause = match &self.address {
+            Address::Local => format!("local mode: {message}"),
+            address => format!("{address} refused: {message}"),
+        };
+        match refusal.error {
+            Reason::NoSession => Exit::Denied.because(cause, login_help(&self.address)),
+            Reason::BadCode => {
+                Exit::Denied.because(cause, "get a new one with `capy-server login-code`")
+            }
+            Reason::Forbidden => Exit::Denied.because(cause, "ask an admin of the org for access"),
+            Reason::StaleKey => {
+                Exit::Integrity.because(cause, "run `cargo capy sync`, and try again")
+            }
+            Reason::StorageFull => {
+                Exit::Failed.because(cause, "free some space there, and run the command again")
+            }
+            Reason::Internal => {
+                Exit::Failed.because(cause, "try again, and check the server's disk and log")
+            }
+            _ => Exit::Failed
+                .because(cause, "check that cargo-capy and the server are of the same release"),
+        }
+    }
+
+    fn parse<T: DeserializeOwned>(&self, body: &[u8]) -> Result<T> {
+        serde_json::from_slice(body).map_err(|_| self.malformed())
+    }
+
+    fn malformed(&self) -> Failure {
+        Exit::Integrity.because(
+            format!("the server at {} sent a reply that is malformed or was altered", self.address),
+            "check that this is a Capy server, and tell its operator",
+        )
+    }
+}
+
+impl Client {
+    /// Uses the saved session. It sends nothing yet.
+    pub(crate) fn connect(home: &Home, address: &Address) -> Result<Self> {
+        let saved = home.session(address)?;
+        let connection = Connection::open(home, address)?;
+        let session = match saved {
+            Some(session) => session,
+            None => connection.log_in_locally()?.ok_or_else(|| not_logged_in(address))?,
+        };
+        Ok(Self { connection, session })
+    }
+
+    pub(crate) fn session(&self) -> &Session {
+        &self.session
+    }
+
+    pub(crate) fn address(&self) -> &Address {
+        &self.connection.address
+    }
+
+    fn ask(&self, method: Method, path: &str, payload: &Payload<'_>) -> Result<Answer> {
+        let connection = &self.connection;
+        let answer =
+            connection.exchange(method.clone(), path, payload, Some(&self.session.token))?;
+        if matches!(&answer, Err(refusal) if refusal.error == Reason::NoSession)
+            && let Some(session) = connection.log_in_locally()?
+        {
+            return connection.exchange(method, path, payload, Some(&session.token));
+        }
+        Ok(answer)
+    }
+
+    fn call(&self, method: Method, path: &str, payload: &Payload<'_>) -> Result<Vec<u8>> {
+        self.connection.accepted(self.ask(method, path, payload)?)
+    }
+
+    fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
+        self.connection.parse(&self.call(Method::GET, path, &Payload::None)?)
+    }
+
+    fn post<T: DeserializeOwned>(&self, path: &str, data: &impl Serialize) -> Result<T> {
+        self.connection.parse(&self.call(Method::POST, path, &Payload::json(data))?)
+    }
+}
+
+fn login_help(address: &Address) -> String {
+    format!("run `cargo capy login --server {address} --email EMAIL`")
+}
+
+fn not_logged_in(address: &Address) -> Failure {
+    Exit::Denied.because(format!("you are not logged in to {address}"), login_help(address))
+}

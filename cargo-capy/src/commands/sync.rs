@@ -1,0 +1,68 @@
+//! `sync`, which sets the workspace up first if nobody has.
+
+use std::path::PathBuf;
+
+use capy_core::EnvName;
+use capy_core::workspace::Location;
+
+use super::init;
+use crate::checkout::{Checkout, DotenvFile, Exclusive, locate};
+use crate::cli::{Global, InitOpts, SyncOpts};
+use crate::failure::{Exit, Result};
+use crate::shell;
+use crate::sync::{self, Intent, Request};
+
+pub(super) fn run(global: &Global, opts: SyncOpts, phrase_file: Option<PathBuf>) -> Result<()> {
+    if let Some(name) = opts.ours.iter().find(|name| opts.theirs.contains(name)) {
+        return Err(Exit::Usage
+            .because(format!("{name} is given to both --ours and --theirs"), "choose one"));
+    }
+    let _exclusive = Exclusive::acquire(locate(global)?.root.dir());
+    let location = locate(global)?;
+    let mut access = None;
+    if location.root.settings()?.is_none() && !opts.locked {
+        let file = check_first_file(global, &location)?;
+        if opts.dry_run {
+            shell::status(
+                "To encrypt",
+                format_args!("{} in {}", shell::counted(file.entries().len(), "value"), file.name),
+            );
+            shell::status("Dry run", "this workspace would be set up first; nothing was written");
+            return Ok(());
+        }
+        access = Some(init::set_up(
+            &location,
+            &InitOpts { phrase_file, ..InitOpts::default() },
+            global.yes,
+        )?);
+    }
+
+    let checkout = Checkout::open(global)?;
+    let (first, dry_run) = (checkout.synced_envs(), opts.dry_run);
+    let request =
+        Request { scope: global.env.clone().into(), intent: Intent::Sync, opts, yes: global.yes };
+    sync::run(&checkout, access, &request)?;
+    if !dry_run {
+        sync::warn_of_plaintext(&checkout, checkout.synced_envs() != first);
+    }
+    Ok(())
+}
+
+/// Finds the faults of a first `.env` before an org is made for it.
+fn check_first_file(global: &Global, location: &Location) -> Result<DotenvFile> {
+    if let Some(env) = global.env.as_ref().filter(|env| !env.is_dev()) {
+        let help = format!("run `cargo capy init`, and then `cargo capy env add {env}`");
+        return Err(
+            Exit::Failed.because("Capy is not set up here, so there are no environments yet", help)
+        );
+    }
+    let file = DotenvFile::read(location.root.dir(), &EnvName::dev().file_name())?;
+    if file.has_snippets() {
+        return Err(Exit::Failed.because(
+            ".env holds snippets, but Cargo.toml names no Capy project that could open them",
+            "restore the metadata in Cargo.toml from git, or replace the snippets with their values",
+        ));
+    }
+    sync::check_first_values(&file)?;
+    Ok(file)
+}

@@ -1,0 +1,130 @@
+//! Replaces files whole. Writing and replacing are separate steps, so that a full disk or a
+//! read-only folder shows before anything has changed.
+
+use std::fs::{self, DirBuilder};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use atomic_write_file::AtomicWriteFile;
+
+use crate::failure::{Failure, Result};
+
+/// Who may read a file that does not exist yet. One that exists keeps its mode and owner.
+#[derive(Clone, Copy)]
+pub(crate) enum Readers {
+    Owner,
+    Anyone,
+}
+
+/// New contents that are on disk but not yet in place. On Linux they have no name until then, so
+/// even a kill leaves nothing behind.
+pub(crate) struct Staged {
+    path: PathBuf,
+    file: AtomicWriteFile,
+}
+
+impl Staged {
+    pub(crate) fn new(path: &Path, bytes: &[u8], readers: Readers) -> Result<Self> {
+        let stage = || {
+            #[cfg_attr(not(unix), allow(unused_mut))]
+            let mut options = AtomicWriteFile::options();
+            #[cfg(unix)]
+            if let Readers::Owner = readers {
+                std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+            }
+            #[cfg(not(unix))]
+            let _ = readers;
+            let mut file = options.open(link_target(path)?)?;
+            file.write_all(bytes)?;
+            file.sync_all()?;
+            Ok(Self { path: path.to_owned(), file })
+        };
+        stage().map_err(|error| Failure::io("write", path, &error))
+    }
+
+    pub(crate) fn commit(self) -> Result<()> {
+        self.file.commit().map_err(|error| Failure::io("replace", &self.path, &error))
+    }
+}
+
+/// Follows symbolic links, also one whose target does not exist yet, so that the link survives.
+fn link_target(path: &Path) -> io::Result<PathBuf> {
+    let mut path = path.to_owned();
+    for _ in 0..40 {
+        match fs::read_link(&path) {
+            Ok(target) => path = path.parent().unwrap_or(Path::new("")).join(target),
+            Err(_) => return Ok(path),
+        }
+    }
+    Err(io::Error::other("its symbolic links form a loop"))
+}
+
+/// Writes a file that only its owner can read, and fails if there already is one.
+pub(crate) fn create_private(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let path = std::path::absolute(path)?;
+    let dir = path.parent().unwrap_or(&path);
+    let mut file = tempfile::NamedTempFile::new_in(dir)?;
+    file.write_all(bytes)?;
+    file.as_file().sync_all()?;
+    file.persist_noclobber(&path)?;
+    #[cfg(unix)]
+    fs::File::open(dir)?.sync_all()?;
+    Ok(())
+}
+
+/// Makes a folder, and any above it, that only their owner can enter.
+pub(crate) fn create_private_dir(path: &Path) -> Result<()> {
+    let mut builder = DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+    builder.recursive(true).create(path).map_err(|error| Failure::io("create", path, &error))
+}
+
+pub(crate) fn remove_if_present(path: &Path) -> Result<()> {
+    match fs::remove_file(path) {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => {
+            Err(Failure::io("remove", path, &error))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Reads one of Capy's own JSON files, each of which has a `version`. `help` mends a damaged one.
+pub(crate) fn read_json<T: serde::de::DeserializeOwned>(
+    path: &Path,
+    help: &str,
+) -> Result<Option<T>> {
+    #[derive(serde::Deserialize)]
+    struct Versioned {
+        version: u64,
+    }
+    let in_file = |error: capy_core::Error| error.in_file(path.display());
+    let Some(bytes) =
+        capy_core::text::read_file(path, 2 * capy_core::MAX_FILE_BYTES).map_err(in_file)?
+    else {
+        return Ok(None);
+    };
+    // serde's own message could quote the file.
+    let damaged =
+        || crate::failure::Exit::Failed.because(format!("{} is damaged", path.display()), help);
+    match serde_json::from_slice::<Versioned>(&bytes).map_err(|_| damaged())?.version {
+        1 => serde_json::from_slice(&bytes).map(Some).map_err(|_| damaged()),
+        0 => Err(damaged()),
+        _ => Err(in_file(capy_core::Error::too_new("this file")).into()),
+    }
+}
+
+/// The bytes that [`read_json`] reads back.
+pub(crate) fn to_json(data: &impl serde::Serialize) -> zeroize::Zeroizing<Vec<u8>> {
+    #[derive(serde::Serialize)]
+    struct Versioned<T> {
+        version: u64,
+        #[serde(flatten)]
+        data: T,
+    }
+    let mut bytes = zeroize::Zeroizing::new(Vec::with_capacity(1024));
+    serde_json::to_writer(&mut *bytes, &Versioned { version: 1, data })
+        .expect("stored files are plain data");
+    bytes.push(b'\n');
+    bytes
+}

@@ -1,0 +1,106 @@
+//! What git knows about a checkout, and the `.gitignore` that keeps secrets out of it.
+
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use capy_core::MAX_FILE_BYTES;
+use capy_core::text::read_file;
+use ignore::gitignore::GitignoreBuilder;
+
+use crate::failure::{Exit, Result};
+
+/// A sample path, whether git must ignore it, and the line that sees to that.
+const RULES: [(&str, bool, &str); 8] = [
+    (".env", true, ".env"),
+    (".env.any-environment", true, ".env.*"),
+    (".env.local", true, ".env.local"),
+    (".env.example", false, "!.env.example"),
+    (".env.sample", false, "!.env.sample"),
+    (".env.template", false, "!.env.template"),
+    (".capy/decrypt", true, ".capy/"),
+    ("capy.lock", false, "!capy.lock"),
+];
+
+/// git's output, or nothing if git is missing, fails, or this is no repository.
+pub(crate) fn output(dir: &Path, arguments: &[&str]) -> Option<Vec<u8>> {
+    let output =
+        Command::new("git").args(arguments).current_dir(dir).stdin(Stdio::null()).output().ok()?;
+    output.status.success().then_some(output.stdout)
+}
+
+pub(crate) fn tracks(dir: &Path, file: &str) -> bool {
+    output(dir, &["ls-files", "--", file]).is_some_and(|listed| !listed.is_empty())
+}
+
+pub(crate) fn once_tracked(dir: &Path, file: &str) -> bool {
+    output(dir, &["rev-list", "--all", "--max-count=1", "--", file])
+        .is_some_and(|commit| !commit.is_empty())
+}
+
+/// The `.gitignore` in `root` with the lines that it lacks, or `None` if it lacks none.
+/// `also` names further files below `root` that must stay out of git.
+pub(crate) fn mended_ignore(root: &Path, also: &[&Path]) -> Result<Option<Vec<u8>>> {
+    let path = root.join(".gitignore");
+    let original = read_file(&path, MAX_FILE_BYTES)
+        .map_err(|error| error.in_file(path.display()))?
+        .unwrap_or_default();
+    if original.contains(&0) {
+        return Err(Exit::Failed.because(
+            format!("{} is UTF-16, which git cannot read, so it ignores nothing", path.display()),
+            "save it as UTF-8",
+        ));
+    }
+    let text = String::from_utf8_lossy(&original);
+    let existing: Vec<&str> = text.trim_start_matches('\u{feff}').lines().collect();
+    let ignores = |added: &[String], file: &Path| {
+        let mut builder = GitignoreBuilder::new(root);
+        for line in existing.iter().copied().chain(added.iter().map(String::as_str)) {
+            // git skips a malformed pattern too.
+            let _ = builder.add_line(None, line);
+        }
+        builder
+            .build()
+            .is_ok_and(|rules| rules.matched_path_or_any_parents(file, false).is_ignore())
+    };
+
+    let mut added: Vec<String> = Vec::new();
+    for (sample, must_ignore, line) in RULES {
+        // A template that the user chose to ignore may hold real values, so it stays ignored.
+        let users_choice = line.starts_with("!.env") && ignores(&[], sample.as_ref());
+        if ignores(&added, sample.as_ref()) != must_ignore && !users_choice {
+            added.push(line.into());
+        }
+    }
+    for file in also {
+        if !ignores(&added, file) {
+            added.push(literal_pattern(file));
+        }
+    }
+    if added.is_empty() {
+        return Ok(None);
+    }
+
+    let end = if text.contains("\r\n") { "\r\n" } else { "\n" };
+    let gap = match text.chars().last() {
+        None => 0,
+        Some('\n') => 1,
+        Some(_) => 2,
+    };
+    let block = format!("{}# Capy{end}{}{end}", end.repeat(gap), added.join(end));
+    Ok(Some([&original[..], block.as_bytes()].concat()))
+}
+
+fn literal_pattern(file: &Path) -> String {
+    let mut pattern = String::new();
+    for part in file {
+        pattern.push('/');
+        for c in part.to_string_lossy().chars() {
+            match c {
+                '*' | '?' | '[' | '\\' | ' ' => pattern.extend(['\\', c]),
+                c if c.is_control() => pattern.push('?'),
+                c => pattern.push(c),
+            }
+        }
+    }
+    pattern
+}

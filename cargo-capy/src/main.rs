@@ -1,0 +1,31 @@
+//! `cargo capy`: a zero-trust secrets manager for Rust teams.
+
+mod access;
+mod address;
+mod checkout;
+mod cli;
+mod client;
+mod commands;
+mod failure;
+mod files;
+mod git;
+mod home;
+mod program;
+mod prompt;
+mod reading;
+mod shell;
+mod sync;
+
+use std::process::ExitCode;
+
+fn main() -> ExitCode {
+    let cli = cli::Cli::from_process();
+    shell::configure(cli.global.color, cli.global.quiet);
+    match commands::run(cli) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => {
+            shell::failure(&failure);
+            failure.exit.into()
+        }
+    }
+}

@@ -1,0 +1,294 @@
+//! Turns each environment's merge into one outcome. It writes nothing and pushes nothing.
+
+mod questions;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use capy_core::dotenv::{Entries, Entry, can_hold};
+use capy_core::merge::{Local, Step, merge, risks};
+use capy_core::{
+    Abandoned, Draft, EnvKeys, Name, Note, Precedence, Value, Values, Variables, VerifiedRevision,
+    resolve,
+};
+
+use super::rollback::restoration;
+use super::{AlreadyPushed, Env, Intent, Request, Scope, no_such_env};
+use crate::access::Access;
+use crate::checkout::Checkout;
+use crate::failure::{Exit, Result, did_you_mean};
+use crate::shell;
+use questions::{Questions, Side};
+
+type Changes = BTreeMap<Name, Option<Value>>;
+
+/// Where one environment ends up.
+pub(super) struct Outcome<'a> {
+    pub(super) env: &'a Env<'a>,
+    pub(super) result: Rc<VerifiedRevision>,
+    /// Whether `result` is new, and has to be pushed.
+    pub(super) is_push: bool,
+    /// What this run changes for everyone.
+    pub(super) pushes: Changes,
+    /// What the working copy is to hold.
+    pub(super) entries: Option<Entries>,
+}
+
+pub(super) struct Decider<'a> {
+    checkout: &'a Checkout,
+    access: &'a Access,
+    request: &'a Request,
+    questions: Questions<'a>,
+}
+
+impl<'a> Decider<'a> {
+    pub(super) fn new(checkout: &'a Checkout, access: &'a Access, request: &'a Request) -> Self {
+        Self { checkout, access, request, questions: Questions::new(request) }
+    }
+
+    /// Decides every environment, or fails with all the questions that are left open.
+    pub(super) fn decide<'e>(
+        mut self,
+        envs: &'e [Env<'e>],
+        pushed: &AlreadyPushed,
+    ) -> Result<Vec<Outcome<'e>>> {
+        let mut outcomes = Vec::new();
+        for env in envs {
+            let earlier = pushed.get(&env.name);
+            if earlier.is_none() {
+                self.check_intent(env)?;
+            }
+            outcomes.push(self.decide_env(env, earlier)?);
+        }
+        self.questions.finish()?;
+        Ok(outcomes)
+    }
+
+    fn check_intent(&self, env: &Env<'_>) -> Result<()> {
+        let name = &env.name;
+        let exists = env.live_head().is_some() || env.lost.is_some() || name.is_dev();
+        match &self.request.intent {
+            Intent::Add if env.live_head().is_some() => Err(Exit::Failed.because(
+                format!("the environment {name} already exists"),
+                format!("run `cargo capy sync --env {name}` to get its values"),
+            )),
+            Intent::Add => Ok(()),
+            _ if !exists && matches!(self.request.scope, Scope::One(_)) => {
+                let lock = self.checkout.settled_lock()?.lock;
+                let fix = format!(
+                    "`cargo capy env list` shows them, and `cargo capy env add {name}` adds one"
+                );
+                Err(no_such_env(name, lock.live_sections().map(|(env, _)| env), &fix))
+            }
+            Intent::Set(variable, None) => {
+                let synced = env.head.iter().flat_map(|head| head.variables().values().keys());
+                let names: Vec<&Name> =
+                    synced.chain(env.local.iter().flat_map(|local| local.keys())).collect();
+                if names.contains(&variable) {
+                    return Ok(());
+                }
+                let guess = did_you_mean(variable.as_str(), names.iter().map(|name| name.as_str()));
+                let help = format!("{guess}`cargo capy list` shows the names");
+                Err(Exit::Failed.because(format!("{name} has no variable named {variable}"), help))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn decide_env<'e>(
+        &mut self,
+        env: &'e Env<'e>,
+        earlier: Option<&Changes>,
+    ) -> Result<Outcome<'e>> {
+        let head = env.head.as_deref();
+        let was_removed = head.is_some_and(|head| head.revision().removed);
+        let mut remote = head.map(|head| head.variables().values().clone()).unwrap_or_default();
+        let mut removed = was_removed && !matches!(self.request.intent, Intent::Add);
+        if let Some(lost) = &env.lost {
+            let restored = restoration(lost, head);
+            (remote, removed) = (restored.values, restored.removed);
+            for (name, ours) in restored.disputed {
+                if self.questions.conflict(env, &name, Some(&ours), remote.get(&name))?
+                    == Side::Ours
+                {
+                    remote.insert(name, ours);
+                }
+            }
+        }
+        removed |= matches!(self.request.intent, Intent::Remove);
+        let is_push = head.is_none() || env.lost.is_some() || removed != was_removed;
+
+        // A name that comes back gets the next key, so whoever held the old one learns nothing new.
+        let mut generation = env.keys.generation();
+        if was_removed
+            && is_push
+            && head.is_some_and(|head| head.revision().generation == generation)
+        {
+            generation = generation.next()?;
+        }
+        let keys = self.access.keyring.env_keys(env.keys.current().id(), generation);
+
+        let mut variables =
+            if removed { Variables::default() } else { encrypted(env, &keys, &remote) };
+        let (mut pushes, mut held) = (Changes::new(), BTreeSet::new());
+        if !removed {
+            if env.copy.is_some() {
+                (pushes, held) = self.local_changes(env, earlier, &variables)?;
+            }
+            pushes.retain(|name, value| variables.values().get(name) != value.as_ref());
+            pushes
+                .iter()
+                .for_each(|(name, value)| variables.set(keys.current(), name, value.as_ref()));
+            self.check_values(env, variables.values(), &pushes)?;
+        }
+        let entries = env
+            .copy
+            .filter(|_| !removed)
+            .map(|copy| self.entries(copy.entries(), &variables, &held));
+
+        let is_push = is_push || !pushes.is_empty();
+        let result = match &env.head {
+            Some(head) if !is_push => head.clone(),
+            _ => {
+                let draft = Draft {
+                    parent: head.map(VerifiedRevision::revision),
+                    note: self.note(env, removed),
+                    variables,
+                };
+                Rc::new(draft.seal(&keys)?)
+            }
+        };
+        Ok(Outcome { env, result, is_push, pushes, entries })
+    }
+
+    /// The changes to push, and the names whose lines stay as they are without being pushed.
+    fn local_changes(
+        &mut self,
+        env: &Env<'_>,
+        earlier: Option<&Changes>,
+        remote: &Variables,
+    ) -> Result<(Changes, BTreeSet<Name>)> {
+        let mut base = env.base.as_ref().map(|base| base.variables().clone());
+        // What this run has already pushed is no longer an edit, and no conflict with a later one.
+        for (name, value) in earlier.into_iter().flatten() {
+            base.get_or_insert_default().set(env.keys.current(), name, value.as_ref());
+        }
+        let mut plan = merge(base.as_ref(), env.local.as_ref(), remote);
+        let only = match &self.request.intent {
+            Intent::Set(name, value) => Some((name, value)),
+            _ => None,
+        };
+        only.map(|(name, _)| plan.steps.remove(name));
+
+        let public = &self.checkout.settings.public;
+        let had_snippets =
+            base.is_some_and(|base| base.values().keys().any(|name| !public.contains(name)));
+        if plan.may_be_old_backup && had_snippets {
+            let edits = plan.steps.iter().filter(|(_, step)| matches!(step, Step::Push(_)));
+            self.questions.old_backup(env, edits.map(|(name, _)| name))?;
+        }
+
+        let (mut changes, mut removals) = (Changes::new(), Vec::new());
+        for (name, step) in plan.steps {
+            match step {
+                Step::Agree | Step::Pull => {}
+                Step::Push(value) => drop(changes.insert(name, Some(value))),
+                Step::Removal if only.is_some() => drop(changes.insert(name, None)),
+                Step::Removal => removals.push(name),
+                Step::Damaged => self.questions.damaged(env, &name),
+                Step::Conflict(ours) => {
+                    if self.questions.conflict(
+                        env,
+                        &name,
+                        ours.as_ref(),
+                        remote.values().get(&name),
+                    )? == Side::Ours
+                    {
+                        changes.insert(name, ours);
+                    }
+                }
+            }
+        }
+        changes
+            .extend(self.questions.removals(env, removals)?.into_iter().map(|name| (name, None)));
+        Ok(match only {
+            Some((name, value)) => {
+                ([(name.clone(), value.clone())].into(), changes.into_keys().collect())
+            }
+            None => (changes, BTreeSet::new()),
+        })
+    }
+
+    /// Refuses values that cannot be resolved, and asks about those that could do harm here.
+    fn check_values(&mut self, env: &Env<'_>, values: &Values, pushes: &Changes) -> Result<()> {
+        if !pushes.is_empty() {
+            let resolved = resolve(values, &|name| std::env::var_os(name), Precedence::Stored)?;
+            for (name, to) in resolved.unset.iter().filter(|(name, _)| pushes.contains_key(name)) {
+                shell::warn(format_args!(
+                    "{name} refers to {to}, which is not set here, so that part is empty"
+                ));
+            }
+        }
+        let local = env
+            .local
+            .iter()
+            .flatten()
+            .filter_map(|(name, local)| Some((name.clone(), Local::value(local)?.clone())));
+        let mut own: Values = local.collect();
+        for (name, value) in pushes {
+            match value {
+                Some(value) => own.insert(name.clone(), value.clone()),
+                None => own.remove(name),
+            };
+        }
+        // The lock counts only where it is what programs read. Git changes it without asking.
+        let held = env.base.iter().chain(env.locked.iter().filter(|_| env.copy.is_none()));
+        let accepted: Vec<&Values> =
+            held.map(|held| held.variables().values()).chain([&own]).collect();
+        self.questions.risks(env, &risks(values, &accepted), values)
+    }
+
+    fn entries(&self, current: &Entries, variables: &Variables, held: &BTreeSet<Name>) -> Entries {
+        let synced = variables.values().iter().filter(|(name, _)| !held.contains(*name)).map(
+            |(name, value)| {
+                let entry = match self.checkout.settings.public.contains(name) && can_hold(value) {
+                    true => Entry::Plain(value.clone()),
+                    false => Entry::Snippet(variables.snippets()[name].clone()),
+                };
+                (name.clone(), entry)
+            },
+        );
+        let kept = held.iter().filter_map(|name| Some((name.clone(), current.get(name)?.clone())));
+        synced.chain(kept).collect()
+    }
+
+    fn note(&self, env: &Env<'_>, removed: bool) -> Note {
+        let millis =
+            SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis());
+        let lost = env.lost.as_deref().map(VerifiedRevision::revision);
+        Note {
+            author: self.access.client.session().email.to_string(),
+            time: millis.try_into().unwrap_or(u64::MAX),
+            message: String::new(),
+            removed,
+            abandoned: lost.map(|lost| Abandoned { seq: lost.seq, id: lost.id() }),
+        }
+    }
+}
+
+/// `values` under `keys`, with the snippets that already exist for them.
+fn encrypted(env: &Env<'_>, keys: &EnvKeys, values: &Values) -> Variables {
+    let start = env
+        .lost
+        .iter()
+        .chain(&env.head)
+        .find(|held| held.revision().generation == keys.generation());
+    let mut variables = start.map(|start| start.variables().clone()).unwrap_or_default();
+    let gone: Vec<Name> =
+        variables.values().keys().filter(|name| !values.contains_key(*name)).cloned().collect();
+    for name in values.keys().chain(&gone) {
+        variables.set(keys.current(), name, values.get(name));
+    }
+    variables
+}

@@ -1,0 +1,197 @@
+//! The one path by which anything is pushed or pulled: load, verify, decide, stage, push, replace.
+
+mod decide;
+mod exposure;
+mod report;
+mod rollback;
+mod survey;
+
+use std::collections::BTreeMap;
+
+use capy_core::{EnvName, Name, Value};
+
+pub(crate) use exposure::warn_of_plaintext;
+pub(crate) use report::{Change, changes};
+pub(crate) use survey::{Env, Files, Scope, no_such_env};
+
+use crate::access::Access;
+use crate::checkout::{Checkout, LockFile};
+use crate::cli::SyncOpts;
+use crate::client::Pushed;
+use crate::failure::{Exit, Result};
+use crate::shell;
+use decide::{Decider, Outcome};
+
+/// How often a lost race or a saved edit makes sync start over before it gives up.
+const ATTEMPTS: u32 = 20;
+
+/// What a run is for.
+pub(crate) enum Intent {
+    /// Push every edit, and pull every change.
+    Sync,
+    /// Push this one change, where `None` deletes. Other edits stay in the working copy.
+    Set(Name, Option<Value>),
+    /// Create the environment, with what its working copy holds.
+    Add,
+    /// Remove the environment.
+    Remove,
+}
+
+pub(crate) struct Request {
+    pub(crate) scope: Scope,
+    pub(crate) intent: Intent,
+    pub(crate) opts: SyncOpts,
+    pub(crate) yes: bool,
+}
+
+/// The changes that an earlier attempt of this run got onto the server.
+type AlreadyPushed = BTreeMap<EnvName, BTreeMap<Name, Option<Value>>>;
+
+/// Runs a request. The caller holds the workspace's [`crate::checkout::Exclusive`].
+pub(crate) fn run(checkout: &Checkout, access: Option<Access>, request: &Request) -> Result<()> {
+    // Before the network, so that a typo in a file is reported even with the server down.
+    let mut files = Files::read(checkout, &request.scope)?;
+    let access = access.map_or_else(|| checkout.unlock(), Ok)?;
+    let mut pushed = AlreadyPushed::new();
+    for attempt in 0..ATTEMPTS {
+        if attempt > 0 {
+            // A random wait, so that racing writers do not meet again.
+            let [random] = capy_core::random_bytes();
+            std::thread::sleep(std::time::Duration::from_micros(
+                u64::from(random) * 40 * u64::from(attempt),
+            ));
+            files = Files::read(checkout, &request.scope)?;
+        }
+        let envs = files.survey(checkout, &access, request.opts.accept_rollback)?;
+        let outcomes = Decider::new(checkout, &access, request).decide(&envs, &pushed)?;
+        if request.opts.locked {
+            refuse_if_not_locked(&files.lock, &outcomes)?;
+        }
+        if request.opts.dry_run {
+            outcomes.iter().for_each(report::dry_run);
+            return Ok(());
+        }
+        let applied = apply(checkout, &access, &files.lock, &outcomes, &mut pushed);
+        let settled = checkout.settle_state_dir();
+        if applied? {
+            return settled;
+        }
+    }
+    Err(Exit::Failed.because(
+        "the server or the working copy kept changing while this ran",
+        "no edit was lost; run the command again",
+    ))
+}
+
+fn refuse_if_not_locked(lock: &LockFile, outcomes: &[Outcome<'_>]) -> Result<()> {
+    let mut needed =
+        Vec::from_iter(lock.had_merge_markers.then(|| "capy.lock has merge markers".to_owned()));
+    for outcome in outcomes {
+        let (env, revision) = (&outcome.env.name, outcome.result.revision());
+        if outcome.is_push {
+            needed.push(format!("{env} has changes to push"));
+        } else if outcome.env.locked.as_ref().is_none_or(|locked| locked.revision() != revision) {
+            needed.push(format!(
+                "capy.lock does not have {env} at the server's revision {}",
+                revision.seq
+            ));
+        }
+    }
+    if needed.is_empty() {
+        return Ok(());
+    }
+    let help = "run `cargo capy sync` without --locked, and commit capy.lock";
+    Err(Exit::Failed
+        .because("a push or a new capy.lock is needed, but --locked was passed", help)
+        .listing(needed))
+}
+
+/// Gives false if the server or a working copy moved meanwhile, and the run must start over.
+fn apply(
+    checkout: &Checkout,
+    access: &Access,
+    lock: &LockFile,
+    outcomes: &[Outcome<'_>],
+    pushed: &mut AlreadyPushed,
+) -> Result<bool> {
+    // Stage before pushing: a full disk or a read-only folder then changes nothing anywhere.
+    let mut staged = Vec::new();
+    for Outcome { env, result, entries, .. } in outcomes {
+        let copy = env
+            .copy
+            .zip(entries.as_ref())
+            .map(|(copy, entries)| copy.stage(entries))
+            .transpose()?;
+        let keeps_base = !result.revision().removed && (env.copy.is_some() || env.base.is_some());
+        let is_behind = env.base.as_ref().is_none_or(|base| base.revision() != result.revision());
+        staged.push((
+            copy.flatten(),
+            (keeps_base && is_behind).then(|| checkout.stage_base(result)).transpose()?,
+        ));
+    }
+    let sections =
+        outcomes.iter().map(|outcome| (outcome.env.name.clone(), outcome.result.to_section()));
+    let staged_lock = checkout.stage_lock(lock, sections.collect())?;
+
+    // Push before rewriting: a crash in between leaves the edit in place.
+    for outcome in outcomes.iter().filter(|outcome| outcome.is_push) {
+        let has_new_snippets = outcome.pushes.values().any(Option::is_some);
+        if access.client.push(&access.org, &outcome.result, has_new_snippets)? == Pushed::LostRace {
+            shell::status(
+                "Retrying",
+                format_args!("since somebody else just pushed to {}", outcome.env.name),
+            );
+            return Ok(false);
+        }
+        pushed.entry(outcome.env.name.clone()).or_default().extend(outcome.pushes.clone());
+    }
+
+    // The working copy before its base: the other way round, a crash would make old text an edit.
+    for (outcome, (copy, base)) in outcomes.iter().zip(staged) {
+        if let (Some(file), Some(copy)) = (outcome.env.copy, copy) {
+            let leaves_plaintext = file.is_hard_linked() && file.plaintext_names().next().is_some();
+            if file.changed_on_disk() {
+                shell::status("Retrying", format_args!("since {} was saved meanwhile", file.name));
+                return Ok(false);
+            }
+            copy.commit()?;
+            if leaves_plaintext {
+                shell::warn(format_args!(
+                    "{} had another hard link, which still holds its plaintext",
+                    file.name
+                ));
+            }
+        }
+        base.map(|base| base.commit()).transpose()?;
+        if outcome.result.revision().removed {
+            checkout.remove_base(&outcome.env.name)?;
+        }
+        report::applied(checkout, outcome);
+    }
+    if let Some(staged_lock) = staged_lock {
+        staged_lock.commit()?;
+        let next = if lock.had_merge_markers {
+            "its merge is settled, so `git add` it"
+        } else {
+            "commit it"
+        };
+        shell::status("Updated", format_args!("capy.lock; {next}"));
+    }
+    Ok(true)
+}
+
+/// Checks the limits that a file which is wholly plaintext would meet only once it is encrypted.
+pub(crate) fn check_first_values(file: &crate::checkout::DotenvFile) -> Result<()> {
+    use capy_core::dotenv::Entry;
+    let values: capy_core::Values = file
+        .entries()
+        .iter()
+        .filter_map(|(name, entry)| match entry {
+            Entry::Plain(value) => Some((name.clone(), value.clone())),
+            Entry::Snippet(_) => None,
+        })
+        .collect();
+    let resolved =
+        capy_core::resolve(&values, &|name| std::env::var_os(name), capy_core::Precedence::Stored);
+    Ok(resolved.map(drop).map_err(|error| error.in_file(&file.name))?)
+}

@@ -1,0 +1,159 @@
+//! Says what a sync did, or would do. It names variables, and never shows a value.
+
+use capy_core::Name;
+use capy_core::dotenv::{Entry, can_hold};
+use capy_core::merge::{Local, Step};
+use serde::Serialize;
+
+use super::Env;
+use super::decide::Outcome;
+use crate::checkout::Checkout;
+use crate::shell::{self, counted, list};
+
+/// What the next sync would do about one name.
+#[derive(Clone, Copy, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Change {
+    Push,
+    Pull,
+    Encrypt,
+    Removal,
+    Conflict,
+    Damaged,
+}
+
+impl Change {
+    pub(crate) fn describe(self) -> &'static str {
+        match self {
+            Self::Push => "to push",
+            Self::Pull => "to pull",
+            Self::Encrypt => "to encrypt",
+            Self::Removal => "line removed",
+            Self::Conflict => "conflict",
+            Self::Damaged => "damaged",
+        }
+    }
+}
+
+pub(crate) fn changes(checkout: &Checkout, env: &Env<'_>) -> Vec<(Name, Change)> {
+    let Some(copy) = env.copy else { return Vec::new() };
+    let is_exposed = |name: &Name| match copy.entries().get(name) {
+        Some(Entry::Plain(value)) => !(checkout.settings.public.contains(name) && can_hold(value)),
+        _ => false,
+    };
+    let change = |(name, step)| {
+        let change = match step {
+            Step::Agree if is_exposed(&name) => Change::Encrypt,
+            Step::Agree => return None,
+            Step::Pull => Change::Pull,
+            Step::Push(_) => Change::Push,
+            Step::Removal => Change::Removal,
+            Step::Conflict(_) => Change::Conflict,
+            Step::Damaged => Change::Damaged,
+        };
+        Some((name, change))
+    };
+    env.plan().steps.into_iter().filter_map(change).collect()
+}
+
+/// The names that an outcome touches.
+#[derive(Default)]
+struct Summary<'a> {
+    pushed: Vec<&'a Name>,
+    deleted: Vec<&'a Name>,
+    pulled: Vec<&'a Name>,
+    dropped: Vec<&'a Name>,
+    encrypted: usize,
+}
+
+impl<'a> Summary<'a> {
+    fn of(outcome: &'a Outcome<'_>) -> Self {
+        let mut summary = Self::default();
+        for (name, value) in &outcome.pushes {
+            if value.is_some() { &mut summary.pushed } else { &mut summary.deleted }.push(name);
+        }
+        let Some((copy, entries)) = outcome.env.copy.zip(outcome.entries.as_ref()) else {
+            return summary;
+        };
+        let local = |name: &Name| outcome.env.local.as_ref()?.get(name).and_then(Local::value);
+        for (name, entry) in
+            entries.iter().filter(|(name, entry)| copy.entries().get(*name) != Some(entry))
+        {
+            let is_same = local(name) == outcome.result.variables().values().get(name);
+            if !is_same && !outcome.pushes.contains_key(name) {
+                summary.pulled.push(name);
+            }
+            let was_plain = matches!(copy.entries().get(name), Some(Entry::Plain(_)));
+            summary.encrypted +=
+                usize::from(is_same && was_plain && matches!(entry, Entry::Snippet(_)));
+        }
+        let is_dropped =
+            |name: &&Name| !entries.contains_key(*name) && !outcome.pushes.contains_key(*name);
+        summary.dropped = copy.entries().keys().filter(is_dropped).collect();
+        summary
+    }
+
+    fn show(&self, outcome: &Outcome<'_>, verbs: [&str; 5]) {
+        let file = outcome.env.name.file_name();
+        let [encrypt, push, delete, pull, drop] = verbs;
+        if let Some(copy) =
+            outcome.env.copy.filter(|_| self.encrypted > 0 || !self.pushed.is_empty())
+        {
+            copy.show_warnings();
+        }
+        if self.encrypted > 0 {
+            shell::status(encrypt, format_args!("{} in {file}", counted(self.encrypted, "value")));
+        }
+        let lines = [
+            (push, &self.pushed, String::new()),
+            (delete, &self.deleted, " for everyone".into()),
+            (pull, &self.pulled, String::new()),
+            (drop, &self.dropped, format!(" from {file}, as the server no longer has it")),
+        ];
+        for (verb, names, rest) in lines.iter().filter(|(_, names, _)| !names.is_empty()) {
+            shell::status(verb, format_args!("{}{rest}", list(names.iter())));
+        }
+    }
+}
+
+pub(super) fn dry_run(outcome: &Outcome<'_>) {
+    Summary::of(outcome)
+        .show(outcome, ["To encrypt", "To push", "To delete", "To pull", "To remove"]);
+    let revision = outcome.result.revision();
+    let state = if revision.removed { "removed" } else { "at" };
+    shell::status(
+        "Dry run",
+        format_args!(
+            "{} would be {state} revision {}; nothing was written",
+            outcome.env.name, revision.seq
+        ),
+    );
+}
+
+pub(super) fn applied(checkout: &Checkout, outcome: &Outcome<'_>) {
+    let (env, revision) = (outcome.env, outcome.result.revision());
+    if revision.removed {
+        if env.base.is_some()
+            || env.locked.as_ref().is_some_and(|locked| !locked.revision().removed)
+            || outcome.is_push
+        {
+            shell::status("Removed", format_args!("the environment {}", env.name));
+            if checkout.root().join(env.name.file_name()).exists() {
+                shell::note(format_args!(
+                    "{} is no longer used, and can be deleted",
+                    env.name.file_name()
+                ));
+            }
+        }
+        return;
+    }
+    if let Some(lost) = &env.lost {
+        shell::status(
+            "Restored",
+            format_args!("{} from this machine's revision {}", env.name, lost.revision().seq),
+        );
+    }
+    Summary::of(outcome).show(outcome, ["Encrypted", "Pushed", "Deleted", "Pulled", "Removed"]);
+    let only_lock = if env.copy.is_some() { "" } else { " (capy.lock only)" };
+    shell::status("Synced", format_args!("{} at revision {}{only_lock}", env.name, revision.seq));
+}

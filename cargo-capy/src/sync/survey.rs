@@ -1,0 +1,268 @@
+//! Reads both sides of each environment, and verifies all of it before any of it is used.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+
+use capy_core::merge::{Plan, WorkingCopy, merge, open_working_copy};
+use capy_core::{
+    Descent, EnvKeys, EnvName, Generation, Revision, Variables, VerifiedRevision, verify_descent,
+};
+
+use crate::access::Access;
+use crate::checkout::{Base, Checkout, DotenvFile, LockFile};
+use crate::failure::{Exit, Failure, Result, did_you_mean};
+use crate::shell;
+
+/// Which environments a run covers.
+pub(crate) enum Scope {
+    /// Each of them in the lock, and the working copies that this checkout has synced.
+    All,
+    /// Only this one, with a working copy.
+    One(EnvName),
+    /// Each of them, without reading a working copy.
+    Headers,
+}
+
+impl From<Option<EnvName>> for Scope {
+    fn from(env: Option<EnvName>) -> Self {
+        env.map_or(Self::All, Self::One)
+    }
+}
+
+/// This checkout's side, parsed but not yet verified.
+pub(crate) struct Files {
+    pub(crate) lock: LockFile,
+    only: Option<EnvName>,
+    copies: BTreeMap<EnvName, DotenvFile>,
+    bases: BTreeMap<EnvName, Base>,
+}
+
+/// One environment, verified.
+pub(crate) struct Env<'a> {
+    pub(crate) name: EnvName,
+    /// The newest generation that any side has, and all before it.
+    pub(crate) keys: EnvKeys,
+    /// The working copy that is kept up to date, even if its file is missing.
+    pub(crate) copy: Option<&'a DotenvFile>,
+    /// That file, decrypted, if it exists.
+    pub(crate) local: Option<WorkingCopy>,
+    pub(crate) base: Option<Rc<VerifiedRevision>>,
+    pub(crate) locked: Option<Rc<VerifiedRevision>>,
+    pub(crate) head: Option<Rc<VerifiedRevision>>,
+    /// What this machine holds and the server lost. Only `--accept-rollback` lets there be one.
+    pub(crate) lost: Option<Rc<VerifiedRevision>>,
+}
+
+impl Env<'_> {
+    /// The head, unless the environment is new or removed.
+    pub(crate) fn live_head(&self) -> Option<&VerifiedRevision> {
+        self.head.as_deref().filter(|head| !head.revision().removed)
+    }
+
+    /// The merge of the working copy with the head, before any question is answered.
+    pub(crate) fn plan(&self) -> Plan {
+        let nothing = Variables::default();
+        let remote = self.head.as_deref().map_or(&nothing, VerifiedRevision::variables);
+        merge(self.base.as_deref().map(VerifiedRevision::variables), self.local.as_ref(), remote)
+    }
+}
+
+pub(crate) fn no_such_env<'a>(
+    env: &EnvName,
+    known: impl Iterator<Item = &'a EnvName>,
+    fix: &str,
+) -> Failure {
+    let guess = did_you_mean(env.as_str(), known.map(EnvName::as_str));
+    Exit::Failed.because(format!("there is no environment named {env}"), format!("{guess}{fix}"))
+}
+
+impl Files {
+    pub(crate) fn read(checkout: &Checkout, scope: &Scope) -> Result<Self> {
+        let lock = checkout.settled_lock()?;
+        let read = |env: &EnvName| DotenvFile::read(checkout.root(), &env.file_name());
+        let (only, synced) = match scope {
+            Scope::One(env) => (Some(env.clone()), vec![env.clone()]),
+            Scope::All | Scope::Headers => (None, checkout.synced_envs()),
+        };
+        let mut bases = BTreeMap::new();
+        for env in synced {
+            bases.extend(checkout.base(&env)?.map(|base| (env, base)));
+        }
+
+        let mut copies = BTreeMap::new();
+        match scope {
+            Scope::Headers => {}
+            Scope::One(env) => drop(copies.insert(env.clone(), read(env)?)),
+            Scope::All => {
+                copies.insert(EnvName::dev(), read(&EnvName::dev())?);
+                for env in bases.keys().filter(|env| !env.is_dev()) {
+                    copies.extend(
+                        Some(read(env)?).filter(DotenvFile::exists).map(|file| (env.clone(), file)),
+                    );
+                }
+                // A plaintext file that was never synced here is pushed only when `--env` names it.
+                for (env, _) in lock
+                    .lock
+                    .live_sections()
+                    .filter(|(env, _)| !env.is_dev() && !bases.contains_key(env))
+                {
+                    copies.extend(
+                        read(env)
+                            .ok()
+                            .filter(DotenvFile::has_snippets)
+                            .map(|file| (env.clone(), file)),
+                    );
+                }
+            }
+        }
+        Ok(Self { lock, only, copies, bases })
+    }
+
+    pub(crate) fn survey(
+        &self,
+        checkout: &Checkout,
+        access: &Access,
+        accept_rollback: bool,
+    ) -> Result<Vec<Env<'_>>> {
+        let heads = access.client.heads(&access.org, &checkout.settings.project)?;
+        let held =
+            self.copies.keys().chain(self.bases.keys()).chain(self.lock.lock.sections.keys());
+        let names: BTreeSet<&EnvName> = match &self.only {
+            Some(env) => [env].into(),
+            None => held.chain(heads.keys()).collect(),
+        };
+        let survey = |name: &EnvName| {
+            let env = self.survey_env(checkout, access, name, heads.get(name))?;
+            match &env.lost {
+                Some(lost) if !accept_rollback => {
+                    Err(rolled_back(lost.revision(), heads.get(name)))
+                }
+                _ => Ok(env),
+            }
+        };
+        names.into_iter().map(survey).collect()
+    }
+
+    fn survey_env(
+        &self,
+        checkout: &Checkout,
+        access: &Access,
+        name: &EnvName,
+        head: Option<&Revision>,
+    ) -> Result<Env<'_>> {
+        let (base, section) = (self.bases.get(name), self.lock.lock.sections.get(name));
+        let revisions =
+            [base.map(|base| &base.revision), section.map(|section| section.revision()), head];
+        let newest = revisions.into_iter().flatten().map(|revision| revision.generation).max();
+        let keys = access
+            .keyring
+            .env_keys(&checkout.project_id(name), newest.unwrap_or(Generation::FIRST));
+
+        let base =
+            base.map(|base| checkout.verify_base(name, base, &keys)).transpose()?.map(Rc::new);
+        let locked = match (section, &base) {
+            (Some(section), Some(base)) if base.to_section() == *section => Some(base.clone()),
+            _ => section.map(|section| LockFile::verify(section, &keys)).transpose()?.map(Rc::new),
+        };
+        // A lock older than the base only means an old branch, and the base has been checked since.
+        let seq =
+            |held: &Option<Rc<VerifiedRevision>>| held.as_ref().map(|held| held.revision().seq);
+        let seen: Vec<_> =
+            base.iter().chain(locked.iter().filter(|_| seq(&locked) >= seq(&base))).collect();
+
+        let head =
+            head.map(|head| verify_head(access, head, base.iter().chain(&locked))).transpose()?;
+        let lost = match &head {
+            Some(head) => newest_lost(access, &keys, &seen, head)?,
+            None => seen.last().copied().cloned(),
+        };
+        let copy = self.copies.get(name);
+        let local = copy.filter(|copy| copy.exists());
+        let local = local.map(|copy| {
+            open_working_copy(
+                copy.entries(),
+                base.as_deref().map(VerifiedRevision::variables),
+                &keys,
+            )
+        });
+        Ok(Env { name: name.clone(), keys, copy, local, base, locked, head, lost })
+    }
+}
+
+fn from_server(error: capy_core::Error) -> Failure {
+    error
+        .in_file("the server's copy")
+        .with_help("nothing was written; tell the server's operator")
+        .into()
+}
+
+fn verify_head<'a>(
+    access: &Access,
+    head: &Revision,
+    held: impl Iterator<Item = &'a Rc<VerifiedRevision>> + Clone,
+) -> Result<Rc<VerifiedRevision>> {
+    // The head must be under the very key that it names: earlier keys only read history.
+    let keys = access.keyring.env_keys(&head.project_id, head.generation);
+    head.open_seal(keys.current()).map_err(from_server)?;
+    if head.key_check != access.keyring.key_check() {
+        return Err(Exit::Integrity.because(
+            format!(
+                "the server's revision of {} names another phrase than your key's",
+                head.project_id.env
+            ),
+            "nothing was written; tell the server's operator",
+        ));
+    }
+    if let Some(same) = held.clone().find(|held| held.revision() == head) {
+        return Ok(same.clone());
+    }
+    let verified = match held.clone().find(|held| held.revision().blob == head.blob) {
+        Some(held) => head.verify(keys.current(), held.blob()),
+        None => head.verify(keys.current(), &access.client.blob(&access.org, head)?),
+    };
+    verified.map(Rc::new).map_err(from_server)
+}
+
+/// The newest of `seen`, which is in rising order, that the head does not descend from.
+fn newest_lost(
+    access: &Access,
+    keys: &EnvKeys,
+    seen: &[&Rc<VerifiedRevision>],
+    head: &VerifiedRevision,
+) -> Result<Option<Rc<VerifiedRevision>>> {
+    let Some(oldest) = seen.first() else { return Ok(None) };
+    let between =
+        access.client.revisions_between(&access.org, oldest.revision().seq, head.revision())?;
+    let mut followed = false;
+    for held in seen.iter().rev() {
+        match verify_descent(held.revision(), &between, head, keys).map_err(from_server)? {
+            Descent::Direct => {}
+            Descent::AfterAcceptedRollback => followed = true,
+            Descent::RolledBack => return Ok(Some(Rc::clone(held))),
+        }
+    }
+    if followed {
+        let env = &head.revision().project_id.env;
+        shell::note(format_args!(
+            "the server lost part of the history of {env}, and a teammate has since restored its values"
+        ));
+    }
+    Ok(None)
+}
+
+fn rolled_back(seen: &Revision, head: Option<&Revision>) -> Failure {
+    let now = match head {
+        None => "the server has no such environment".to_owned(),
+        Some(head) if head.generation < seen.generation => {
+            "the server's head is under a retired key".to_owned()
+        }
+        Some(head) if head.seq < seen.seq => {
+            format!("the server was rolled back to revision {}", head.seq)
+        }
+        Some(head) => format!("the server's revision {} does not descend from it", head.seq),
+    };
+    Exit::Integrity.because(
+        format!("this checkout has seen revision {} of {}, but {now}", seen.seq, seen.project_id.env),
+        "nothing was written; if the server was restored from a backup, run `cargo capy sync --accept-rollback`",
+    )
+}
