@@ -1,0 +1,149 @@
+//! Stands between the CLI and a real server, to record what passes and to alter it.
+
+use std::sync::{Arc, Mutex};
+
+use axum::extract::{DefaultBodyLimit, State};
+use axum::http::{HeaderMap, Method, StatusCode, Uri};
+use axum::response::IntoResponse;
+use serde_json::Value;
+
+use super::{Api, Server};
+
+#[derive(Clone, Debug)]
+pub(crate) struct Request {
+    pub(crate) method: String,
+    pub(crate) path: String,
+    pub(crate) headers: String,
+    pub(crate) body: String,
+}
+
+impl Request {
+    pub(crate) fn is_push(&self) -> bool {
+        self.method == "POST" && self.path.ends_with("/revisions")
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Reply {
+    pub(crate) status: u16,
+    pub(crate) body: String,
+}
+
+impl Reply {
+    #[track_caller]
+    pub(crate) fn json(&self) -> Value {
+        serde_json::from_str(&self.body).unwrap_or_else(|_| panic!("{self:?}"))
+    }
+
+    pub(crate) fn edited(self, edit: impl FnOnce(&mut Value)) -> Self {
+        let mut json = self.json();
+        edit(&mut json);
+        Self { body: json.to_string(), ..self }
+    }
+}
+
+/// Gets each request, and a function that gives the real server's reply to it.
+type Hook = dyn Fn(&Request, &dyn Fn() -> Reply) -> Reply + Send + Sync;
+
+struct Shared {
+    upstream: String,
+    hook: Mutex<Option<Arc<Hook>>>,
+    seen: Mutex<Vec<(Request, Reply)>>,
+}
+
+pub(crate) struct Proxy {
+    pub(crate) url: String,
+    shared: Arc<Shared>,
+}
+
+impl Proxy {
+    pub(crate) fn before(server: &Server) -> Self {
+        let shared = Arc::new(Shared {
+            upstream: server.url.clone(),
+            hook: Mutex::default(),
+            seen: Mutex::default(),
+        });
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        listener.set_nonblocking(true).unwrap();
+        let router = axum::Router::new()
+            .fallback(relay)
+            .layer(DefaultBodyLimit::disable())
+            .with_state(shared.clone());
+        std::thread::spawn(move || {
+            let runtime =
+                tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+            runtime.block_on(async {
+                axum::serve(tokio::net::TcpListener::from_std(listener).unwrap(), router).await
+            })
+        });
+        Self { url, shared }
+    }
+
+    pub(crate) fn intercept(
+        &self,
+        hook: impl Fn(&Request, &dyn Fn() -> Reply) -> Reply + Send + Sync + 'static,
+    ) {
+        *self.shared.hook.lock().unwrap() = Some(Arc::new(hook));
+    }
+
+    /// Alters the replies to paths that contain `part`.
+    pub(crate) fn alter(
+        &self,
+        part: &'static str,
+        alter: impl Fn(Reply) -> Reply + Send + Sync + 'static,
+    ) {
+        self.intercept(
+            move |request, real| if request.path.contains(part) { alter(real()) } else { real() },
+        );
+    }
+
+    /// Intercepts the next push only.
+    pub(crate) fn on_next_push(
+        &self,
+        hook: impl FnOnce(&dyn Fn() -> Reply) -> Reply + Send + 'static,
+    ) {
+        let hook = Mutex::new(Some(hook));
+        self.intercept(move |request, real| {
+            let hook = hook.lock().unwrap().take_if(|_| request.is_push());
+            hook.map_or_else(real, |hook| hook(real))
+        });
+    }
+
+    pub(crate) fn be_honest(&self) {
+        *self.shared.hook.lock().unwrap() = None;
+    }
+
+    /// Everything that passed since the last call.
+    pub(crate) fn take(&self) -> Vec<(Request, Reply)> {
+        std::mem::take(&mut self.shared.seen.lock().unwrap())
+    }
+}
+
+async fn relay(
+    State(shared): State<Arc<Shared>>,
+    method: Method,
+    uri: Uri,
+    headers: HeaderMap,
+    body: String,
+) -> impl IntoResponse {
+    let token = headers
+        .get("authorization")
+        .map(|header| header.to_str().unwrap()["Bearer ".len()..].to_owned());
+    let request = Request {
+        method: method.to_string(),
+        path: uri.to_string(),
+        headers: format!("{headers:?}"),
+        body,
+    };
+    let answer = move || {
+        let api = Api { url: shared.upstream.clone(), token };
+        let real = || api.send(&request.method, &request.path, request.body.as_bytes());
+        let hook = shared.hook.lock().unwrap().clone();
+        let reply = hook.map_or_else(real, |hook| hook(&request, &real));
+        shared.seen.lock().unwrap().push((request, reply.clone()));
+        reply
+    };
+    let reply = tokio::task::spawn_blocking(answer).await.unwrap();
+    (StatusCode::from_u16(reply.status).unwrap(), [("location", "/redirected")], reply.body)
+}

@@ -1,0 +1,167 @@
+//! A real `capy-server` on a port of its own, and a bare HTTP client for it.
+
+use std::fs;
+use std::io::{BufRead, BufReader};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicU16, Ordering};
+use std::sync::{Arc, Mutex};
+
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use super::{Reply, Run, binary, files_under};
+
+pub(crate) struct Server {
+    pub(crate) url: String,
+    pub(crate) log: Arc<Mutex<String>>,
+    dir: TempDir,
+    child: Option<Child>,
+}
+
+impl Server {
+    pub(crate) fn start() -> Self {
+        let mut server = Self {
+            url: format!("http://{}:0", own_address()),
+            log: Arc::default(),
+            dir: tempfile::tempdir().unwrap(),
+            child: None,
+        };
+        server.resume();
+        server
+    }
+
+    pub(crate) fn data(&self) -> PathBuf {
+        self.dir.path().join("data dir?%20")
+    }
+
+    pub(crate) fn command(&self, subcommand: &str) -> Command {
+        let mut command = Command::new(binary("capy-server"));
+        command.args([subcommand, "--data"]).arg(self.data());
+        command
+    }
+
+    /// Starts again at the same address, and returns once it listens.
+    pub(crate) fn resume(&mut self) {
+        let mut serve = self.command("serve");
+        let mut child = serve
+            .args(["--listen", &self.url["http://".len()..]])
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let mut lines = BufReader::new(child.stderr.take().unwrap()).lines().map_while(Result::ok);
+        self.child = Some(child);
+        let first = lines.next().unwrap();
+        self.url =
+            first.split_once("listening on ").unwrap_or_else(|| panic!("{first}")).1.to_owned();
+        let log = self.log.clone();
+        std::thread::spawn(move || {
+            lines.for_each(|line| log.lock().unwrap().push_str(&(line + "\n")))
+        });
+    }
+
+    /// SIGKILL, so that only what was on disk survives.
+    pub(crate) fn kill(&mut self) {
+        if let Some(mut child) = self.child.take() {
+            child.kill().unwrap();
+            child.wait().unwrap();
+        }
+    }
+
+    pub(crate) fn login_code(&self, email: &str) -> String {
+        Run::of(self.command("login-code").arg(email), b"").ok().stdout
+    }
+
+    pub(crate) fn backup(&mut self) -> Vec<(PathBuf, Vec<u8>)> {
+        self.kill();
+        let files = files_under(&self.data()).into_iter().collect();
+        self.resume();
+        files
+    }
+
+    pub(crate) fn restore(&mut self, backup: &[(PathBuf, Vec<u8>)]) {
+        self.kill();
+        files_under(&self.data()).keys().for_each(|path| fs::remove_file(path).unwrap());
+        backup.iter().for_each(|(path, bytes)| fs::write(path, bytes).unwrap());
+        self.resume();
+    }
+
+    /// Changes the database behind the server's back, as time or its operator would.
+    pub(crate) fn sql(&self, statement: &str) -> u64 {
+        run_sql(&self.data(), statement)
+    }
+
+    /// A new session for `email`, without the CLI.
+    pub(crate) fn api(&self, email: &str) -> Api {
+        let anonymous = Api { url: self.url.clone(), token: None };
+        let session = anonymous
+            .post("/login", json!({"email": email, "code": self.login_code(email)}))
+            .json();
+        Api { token: session["token"].as_str().map(str::to_owned), ..anonymous }
+    }
+}
+
+/// Linux answers on all of 127.0.0.0/8, so no other test can take a stopped server's port.
+fn own_address() -> String {
+    static NEXT: AtomicU16 = AtomicU16::new(0);
+    let [high, low] = NEXT.fetch_add(1, Ordering::Relaxed).to_be_bytes();
+    if cfg!(target_os = "linux") { format!("127.1.{high}.{low}") } else { "127.0.0.1".into() }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}
+
+/// Runs a statement on the database in `data`, and gives the rows that it changed or selected.
+pub(crate) fn run_sql(data: &Path, statement: &str) -> u64 {
+    use sqlx::ConnectOptions;
+    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
+        let mut db = sqlx::sqlite::SqliteConnectOptions::new()
+            .filename(data.join("capy.db"))
+            .connect()
+            .await
+            .unwrap();
+        let query = sqlx::query(sqlx::AssertSqlSafe(statement));
+        match statement.starts_with("SELECT") {
+            true => query.fetch_all(&mut db).await.unwrap().len() as u64,
+            false => query.execute(&mut db).await.unwrap().rows_affected(),
+        }
+    })
+}
+
+#[derive(Clone)]
+pub(crate) struct Api {
+    pub(crate) url: String,
+    pub(crate) token: Option<String>,
+}
+
+impl Api {
+    pub(crate) fn send(&self, method: &str, path: &str, body: &[u8]) -> Reply {
+        let mut request =
+            ureq::http::Request::builder().method(method).uri(format!("{}{path}", self.url));
+        if let Some(token) = &self.token {
+            request = request.header("authorization", format!("Bearer {token}"));
+        }
+        let request = request.header("content-type", "application/json").body(body).unwrap();
+        let config = ureq::Agent::config_builder()
+            .http_status_as_error(false)
+            .proxy(None)
+            .allow_non_standard_methods(true);
+        let agent = config.build().new_agent();
+        let mut response =
+            if body.is_empty() { agent.run(request.map(drop)) } else { agent.run(request) }
+                .unwrap();
+        let body = response.body_mut().with_config().limit(u64::MAX).read_to_string().unwrap();
+        Reply { status: response.status().as_u16(), body }
+    }
+
+    pub(crate) fn get(&self, path: &str) -> Reply {
+        self.send("GET", path, b"")
+    }
+
+    pub(crate) fn post(&self, path: &str, body: Value) -> Reply {
+        self.send("POST", path, body.to_string().as_bytes())
+    }
+}

@@ -1,0 +1,17 @@
+//! End-to-end tests: the real binaries, a real server, and a home folder and port for each test.
+#![cfg(unix)]
+#![allow(clippy::unwrap_used)]
+
+mod bad_input;
+mod blind;
+mod environments;
+mod exec;
+mod harness;
+mod init;
+mod saved_files;
+mod server;
+mod sessions;
+mod sync;
+mod tampering;
+mod terminal;
+mod values;

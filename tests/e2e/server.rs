@@ -1,0 +1,123 @@
+use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
+
+use crate::harness::*;
+
+/// The co-decrypt request that a checkout's `key.enc` makes.
+fn saved_key(repo: &Repo) -> Value {
+    let text = std::fs::read_to_string(repo.home_file("key.enc")).unwrap();
+    let fields: Vec<&str> = text.split(':').collect();
+    json!({"purpose": "device", "record": fields[2], "outer": fields[3]})
+}
+
+#[test]
+fn serve_makes_its_wrap_key_once_and_never_replaces_it() {
+    let mut server = Server::start();
+    assert_eq!(Api { url: server.url.clone(), token: None }.get("/healthz").status, 200);
+    let path = server.data().join("wrap.key");
+    assert_eq!((mode(&server.data()), mode(&path)), (0o700, 0o600));
+    let key = std::fs::read_to_string(&path).unwrap();
+    let digits = key.trim().rsplit(':').next().unwrap();
+    assert_eq!(
+        files_under(&server.data())
+            .values()
+            .filter(|bytes| String::from_utf8_lossy(bytes).contains(digits))
+            .count(),
+        1
+    );
+
+    server.kill();
+    let serve = || Run::of(server.command("serve").args(["--listen", "127.0.0.1:0"]), b"").exits(1);
+    std::fs::write(&path, key.replace(digits, &"0".repeat(64))).unwrap();
+    serve().says("not the one");
+    std::fs::remove_file(&path).unwrap();
+    serve().says("is missing");
+    assert!(!path.exists());
+}
+
+#[test]
+fn database_from_a_later_release_is_refused() {
+    let mut server = Server::start();
+    server.kill();
+    server.sql("INSERT INTO _sqlx_migrations (version, description, success, checksum, execution_time) VALUES (999, '', 1, x'00', 0)");
+    Run::of(server.command("login-code").arg(OWNER), b"").exits(1).says("newer release");
+}
+
+#[test]
+fn acknowledged_push_survives_a_kill() {
+    let mut server = Server::start();
+    let repo = Repo::on(&server, "A=1\n");
+    let clone = repo.fresh_clone("clone");
+    repo.set("A", "2");
+    server.kill();
+    server.resume();
+    clone.capy("sync").ok();
+    assert_eq!(clone.get("A"), "2");
+}
+
+#[test]
+fn key_enc_is_stripped_only_for_its_own_live_record() {
+    let server = Server::start();
+    let repo = Repo::on(&server, "A=1\n");
+    let (org, key) = (repo.setting("org"), saved_key(&repo));
+    let route = format!("/orgs/{org}/co-decrypt");
+    let (owner, stranger) = (server.api(OWNER), server.api("stranger@example.com"));
+    assert_eq!(owner.post(&route, key.clone()).status, 200);
+    assert_eq!(Api { token: None, ..owner.clone() }.post(&route, key.clone()).status, 401);
+    assert_eq!(stranger.post(&route, key.clone()).status, 403);
+
+    // Neither under a device of one's own, nor in an org of one's own.
+    let own_org = "1".repeat(32);
+    assert_eq!(stranger.post("/orgs", json!({"id": org, "key_check": "0".repeat(64)})).status, 409);
+    assert_eq!(
+        stranger.post("/orgs", json!({"id": own_org, "key_check": "0".repeat(64)})).status,
+        201
+    );
+    for (api, org) in [(&owner, &org), (&stranger, &own_org)] {
+        let device = api.post(
+            &format!("/orgs/{org}/wrap"),
+            json!({"purpose": "device", "name": "x", "inner": key["outer"]}),
+        );
+        let borrowed = device.edited(|wrapped| wrapped["outer"] = key["outer"].clone()).json();
+        assert_eq!(api.post(&format!("/orgs/{org}/co-decrypt"), borrowed).status, 403);
+    }
+    server.sql("DELETE FROM devices");
+    repo.refuses("get A", 4).says("live device");
+}
+
+#[test]
+fn blobs_are_checked_and_kept_for_each_org() {
+    let server = Server::start();
+    let repo = Repo::on(&server, "A=1\n");
+    let blob = repo.raw("A") + "\n";
+    let path =
+        |org: &str, text: &str| format!("/orgs/{org}/blobs/{}", hex::encode(Sha256::digest(text)));
+    let (owner, org, other) = (server.api(OWNER), repo.setting("org"), "1".repeat(32));
+    owner.post("/orgs", json!({"id": other, "key_check": "0".repeat(64)}));
+    assert_eq!(owner.get(&path(&org, &blob)).body, blob);
+    assert_eq!(owner.get(&path(&other, &blob)).status, 404);
+    assert_eq!(owner.send("PUT", &path(&org, "other"), blob.as_bytes()).status, 400);
+    assert_eq!(owner.send("PUT", &path(&org, "A=plaintext\n"), b"A=plaintext\n").status, 400);
+}
+
+#[test]
+fn of_pushes_on_one_parent_one_wins() {
+    let server = Server::start();
+    let repo = Repo::on(&server, "A=1\n");
+    let (owner, org) = (server.api(OWNER), repo.setting("org"));
+    let heads =
+        owner.get(&format!("/orgs/{org}/projects/{}/heads", repo.setting("project"))).json();
+    let head: capy_core::Revision = serde_json::from_value(heads["revisions"][0].clone()).unwrap();
+    let push = |byte: u8, seq: u32| {
+        let seal = capy_core::Sealed::from_bytes(vec![byte; 30]);
+        let next = capy_core::Revision { seq, parent: Some(head.id()), seal, ..head.clone() };
+        owner.post(&format!("/orgs/{org}/revisions"), json!(next)).status
+    };
+    assert_eq!([push(0, 1), push(0, u32::MAX)], [400, 400]);
+    let mut statuses: Vec<u16> = std::thread::scope(|scope| {
+        let racers: Vec<_> = (0..8).map(|byte| scope.spawn(move || push(byte, 2))).collect();
+        racers.into_iter().map(|racer| racer.join().unwrap()).collect()
+    });
+    statuses.sort_unstable();
+    assert_eq!(statuses, [201, 409, 409, 409, 409, 409, 409, 409]);
+}
