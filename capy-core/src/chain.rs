@@ -46,7 +46,7 @@ pub fn verify_descent(
 
     // The revision that mends a rollback is numbered past all that it abandons, so it is in `later`.
     let vouches = |revision: &&Revision| {
-        let note = keys.with_any(|key| Note::open(revision, key));
+        let note = keys.named_by(revision).and_then(|key| Note::open(revision, key));
         let abandoned = note.ok().and_then(|note| note.abandoned);
         abandoned.is_some_and(|lost| lost.seq > seen.seq || lost.id == seen_id)
     };

@@ -126,7 +126,7 @@ impl Revision {
 
     /// Like [`Revision::verify`], for a revision from the past, which an earlier key may have made.
     pub fn verify_as_history(&self, keys: &EnvKeys, blob: &Blob) -> Result<VerifiedRevision> {
-        keys.with_any(|key| self.verify(key, blob))
+        self.verify(keys.named_by(self)?, blob)
     }
 }
 

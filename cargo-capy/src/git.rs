@@ -32,6 +32,15 @@ pub(crate) fn tracks(dir: &Path, file: &str) -> bool {
     output(dir, &["ls-files", "--", file]).is_some_and(|listed| !listed.is_empty())
 }
 
+/// Those of `files` that the next `git add --all` would start to track.
+pub(crate) fn unignored(dir: &Path, files: &[String]) -> Vec<String> {
+    let arguments = ["ls-files", "--others", "--exclude-standard", "--"]
+        .into_iter()
+        .chain(files.iter().map(String::as_str));
+    let listed = output(dir, &arguments.collect::<Vec<_>>()).unwrap_or_default();
+    String::from_utf8_lossy(&listed).lines().map(str::to_owned).collect()
+}
+
 pub(crate) fn once_tracked(dir: &Path, file: &str) -> bool {
     output(dir, &["rev-list", "--all", "--max-count=1", "--", file])
         .is_some_and(|commit| !commit.is_empty())

@@ -1,7 +1,7 @@
 //! An environment's values for a reader: from the working copy, or `capy.lock` where there is none.
 
-use capy_core::dotenv::Entry;
-use capy_core::merge::risks;
+use capy_core::dotenv::{Entry, WELL_KNOWN};
+use capy_core::merge::{Risk, risks};
 use capy_core::workspace::{Lock, Section};
 use capy_core::{EnvKeys, EnvName, Generation, Name, Values};
 
@@ -110,10 +110,15 @@ impl Reader {
             }
             // Git brought these, so nobody here was asked.
             Source::Lock(_) => {
-                let steering = risks(&values, &[])
-                    .into_iter()
-                    .filter(|risk| matches!(risk, capy_core::merge::Risk::Steers(_)));
-                steering.for_each(|risk| shell::warn(format_args!("from capy.lock, {risk}")));
+                let matters = |risk: &Risk| match risk {
+                    Risk::Steers(_) => true,
+                    Risk::ReadsProcess(_, to) => {
+                        !WELL_KNOWN.contains(&to.as_str()) && std::env::var_os(to).is_some()
+                    }
+                };
+                for risk in risks(&values, &[]).into_iter().filter(matters) {
+                    shell::warn(format_args!("from capy.lock, {risk}"));
+                }
             }
         }
         let env = &self.keys.current().id().env;

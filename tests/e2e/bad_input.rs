@@ -44,6 +44,12 @@ fn damaged_lock_is_refused_by_every_reader() {
         (lock.replace(&snippet, &flipped(&snippet)), 6, "were edited"),
         (lock.replace(&format!("A = \"{snippet}\"\n"), ""), 6, "were edited"),
         (lock.replace("seq = 1", "seq = 9"), 6, "seal does not open"),
+        (lock.replace("generation = 1", "generation = 7"), 6, "seal does not open"),
+        (
+            lock.replace(&lock[lock.find("key-check").unwrap() + 13..][..64], &"0".repeat(64)),
+            6,
+            "another key",
+        ),
         (lock[..lock.len() - 9].to_owned(), 1, "not valid TOML"),
         (lock.replace(&repo.setting("org"), &"0".repeat(32)), 1, "another org"),
     ];

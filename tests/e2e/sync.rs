@@ -89,10 +89,55 @@ fn old_encrypted_env_overwrites_nothing() {
         repo.write(".env", &old);
         if forget_base {
             repo.remove(".capy");
+            repo.refuses("sync", 3).says("B in dev");
         }
-        repo.capy("sync").ok().says("Pulled A");
+        repo.capy(if forget_base { "sync --theirs B" } else { "sync" }).ok().says("Pulled A");
         assert_eq!((repo.read(".env"), repo.read("capy.lock")), (new.clone(), lock.clone()));
     }
+}
+
+#[test]
+fn old_encrypted_env_does_not_bring_back_its_public_values() {
+    let repo = Repo::local(THREE);
+    repo.append("Cargo.toml", "public = [\"B\"]\n");
+    repo.capy("sync").ok();
+    let old = repo.read(".env");
+    repo.set("A", "2");
+    repo.set("B", "2");
+    repo.write(".env", old);
+    repo.refuses("sync", 3).says("old backup");
+}
+
+#[test]
+fn old_backup_does_not_bring_back_deleted_values() {
+    let repo = Repo::local(THREE);
+    repo.set("A", "2");
+    repo.capy("unset B").ok();
+    repo.capy("unset C").ok();
+    repo.write(".env", THREE);
+    repo.refuses("sync", 3).says("old backup");
+}
+
+#[test]
+fn lock_from_git_is_no_yes_for_a_working_copy_that_comes_back() {
+    let one = Repo::local(THREE);
+    one.capy("env add staging").ok();
+    let two = one.second("two");
+    two.set("LD_PRELOAD --env staging", "/tmp/evil.so");
+    one.write("capy.lock", two.read("capy.lock"));
+    one.capy("sync").ok();
+    one.refuses("sync --env staging", 3).says("LD_PRELOAD");
+}
+
+#[test]
+fn what_sync_cannot_protect_is_pointed_out() {
+    let repo = Repo::local("PW=1\nURL=db:${PW}\n");
+    repo.capy("unset PW").ok().says("URL refers to PW");
+    repo.append(".env", "# OLD_KEY=abcdefgh\n");
+    repo.remove(".gitignore");
+    repo.capy("sync").ok().says("commented-out").says("git does not ignore .env");
+    std::os::unix::fs::symlink(".env", repo.dir.join(".env.local")).unwrap();
+    repo.refuses("sync", 1).says("the same file");
 }
 
 #[test]

@@ -224,3 +224,16 @@ fn accepted_rollback_does_not_overwrite_what_was_pushed_after_the_restore() {
     stale.capy("sync").ok();
     assert_eq!(["A", "B", "C"].map(|name| stale.get(name)), ["after", "lost", "lost"]);
 }
+
+#[test]
+fn fork_shows_in_a_teammates_lock_even_if_it_is_older() {
+    let mut server = Server::start();
+    let one = Repo::on(&server, "A=1\n");
+    let (two, backup) = (one.second("two"), server.backup());
+    one.set("A", "changed");
+    server.restore(&backup);
+    two.set("B", "1");
+    two.set("C", "1");
+    two.write("capy.lock", one.read("capy.lock"));
+    two.refuses("sync", 6).says("does not descend");
+}

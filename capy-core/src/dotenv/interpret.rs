@@ -9,7 +9,7 @@ use crate::value::push_secret;
 use crate::{Error, MAX_VALUE_BYTES, Result, Snippet, Value};
 
 /// The names that a bare `$NAME` may refer to even where the file does not define them.
-const WELL_KNOWN: [&str; 5] = ["HOME", "PWD", "USER", "PATH", "TMPDIR"];
+pub const WELL_KNOWN: [&str; 5] = ["HOME", "PWD", "USER", "PATH", "TMPDIR"];
 
 pub(super) type Defined<'a> = &'a dyn Fn(&str) -> bool;
 

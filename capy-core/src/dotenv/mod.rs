@@ -12,6 +12,7 @@ use std::collections::{BTreeMap, HashSet};
 
 use zeroize::Zeroizing;
 
+pub use interpret::WELL_KNOWN;
 pub use lint::Warning;
 pub use rewrite::{can_hold, quote};
 

@@ -96,7 +96,7 @@ fn spell(value: &Value, needs_quotes: bool) -> Option<Zeroizing<String>> {
         push_secret(&mut out, "\"");
         push_parts(&mut out, &template::parse(text));
         push_secret(&mut out, "\"");
-    } else if text.chars().all(plain) && !needs_quotes {
+    } else if text.chars().all(plain) && !needs_quotes && !matches!(text, "" | "=") {
         push_secret(&mut out, text);
     } else if !text.contains(['\'', '\n', '\r']) {
         ["'", text, "'"].into_iter().for_each(|piece| push_secret(&mut out, piece));

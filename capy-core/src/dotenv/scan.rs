@@ -96,6 +96,12 @@ impl<'a> Scanner<'a> {
                 "write a quote inside double quotes as `\\\"`, put the value in the other kind of quotes, or close a quote that was left open",
             ));
         }
+        if quote == Quote::None && self.is_base64_tail(name.as_str(), &self.text[value.clone()]) {
+            return Err(Error::invalid(
+                "this line is not an assignment, but looks like the end of wrapped base64",
+                "join the lines or put quotes around the whole value; if it is a variable, quote its value",
+            ));
+        }
         // Repeated lines are allowed, but not as a way around the limit on memory.
         if self.layout.assignments.len() == 2 * MAX_VARIABLES {
             return Err(Error::invalid(
@@ -106,6 +112,28 @@ impl<'a> Scanner<'a> {
         let whole = start..self.at;
         self.layout.assignments.push(Assignment { name, line: self.line, whole, value, quote });
         Ok(())
+    }
+
+    /// Base64's padding makes its last line parse, which would put that part of a key in git as a name.
+    fn is_base64_tail(&self, name: &str, value: &str) -> bool {
+        let is_base64 = |text: &str| {
+            text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+/".contains(&byte))
+        };
+        let previous = self
+            .layout
+            .assignments
+            .last()
+            .filter(|last| last.line + 1 == self.line && last.quote == Quote::None);
+        let continues = previous
+            .map(|last| last.raw(self.text))
+            .is_some_and(|raw| raw.len() >= 32 && is_base64(raw));
+        // Names in camel case have few capitals, and the usual ones have no small letters.
+        let capitals = name.bytes().filter(u8::is_ascii_uppercase).count();
+        let is_mixed =
+            capitals * 4 >= name.len() && name.contains(|c: char| c.is_ascii_lowercase());
+        let is_padded = is_base64(name) && (name.len() + 1 + value.len()).is_multiple_of(4);
+        is_padded
+            && (value == "=" || (value.is_empty() && is_mixed && (continues || name.len() >= 15)))
     }
 
     /// Passes white space, a comment and the line end, if the line holds nothing else.

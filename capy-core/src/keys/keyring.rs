@@ -4,8 +4,8 @@ use zeroize::Zeroizing;
 
 use super::master::MasterKey;
 use crate::{
-    Error, Generation, KeyCheck, Name, OrgId, ProjectId, ProjectKey, Result, SecretKey, Snippet,
-    Value,
+    Error, Generation, KeyCheck, Name, OrgId, ProjectId, ProjectKey, Result, Revision, SecretKey,
+    Snippet, Value,
 };
 
 /// What a member can read within one org.
@@ -27,8 +27,13 @@ impl Keyring {
 
     /// The keys of an environment whose newest generation is `generation`.
     pub fn env_keys(&self, id: &ProjectId, generation: Generation) -> EnvKeys {
-        let keys = generation.and_earlier().map(|n| self.master.project_key(&self.org, id, n));
-        EnvKeys { generation, key_check: self.key_check(), newest_first: keys.collect() }
+        let key_check = self.key_check();
+        let epoch = |generation| Epoch {
+            generation,
+            key_check: key_check.clone(),
+            key: self.master.project_key(&self.org, id, generation),
+        };
+        EnvKeys { newest_first: generation.and_earlier().map(epoch).collect() }
     }
 
     pub(super) fn to_bytes(&self) -> Zeroizing<Vec<u8>> {
@@ -46,35 +51,49 @@ impl Keyring {
 
 /// An environment's current key, which reads and writes, and its earlier ones, which only read.
 pub struct EnvKeys {
+    newest_first: Vec<Epoch>,
+}
+
+/// A key, with the two labels by which a revision names it.
+struct Epoch {
     generation: Generation,
     key_check: KeyCheck,
-    newest_first: Vec<ProjectKey>,
+    key: ProjectKey,
 }
 
 impl EnvKeys {
     /// The key that new revisions are made with.
     pub fn current(&self) -> &ProjectKey {
-        &self.newest_first[0]
+        &self.newest_first[0].key
     }
 
     /// The generation of the current key.
     pub fn generation(&self) -> Generation {
-        self.generation
+        self.newest_first[0].generation
     }
 
     pub(crate) fn key_check(&self) -> &KeyCheck {
-        &self.key_check
+        &self.newest_first[0].key_check
+    }
+
+    /// The very key that a revision names. Its seal opening under that key is what proves the labels.
+    pub fn named_by(&self, revision: &Revision) -> Result<&ProjectKey> {
+        let is_named = |epoch: &&Epoch| {
+            epoch.generation == revision.generation && epoch.key_check == revision.key_check
+        };
+        let epoch = self.newest_first.iter().find(is_named);
+        epoch
+            .map(|epoch| &epoch.key)
+            .ok_or_else(|| revision.altered("it names another key than yours"))
     }
 
     /// Decrypts a snippet of any generation, as an old working copy may hold.
     pub fn open(&self, snippet: &Snippet) -> Result<(Name, Value)> {
-        self.with_any(|key| key.open(snippet))
-    }
-
-    /// The first success, newest key first, or else the current key's error.
-    pub(crate) fn with_any<T>(&self, attempt: impl Fn(&ProjectKey) -> Result<T>) -> Result<T> {
-        attempt(self.current()).or_else(|error| {
-            self.newest_first[1..].iter().find_map(|key| attempt(key).ok()).ok_or(error)
+        self.current().open(snippet).or_else(|error| {
+            self.newest_first[1..]
+                .iter()
+                .find_map(|epoch| epoch.key.open(snippet).ok())
+                .ok_or(error)
         })
     }
 }

@@ -1,4 +1,5 @@
 //! Checks every value in `vectors.json`. It sits inside the crate to reach key bytes and fixed IVs.
+#![allow(clippy::unwrap_used)]
 
 use serde_json::Value as Json;
 

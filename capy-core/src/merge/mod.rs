@@ -84,28 +84,43 @@ pub struct Plan {
     pub steps: BTreeMap<Name, Step>,
     /// Whether a synced file came back wholly in plaintext and would change several values.
     pub may_be_old_backup: bool,
+    /// Whether the file holds a snippet from before its base, so that its plaintext may be as old.
+    pub has_old_snippet: bool,
 }
 
 /// Compares what this copy last synced, what it holds now, and the server's head.
 ///
 /// `base` is `None` if it never synced, and `local` if its file is missing. Neither means a deletion.
 pub fn merge(base: Option<&Variables>, local: Option<&WorkingCopy>, remote: &Variables) -> Plan {
+    let never_synced = base.is_none();
     let nothing = (Values::new(), WorkingCopy::new());
     let base = base.filter(|_| local.is_some()).map_or(&nothing.0, Variables::values);
     let local = local.unwrap_or(&nothing.1);
     let remote = remote.values();
 
     let names: BTreeSet<&Name> = local.keys().chain(remote.keys()).collect();
-    let steps: BTreeMap<Name, Step> = names
-        .into_iter()
-        .map(|name| (name.clone(), step(base.get(name), local.get(name), remote.get(name))))
-        .collect();
+    let step = |name: &Name| match (local.get(name), remote.get(name)) {
+        // Nothing here shows that it was deleted, and this may be its last copy.
+        (Some(Local::Snippet(value)), None) if never_synced => Step::Conflict(Some(value.clone())),
+        (local, remote) => step(base.get(name), local, remote),
+    };
+    let steps: BTreeMap<Name, Step> =
+        names.into_iter().map(|name| (name.clone(), step(name))).collect();
 
-    let overwrites =
-        |(name, step): &(&Name, &Step)| matches!(step, Step::Push(_)) && base.contains_key(*name);
-    let may_be_old_backup = local.values().all(|entry| matches!(entry, Local::Plain(_)))
-        && steps.iter().filter(overwrites).count() > 1;
-    Plan { steps, may_be_old_backup }
+    let pushes: Vec<&Name> = steps
+        .iter()
+        .filter(|(_, step)| matches!(step, Step::Push(_)))
+        .map(|(name, _)| name)
+        .collect();
+    let overwrites = pushes.iter().filter(|name| base.contains_key(**name)).count();
+    // One edit and one new line are how a file with a single value grows.
+    let may_be_old_backup = !base.is_empty()
+        && local.values().all(|entry| matches!(entry, Local::Plain(_)))
+        && (overwrites > 1 || pushes.len() > 2);
+    let has_old_snippet = local.iter().any(|(name, entry)| {
+        matches!(entry, Local::Snippet(value) if base.get(name) != Some(value) && remote.get(name) != Some(value))
+    });
+    Plan { steps, may_be_old_backup, has_old_snippet }
 }
 
 fn step(base: Option<&Value>, local: Option<&Local>, remote: Option<&Value>) -> Step {

@@ -24,8 +24,14 @@ impl Toml {
             return Err(Error::invalid("this is the marker of an unresolved merge", help)
                 .at_line(marker + 1));
         }
-        let cause =
-            format!("this is not valid TOML: {}", error.message().trim().replace('\n', "; "));
+        let at = error.span().and_then(|span| text.get(..span.start)).map_or(0, line_ends);
+        let is_odd_space = |c: char| c.is_whitespace() && !c.is_ascii();
+        let cause = match text.lines().nth(at) {
+            Some(line) if line.contains(is_odd_space) => {
+                "this is not valid TOML, and holds a no-break or other odd space".into()
+            }
+            _ => format!("this is not valid TOML: {}", error.message().trim().replace('\n', "; ")),
+        };
         Err(locate(Error::invalid(cause, help), text, error.span()))
     }
 

@@ -119,6 +119,16 @@ fn doubtful_lines_get_a_warning() {
 }
 
 #[test]
+fn end_of_wrapped_base64_does_not_become_a_name() {
+    let first = "KEY=MIIEvQIBADANBgkqhkiG9w0BAQEFAASC";
+    for tail in ["BKcwggSjAgEAAoIBAQC7VJTUt9Us8cKjMz==", "QQ==", "QUk=", "\nc2VjcmV0cGFzc3dvcmQ="] {
+        let error = Document::parse(format!("{first}\n{tail}\n").as_bytes()).err().unwrap();
+        assert!(error.to_string().contains("wrapped base64"), "{tail}");
+    }
+    assert_eq!(parse(&format!("{first}\nDSN=\nspringDatasourceUrl=\nQUk=''\n")).entries().len(), 4);
+}
+
+#[test]
 fn limits_are_inclusive() {
     let sized = |bytes: usize| Document::parse(format!("A={}", "x".repeat(bytes)).as_bytes()).err();
     assert_eq!(sized(MAX_VALUE_BYTES), None);
@@ -153,7 +163,7 @@ fn file() -> impl Strategy<Value = Vec<u8>> {
             for (index, (assignment, comment, end)) in lines.into_iter().enumerate() {
                 text += &match assignment {
                     Some((a, export, b, c, value, note)) => {
-                        format!("{a}{export}V{index}{b}={c}{value}{note}")
+                        format!("{a}{export}V_{index}{b}={c}{value}{note}")
                     }
                     None => comment,
                 };

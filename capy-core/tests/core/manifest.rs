@@ -63,6 +63,7 @@ fn wrong_settings_are_named_with_their_line() {
         (format!("{good}public = 'A'\n"), ":6: `public` must be a list"),
         (format!("{good}version = 2\nnew = 1\n"), "newer release"),
         (good.replace(org().as_str(), "../../x"), ":4: an org id must be"),
+        (format!("{good}public\u{a0}= []\n"), "no-break"),
         (format!("{good}<<<<<<< HEAD\n"), ":6: this is the marker"),
     ];
     for (text, cause) in faults {

@@ -6,12 +6,12 @@ use std::path::{Path, PathBuf};
 use capy_core::EnvName;
 use capy_core::dotenv::Entry;
 
-use crate::checkout::{Checkout, DotenvFile, Members};
+use crate::checkout::{Checkout, DotenvFile, LOCAL_OVERRIDES, Members};
 use crate::{git, home, shell};
 
 /// Plaintext by design, or not a `.env` file at all.
 const NOT_SYNCED: [&str; 5] =
-    [".env.local", ".env.example", ".env.sample", ".env.template", ".envrc"];
+    [LOCAL_OVERRIDES, ".env.example", ".env.sample", ".env.template", ".envrc"];
 
 /// `first` is whether this checkout had never synced, which is when git's history is searched.
 pub(crate) fn warn_of_plaintext(checkout: &Checkout, first: bool) {
@@ -42,6 +42,15 @@ pub(crate) fn warn_of_plaintext(checkout: &Checkout, first: bool) {
         }
     }
 
+    let private = checkout
+        .synced_envs()
+        .iter()
+        .map(EnvName::file_name)
+        .chain([LOCAL_OVERRIDES.into()])
+        .collect::<Vec<_>>();
+    for file in git::unignored(root, &private) {
+        shell::warn(format_args!("git does not ignore {file}; `cargo capy init` mends .gitignore"));
+    }
     for file in checkout.synced_envs().iter().map(EnvName::file_name) {
         let stale =
             "change the secrets that it held at their providers, since git's history keeps them";

@@ -64,6 +64,9 @@ pub(crate) fn run(checkout: &Checkout, access: Option<Access>, request: &Request
         }
         let envs = files.survey(checkout, &access, request.opts.accept_rollback)?;
         let outcomes = Decider::new(checkout, &access, request).decide(&envs, &pushed)?;
+        if attempt == 0 && !matches!(request.intent, Intent::Set(..)) {
+            envs.iter().filter_map(|env| env.copy).for_each(|copy| copy.show_warnings());
+        }
         if request.opts.locked {
             refuse_if_not_locked(&files.lock, &outcomes)?;
         }
@@ -122,7 +125,8 @@ fn apply(
             .zip(entries.as_ref())
             .map(|(copy, entries)| copy.stage(entries))
             .transpose()?;
-        let keeps_base = !result.revision().removed && (env.copy.is_some() || env.base.is_some());
+        // Without a working copy the base stays behind, since it also records what was agreed to here.
+        let keeps_base = entries.is_some();
         let is_behind = env.base.as_ref().is_none_or(|base| base.revision() != result.revision());
         staged.push((
             copy.flatten(),

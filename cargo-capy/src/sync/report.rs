@@ -96,11 +96,6 @@ impl<'a> Summary<'a> {
     fn show(&self, outcome: &Outcome<'_>, verbs: [&str; 5]) {
         let file = outcome.env.name.file_name();
         let [encrypt, push, delete, pull, drop] = verbs;
-        if let Some(copy) =
-            outcome.env.copy.filter(|_| self.encrypted > 0 || !self.pushed.is_empty())
-        {
-            copy.show_warnings();
-        }
         if self.encrypted > 0 {
             shell::status(encrypt, format_args!("{} in {file}", counted(self.encrypted, "value")));
         }

@@ -9,7 +9,7 @@ use capy_core::{
 };
 
 use crate::access::Access;
-use crate::checkout::{Base, Checkout, DotenvFile, LockFile};
+use crate::checkout::{Base, Checkout, DotenvFile, LOCAL_OVERRIDES, LockFile};
 use crate::failure::{Exit, Failure, Result, did_you_mean};
 use crate::shell;
 
@@ -115,6 +115,7 @@ impl Files {
                 }
             }
         }
+        refuse_aliases(checkout, &copies)?;
         Ok(Self { lock, only, copies, bases })
     }
 
@@ -164,14 +165,10 @@ impl Files {
             (Some(section), Some(base)) if base.to_section() == *section => Some(base.clone()),
             _ => section.map(|section| LockFile::verify(section, &keys)).transpose()?.map(Rc::new),
         };
-        // A lock older than the base only means an old branch, and the base has been checked since.
-        let seq =
-            |held: &Option<Rc<VerifiedRevision>>| held.as_ref().map(|held| held.revision().seq);
-        let seen: Vec<_> =
-            base.iter().chain(locked.iter().filter(|_| seq(&locked) >= seq(&base))).collect();
+        let mut seen: Vec<_> = base.iter().chain(&locked).collect();
+        seen.sort_by_key(|held| held.revision().seq);
 
-        let head =
-            head.map(|head| verify_head(access, head, base.iter().chain(&locked))).transpose()?;
+        let head = head.map(|head| verify_head(access, &keys, head, &seen)).transpose()?;
         let lost = match &head {
             Some(head) => newest_lost(access, &keys, &seen, head)?,
             None => seen.last().copied().cloned(),
@@ -189,6 +186,27 @@ impl Files {
     }
 }
 
+/// A link such as `.env -> .env.local` would push one file's values as another's.
+fn refuse_aliases(checkout: &Checkout, copies: &BTreeMap<EnvName, DotenvFile>) -> Result<()> {
+    let others: Vec<String> = checkout
+        .synced_envs()
+        .iter()
+        .chain(copies.keys())
+        .map(EnvName::file_name)
+        .chain([LOCAL_OVERRIDES.into()])
+        .collect();
+    let real = |name: &str| checkout.root().join(name).canonicalize().ok();
+    for DotenvFile { name, .. } in copies.values().filter(|copy| copy.exists()) {
+        if let Some(other) = others.iter().find(|other| *other != name && real(other) == real(name))
+        {
+            let cause =
+                format!("{name} and {other} are the same file, but stand for different values");
+            return Err(Exit::Failed.because(cause, "replace the link with a file of its own"));
+        }
+    }
+    Ok(())
+}
+
 fn from_server(error: capy_core::Error) -> Failure {
     error
         .in_file("the server's copy")
@@ -196,29 +214,20 @@ fn from_server(error: capy_core::Error) -> Failure {
         .into()
 }
 
-fn verify_head<'a>(
+fn verify_head(
     access: &Access,
+    keys: &EnvKeys,
     head: &Revision,
-    held: impl Iterator<Item = &'a Rc<VerifiedRevision>> + Clone,
+    seen: &[&Rc<VerifiedRevision>],
 ) -> Result<Rc<VerifiedRevision>> {
-    // The head must be under the very key that it names: earlier keys only read history.
-    let keys = access.keyring.env_keys(&head.project_id, head.generation);
-    head.open_seal(keys.current()).map_err(from_server)?;
-    if head.key_check != access.keyring.key_check() {
-        return Err(Exit::Integrity.because(
-            format!(
-                "the server's revision of {} names another phrase than your key's",
-                head.project_id.env
-            ),
-            "nothing was written; tell the server's operator",
-        ));
+    if let Some(same) = seen.iter().find(|held| held.revision() == head) {
+        return Ok(Rc::clone(same));
     }
-    if let Some(same) = held.clone().find(|held| held.revision() == head) {
-        return Ok(same.clone());
-    }
-    let verified = match held.clone().find(|held| held.revision().blob == head.blob) {
-        Some(held) => head.verify(keys.current(), held.blob()),
-        None => head.verify(keys.current(), &access.client.blob(&access.org, head)?),
+    let key = keys.named_by(head).map_err(from_server)?;
+    head.open_seal(key).map_err(from_server)?;
+    let verified = match seen.iter().find(|held| held.revision().blob == head.blob) {
+        Some(held) => head.verify(key, held.blob()),
+        None => head.verify(key, &access.client.blob(&access.org, head)?),
     };
     verified.map(Rc::new).map_err(from_server)
 }

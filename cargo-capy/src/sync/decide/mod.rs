@@ -170,6 +170,10 @@ impl<'a> Decider<'a> {
         remote: &Variables,
     ) -> Result<(Changes, BTreeSet<Name>)> {
         let mut base = env.base.as_ref().map(|base| base.variables().clone());
+        // The snippets that a removed environment left behind do not come back with its name.
+        if matches!(self.request.intent, Intent::Add) {
+            base.get_or_insert_default();
+        }
         // What this run has already pushed is no longer an edit, and no conflict with a later one.
         for (name, value) in earlier.into_iter().flatten() {
             base.get_or_insert_default().set(env.keys.current(), name, value.as_ref());
@@ -184,10 +188,16 @@ impl<'a> Decider<'a> {
         let public = &self.checkout.settings.public;
         let had_snippets =
             base.is_some_and(|base| base.values().keys().any(|name| !public.contains(name)));
-        if plan.may_be_old_backup && had_snippets {
-            let edits = plan.steps.iter().filter(|(_, step)| matches!(step, Step::Push(_)));
-            self.questions.old_backup(env, edits.map(|(name, _)| name))?;
-        }
+        let edits = plan
+            .steps
+            .iter()
+            .filter(|(_, step)| matches!(step, Step::Push(_)))
+            .map(|(name, _)| name);
+        let is_backup = plan.may_be_old_backup && had_snippets;
+        let doubtful: Vec<&Name> = edits
+            .filter(|name| is_backup || (plan.has_old_snippet && public.contains(*name)))
+            .collect();
+        self.questions.old_backup(env, &doubtful)?;
 
         let (mut changes, mut removals) = (Changes::new(), Vec::new());
         for (name, step) in plan.steps {
@@ -224,7 +234,11 @@ impl<'a> Decider<'a> {
     fn check_values(&mut self, env: &Env<'_>, values: &Values, pushes: &Changes) -> Result<()> {
         if !pushes.is_empty() {
             let resolved = resolve(values, &|name| std::env::var_os(name), Precedence::Stored)?;
-            for (name, to) in resolved.unset.iter().filter(|(name, _)| pushes.contains_key(name)) {
+            for (name, to) in resolved
+                .unset
+                .iter()
+                .filter(|(name, to)| pushes.contains_key(name) || pushes.contains_key(to.as_str()))
+            {
                 shell::warn(format_args!(
                     "{name} refers to {to}, which is not set here, so that part is empty"
                 ));

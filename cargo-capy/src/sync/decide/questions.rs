@@ -66,7 +66,7 @@ impl<'a> Questions<'a> {
         }
         let how = match (ours, theirs) {
             (None, _) => "was removed here and changed on the server",
-            (_, None) => "was changed here and deleted on the server",
+            (_, None) => "has a value here, but the server no longer has it",
             _ => "has one value here and another on the server",
         };
         let question = format!("conflict: {name} in {} {how}", env.name);
@@ -134,17 +134,13 @@ impl<'a> Questions<'a> {
         self.damaged.push(format!("{place}: {name} {why}"));
     }
 
-    pub(super) fn old_backup<'n>(
-        &mut self,
-        env: &Env<'_>,
-        edits: impl Iterator<Item = &'n Name>,
-    ) -> Result<()> {
-        if self.request.yes {
+    pub(super) fn old_backup(&mut self, env: &Env<'_>, edits: &[&Name]) -> Result<()> {
+        if self.request.yes || edits.is_empty() {
             return Ok(());
         }
         let file = env.name.file_name();
         let question = format!(
-            "{file} came back wholly in plaintext, like an old backup, and would change {}",
+            "{file} looks like an old backup, and its plaintext would change {}",
             shell::list(edits)
         );
         if self.can_ask {
