@@ -1,21 +1,9 @@
 #!/bin/sh
-# Encrypts a copy of the storefront example's .env, and runs a program with it.
-# Everything happens in a temporary folder, which is deleted at the end.
-# CAPY_BIN names a cargo-capy that is already built.
+# Encrypts the .env of a copy of the storefront example, and runs programs with it.
 set -eu
-examples=$(cd "$(dirname "$0")" && pwd)
-if [ -z "${CAPY_BIN:-}" ]; then
-    cargo build --locked --manifest-path "$examples/../Cargo.toml" --package cargo-capy
-    CAPY_BIN=${CARGO_TARGET_DIR:-$examples/../target}/debug/cargo-capy
-fi
-PATH=$(cd "$(dirname "$CAPY_BIN")" && pwd):$PATH
-
-scratch=$(mktemp -d)
-trap 'rm -rf "$scratch"' EXIT
-export CAPY_HOME="$scratch/home"
-cp -R "$examples/storefront" "$scratch"
-cd "$scratch/storefront"
-mv .env.sample .env
+repository=$(cd "$(dirname "$0")/.." && pwd)
+. "$repository/examples/copy.sh"
+enter_copy_of storefront
 
 show() {
     printf '\n$ %s\n' "$*"
@@ -25,3 +13,9 @@ show cat .env
 show cargo capy sync --phrase-file ../phrase.txt
 show cat .env
 show cargo capy exec -- printenv DATABASE_URL
+show cargo run --quiet
+
+printf '\n# With a secret misspelt in Cargo.toml, the build fails:\n'
+sed 's/^STRIPE_SECRET_KEY/STRIPE_SECERT_KEY/' Cargo.toml >misspelt
+mv misspelt Cargo.toml
+if show cargo build --quiet; then exit 1; fi

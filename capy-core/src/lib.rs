@@ -7,9 +7,11 @@ mod cipher;
 mod error;
 mod ids;
 mod keys;
+mod loaded;
 mod name;
 mod resolve;
 mod revision;
+mod runner_key;
 mod snippet;
 mod template;
 mod value;
@@ -20,7 +22,8 @@ mod chain;
 pub mod dotenv;
 #[cfg(feature = "client")]
 pub mod merge;
-#[cfg(any(feature = "dotenv", feature = "workspace"))]
+#[cfg(feature = "workspace")]
+mod suggest;
 pub mod text;
 #[cfg(feature = "client")]
 mod verified;
@@ -38,10 +41,14 @@ pub use ids::{
     UserId,
 };
 pub use keys::ProjectKey;
+pub use loaded::Loaded;
 pub use name::Name;
-pub use resolve::{Precedence, Resolved, resolve};
+pub use resolve::{Precedence, Resolved, callers_value, resolve};
 pub use revision::{Blob, Revision};
+pub use runner_key::RunnerKey;
 pub use snippet::Snippet;
+#[cfg(feature = "workspace")]
+pub use suggest::did_you_mean;
 pub use value::{Value, Values};
 #[cfg(feature = "client")]
 pub use {

@@ -69,6 +69,16 @@ pub fn resolve(
     Ok(resolver.resolved)
 }
 
+/// The process's value for `name`, unless it is one that never counts.
+pub fn callers_value(process: &dyn Fn(&str) -> Option<OsString>, name: &str) -> Option<OsString> {
+    // Any case, since Windows would give CAPY_DEPLOY_CODE for capy_deploy_code.
+    if name.get(..5).is_some_and(|start| start.eq_ignore_ascii_case("CAPY_")) {
+        return None;
+    }
+    // direnv and just load `.env` raw, which puts the snippets in the process.
+    process(name).filter(|value| !value.to_str().is_some_and(Snippet::is_claimed_by))
+}
+
 struct Resolver<'a> {
     process: &'a dyn Fn(&str) -> Option<OsString>,
     resolved: Resolved,
@@ -76,12 +86,7 @@ struct Resolver<'a> {
 
 impl Resolver<'_> {
     fn callers(&self, name: &str) -> Option<OsString> {
-        // Any case, since Windows would give CAPY_DEPLOY_CODE for capy_deploy_code.
-        if name.get(..5).is_some_and(|start| start.eq_ignore_ascii_case("CAPY_")) {
-            return None;
-        }
-        // direnv and just load `.env` raw, which puts the snippets in the process.
-        (self.process)(name).filter(|value| !value.to_str().is_some_and(Snippet::is_claimed_by))
+        callers_value(self.process, name)
     }
 
     fn expand<'t>(

@@ -136,6 +136,7 @@ pub fn line_end_of(text: &str) -> &'static str {
 }
 
 /// Whether git wrote `line` to mark a conflict.
+#[cfg(any(feature = "dotenv", feature = "workspace"))]
 pub(crate) fn is_merge_marker(line: &str) -> bool {
     ["<<<<<<<", "|||||||", "=======", ">>>>>>>"].iter().any(|marker| line.starts_with(marker))
 }

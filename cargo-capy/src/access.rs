@@ -16,6 +16,11 @@ pub(crate) struct Access {
 }
 
 impl Access {
+    /// Whether this machine has ever been given a key for `org`.
+    pub(crate) fn is_held(org: &OrgId) -> Result<bool> {
+        Ok(Home::locate()?.knows(org))
+    }
+
     /// Unlocks `key.enc`, in one request.
     pub(crate) fn unlock(org: &OrgId, address: &Address) -> Result<Self> {
         let home = Home::locate()?;

@@ -3,9 +3,13 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use capy_core::{Email, EnvName, Name, OrgId};
+use capy_core::{Email, EnvName, Name, OrgId, Precedence};
 use clap::{Args, ColorChoice, Parser, Subcommand};
 
+use crate::cargo;
+
+const CARGO_FLAGS: &str =
+    "Every other argument is Cargo's own. Builds see only the values listed in `build-env`.";
 const EXIT_CODES: &str = "Exit codes: 0 done, 1 failed, 2 usage, 3 needs a decision, 4 access denied, \
     5 server unreachable, 6 integrity failure.";
 
@@ -17,16 +21,20 @@ pub(crate) struct Cli {
     pub(crate) command: Command,
     #[command(flatten)]
     pub(crate) global: Global,
+    /// For the commands that run Cargo.
+    #[arg(skip)]
+    pub(crate) cargo: cargo::Arguments,
 }
 
 impl Cli {
     pub(crate) fn from_process() -> Self {
         // Cargo passes the subcommand's name first. Run directly, there is none.
-        let mut arguments: Vec<OsString> = std::env::args_os().collect();
-        if arguments.get(1).is_some_and(|first| first == "capy") {
-            arguments.remove(1);
+        let mut words: Vec<OsString> = std::env::args_os().skip(1).collect();
+        if words.first().is_some_and(|first| first == "capy") {
+            words.remove(0);
         }
-        Self::parse_from(arguments)
+        let cargo = cargo::Arguments::split_off(&mut words).unwrap_or_default();
+        Self { cargo, ..Self::parse_from([OsString::from("cargo-capy")].into_iter().chain(words)) }
     }
 }
 
@@ -36,7 +44,7 @@ pub(crate) struct Global {
     /// The Cargo.toml of the workspace, or of any member
     #[arg(long, global = true, value_name = "PATH")]
     pub(crate) manifest_path: Option<PathBuf>,
-    /// The environment [default: dev; all of them for sync and status]
+    /// The environment [default: dev; all of them for sync, status and check]
     #[arg(long, short, global = true, value_name = "NAME", value_parser = checked::<EnvName>)]
     pub(crate) env: Option<EnvName>,
     /// Answer yes to every question that has a yes
@@ -60,6 +68,17 @@ pub(crate) struct Global {
 impl Global {
     pub(crate) fn env_or_dev(&self) -> EnvName {
         self.env.clone().unwrap_or_else(EnvName::dev)
+    }
+
+    /// The environment for a program, which `CAPY_ENV` chooses too, as it does under plain `cargo run`.
+    pub(crate) fn env_to_run(&self) -> crate::failure::Result<EnvName> {
+        match std::env::var_os("CAPY_ENV").filter(|name| !name.is_empty() && self.env.is_none()) {
+            Some(name) => Ok(name
+                .to_string_lossy()
+                .parse()
+                .map_err(|error: capy_core::Error| error.in_file("CAPY_ENV"))?),
+            None => Ok(self.env_or_dev()),
+        }
     }
 }
 
@@ -97,6 +116,36 @@ pub(crate) enum Command {
     Unset(Variable),
     /// Run a program with the values in its environment
     Exec(ExecOpts),
+    /// `cargo run`, with the values given to the program alone
+    #[command(after_help = CARGO_FLAGS)]
+    Run(PrecedenceFlag),
+    /// `cargo test`, likewise
+    #[command(after_help = CARGO_FLAGS)]
+    Test(PrecedenceFlag),
+    /// `cargo bench`, likewise
+    #[command(after_help = CARGO_FLAGS)]
+    Bench(PrecedenceFlag),
+    /// `cargo nextest`, likewise
+    #[command(after_help = CARGO_FLAGS)]
+    Nextest(PrecedenceFlag),
+    /// `cargo build`, with the values in `build-env`
+    #[command(after_help = CARGO_FLAGS)]
+    Build(PrecedenceFlag),
+    /// Decrypt and type-check every package's secrets in every environment
+    Check {
+        /// Only this package
+        #[arg(long, short, value_name = "NAME")]
+        package: Option<String>,
+        #[command(flatten)]
+        format: Format,
+    },
+    #[command(name = "__run", hide = true)]
+    Runner { socket: PathBuf, target: String, words: Vec<OsString> },
+    #[command(name = "__values", hide = true)]
+    Values {
+        #[arg(value_parser = checked::<Name>)]
+        names: Vec<Name>,
+    },
     /// List, add or remove environments
     #[command(subcommand)]
     Env(EnvCommand),
@@ -168,10 +217,22 @@ pub(crate) struct SyncOpts {
 }
 
 #[derive(Args)]
-pub(crate) struct ExecOpts {
+pub(crate) struct PrecedenceFlag {
     /// Let the project's values win over those already in your environment
     #[arg(long = "override")]
-    pub(crate) stored_wins: bool,
+    stored_wins: bool,
+}
+
+impl PrecedenceFlag {
+    pub(crate) fn get(&self) -> Precedence {
+        if self.stored_wins { Precedence::Stored } else { Precedence::Caller }
+    }
+}
+
+#[derive(Args)]
+pub(crate) struct ExecOpts {
+    #[command(flatten)]
+    pub(crate) precedence: PrecedenceFlag,
     /// Give only the secrets that this package declares
     #[arg(long, short, value_name = "NAME")]
     pub(crate) package: Option<String>,

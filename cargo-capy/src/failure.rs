@@ -70,16 +70,3 @@ impl From<capy_core::Error> for Failure {
         exit.because(error.to_string(), error.help())
     }
 }
-
-/// Offers the candidate that `typed` is closest to, as the start of a help line.
-pub(crate) fn did_you_mean<'a>(typed: &str, candidates: impl Iterator<Item = &'a str>) -> String {
-    let distance =
-        |candidate: &str| strsim::osa_distance(&typed.to_uppercase(), &candidate.to_uppercase());
-    let closest = candidates.map(|candidate| (distance(candidate), candidate)).min();
-    match closest {
-        Some((distance, candidate)) if distance <= (typed.len() / 3).max(1) => {
-            format!("did you mean {candidate}? ")
-        }
-        _ => String::new(),
-    }
-}

@@ -2,6 +2,7 @@
 
 mod access;
 mod address;
+mod cargo;
 mod checkout;
 mod cli;
 mod client;

@@ -125,17 +125,3 @@ fn lost_metadata_does_not_start_a_new_project_over_old_snippets() {
     repo.refuses("sync", 1).says("holds snippets");
     repo.refuses("init", 1).says("there is a capy.lock");
 }
-
-#[test]
-fn readme_demo_runs_the_main_job() {
-    let repo = Repo::bare("");
-    let mut demo = repo.command(repository().join("examples/try.sh"));
-    let run = Run::of(demo.env("CAPY_BIN", binary("cargo-capy")), b"").ok();
-    assert!(run.stdout.contains("STRIPE_SECRET_KEY=capy:"), "{}", run.stdout);
-    assert!(
-        run.stdout.contains("postgres://storefront:tr0ut$tream@localhost:5432/storefront"),
-        "{}",
-        run.stdout
-    );
-    assert!(!repo.home.exists());
-}

@@ -4,10 +4,14 @@
 
 mod bad_input;
 mod blind;
+mod cargo_commands;
+mod check;
+mod embed;
 mod environments;
 mod exec;
 mod harness;
 mod init;
+mod load;
 mod saved_files;
 mod server;
 mod sessions;

@@ -14,13 +14,8 @@ pub struct ProjectKey {
 }
 
 impl ProjectKey {
-    pub(super) fn new(id: ProjectId, secret: SecretKey) -> Self {
+    pub(crate) fn new(id: ProjectId, secret: SecretKey) -> Self {
         Self { id, cipher: secret.cipher(), secret }
-    }
-
-    /// Reads 64 hex digits as the key of `id`. Opening a seal shows whether it is.
-    pub fn from_hex(id: ProjectId, text: &str) -> Option<Self> {
-        Some(Self::new(id, SecretKey::from_hex(text)?))
     }
 
     /// The key as hex digits. Whoever has them reads this environment.

@@ -93,6 +93,12 @@ impl Lock {
         self.sections.iter().filter(|(_, section)| !section.revision.removed)
     }
 
+    /// The same, owned.
+    pub fn into_live_sections(mut self) -> BTreeMap<EnvName, Section> {
+        self.sections.retain(|_, section| !section.revision.removed);
+        self.sections
+    }
+
     /// Refuses a lock that was made for another project than the manifest names.
     pub fn belongs_to(&self, settings: &super::Settings) -> Result<()> {
         if self.org == settings.org && self.project == settings.project {

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
+use super::SecretType;
 use super::toml::{Node, Toml};
 use crate::text::{Encoding, read_file};
 use crate::{Error, MAX_FILE_BYTES, Name, OrgId, Project, Result};
@@ -30,8 +31,8 @@ pub struct Settings {
 #[derive(Clone, Debug, Default, Eq, PartialEq)]
 #[non_exhaustive]
 pub struct Declaration {
-    /// The Rust type as written, or `None` for a string.
-    pub type_name: Option<String>,
+    /// What it is parsed as.
+    pub kind: SecretType,
     /// Whether the package runs without it.
     pub optional: bool,
 }
@@ -148,9 +149,10 @@ impl Manifest {
     pub fn declarations(&self) -> Result<Option<Declarations>> {
         let declaration = |node: Node<'_>| {
             node.only(&["type", "optional"])?;
-            let type_name = node.get("type").map(Node::text).transpose()?.map(str::to_owned);
+            let parse = |node: Node<'_>| node.text()?.parse().map_err(|error| node.locate(error));
+            let kind = node.get("type").map(parse).transpose()?.unwrap_or_default();
             let optional = node.get("optional").map_or(Ok(false), Node::boolean)?;
-            Ok((node.parse_key()?, Declaration { type_name, optional }))
+            Ok((node.parse_key()?, Declaration { kind, optional }))
         };
         let parse = || {
             let secrets = self.checked_package_table()?.and_then(|table| table.get("secrets"));

@@ -66,7 +66,12 @@ impl<'a> Node<'a> {
 
     /// Gives `error` this node's line and the file's fix.
     pub(super) fn place(self, error: Error) -> Error {
-        locate(error.with_help(self.file.help), self.file.document.raw(), self.item.span())
+        self.locate(error.with_help(self.file.help))
+    }
+
+    /// Gives `error` this node's line.
+    pub(super) fn locate(self, error: Error) -> Error {
+        locate(error, self.file.document.raw(), self.item.span())
     }
 
     fn expect<T>(self, found: Option<T>, kind: &str) -> Result<T> {

@@ -2,10 +2,11 @@
 
 use std::path::Path;
 
+use capy_core::did_you_mean;
 use capy_core::workspace::{Declarations, Manifest};
 use cargo_metadata::{Metadata, MetadataCommand, Package};
 
-use crate::failure::{Exit, Result, did_you_mean};
+use crate::failure::{Exit, Result};
 
 pub(crate) struct Members(Metadata);
 

@@ -1,20 +1,42 @@
-//! `exec`: becomes a program, with the values in its environment.
+//! `exec`, which becomes a program, and `__values`, which answers one that asks for itself.
 
-use capy_core::Precedence;
+use capy_core::{Name, Precedence};
+use zeroize::Zeroizing;
 
-use crate::checkout::{Checkout, DotenvFile, LOCAL_OVERRIDES};
+use crate::checkout::Checkout;
 use crate::cli::{ExecOpts, Global};
 use crate::failure::Result;
-use crate::program;
-use crate::reading::{Reader, Source};
+use crate::program::{self, Supply};
+use crate::shell;
 
 pub(super) fn run(global: &Global, opts: &ExecOpts) -> Result<()> {
-    let (checkout, env) = (Checkout::open(global)?, global.env_or_dev());
+    let checkout = Checkout::open(global)?;
     let declared = checkout.declarations(opts.package.as_deref())?;
-    let source = Source::find(&checkout, &env)?;
-    let overrides = DotenvFile::read(checkout.root(), LOCAL_OVERRIDES)?;
-    let values = Reader::unlock(&checkout, &env, source)?.with_overrides(&checkout, &overrides)?;
-    let precedence = if opts.stored_wins { Precedence::Stored } else { Precedence::Caller };
-    let environment = program::environment(&values, declared.as_ref(), precedence)?;
-    match program::replace_with(&opts.words, &environment)? {}
+    let matters =
+        |name: &Name| declared.as_ref().is_none_or(|declared| declared.contains_key(name));
+    let supply = Supply::unlock(&checkout, &global.env_to_run()?, opts.precedence.get(), matters)?;
+    let additions = supply.for_program(opts.package.as_deref().zip(declared.as_ref()))?;
+    if matches!(&opts.words[..], [cargo, verb, ..] if cargo == "cargo" && crate::cargo::is_verb(verb))
+    {
+        shell::note(format_args!(
+            "every build script sees the values this way; `cargo capy {}` keeps them from those",
+            opts.words[1].display()
+        ));
+    }
+    match additions.replace_with(&mut program::command(&opts.words)?)? {}
+}
+
+/// Prints `NAME=value\0` for `capy-runtime`. Released programs rely on these arguments and this output.
+pub(super) fn values(global: &Global, names: &[Name]) -> Result<()> {
+    let names: std::collections::BTreeSet<&Name> = names.iter().collect();
+    let supply = Supply::unlock(
+        &Checkout::open(global)?,
+        &global.env_or_dev(),
+        Precedence::Caller,
+        |name| names.contains(name),
+    )?;
+    let pair = |(name, text): (&String, &Zeroizing<String>)| {
+        shell::raw(Zeroizing::new([name, "=", text, "\0"].concat()).as_bytes())
+    };
+    supply.only(|_| true).0.iter().try_for_each(pair)
 }

@@ -1,5 +1,6 @@
 //! One file for each command, or for a few that belong together.
 
+mod check;
 mod env;
 mod exec;
 mod init;
@@ -8,10 +9,11 @@ mod status;
 mod sync;
 mod variables;
 
+use crate::checkout::Checkout;
 use crate::cli::{Cli, Command};
 use crate::failure::Result;
 
-pub(crate) fn run(Cli { command, global }: Cli) -> Result<()> {
+pub(crate) fn run(Cli { command, global, cargo }: Cli) -> Result<()> {
     let global = &global;
     match command {
         Command::Init(opts) => init::run(global, &opts),
@@ -22,6 +24,18 @@ pub(crate) fn run(Cli { command, global }: Cli) -> Result<()> {
         Command::Set(variable) => variables::set(global, &variable),
         Command::Unset(variable) => variables::unset(global, &variable),
         Command::Exec(opts) => exec::run(global, &opts),
+        Command::Run(flag)
+        | Command::Test(flag)
+        | Command::Bench(flag)
+        | Command::Nextest(flag)
+        | Command::Build(flag) => {
+            crate::cargo::run(&Checkout::open(global)?, &global.env_to_run()?, flag.get(), &cargo)
+        }
+        Command::Check { package, format } => check::run(global, package.as_deref(), &format),
+        Command::Runner { socket, target, words } => {
+            crate::cargo::run_as_runner(&socket, target, words)
+        }
+        Command::Values { names } => exec::values(global, &names),
         Command::Env(command) => env::run(global, command),
         Command::Login(opts) => session::login(global, opts),
         Command::Logout(server) => session::logout(global, &server),

@@ -3,13 +3,13 @@
 use std::io::IsTerminal;
 
 use capy_core::dotenv::Entry;
-use capy_core::{MAX_VALUE_BYTES, Name, Precedence, Value, resolve};
+use capy_core::{MAX_VALUE_BYTES, Name, Precedence, Value, did_you_mean, resolve};
 use serde::Serialize;
 use zeroize::Zeroizing;
 
 use crate::checkout::{Checkout, DotenvFile, Exclusive, LOCAL_OVERRIDES};
 use crate::cli::{Format, Global, SyncOpts, Variable};
-use crate::failure::{Exit, Failure, Result, did_you_mean};
+use crate::failure::{Exit, Failure, Result};
 use crate::reading::{Reader, Source};
 use crate::sync::{self, Intent, Request, Scope};
 use crate::{program, prompt, shell};
@@ -63,9 +63,8 @@ pub(super) fn get(global: &Global, variable: &Variable) -> Result<()> {
         return Err(Exit::Failed.because(format!("{env} has no variable named {name}"), help));
     }
     let values = Reader::unlock(&checkout, &env, source)?.values()?;
-    let mut resolved = resolve(&values, &|name| std::env::var_os(name), Precedence::Stored)?;
-    resolved.unset.retain(|(owner, _)| *owner == name);
-    program::warn_of_unset(&resolved);
+    let resolved = resolve(&values, &|name| std::env::var_os(name), Precedence::Stored)?;
+    program::warn_of_unset(resolved.unset.iter().filter(|(owner, _)| *owner == name));
     note_override(&checkout, &name);
     print_value(&resolved.values[&name])
 }

@@ -5,12 +5,13 @@ use std::rc::Rc;
 
 use capy_core::merge::{Plan, WorkingCopy, merge, open_working_copy};
 use capy_core::{
-    Descent, EnvKeys, EnvName, Generation, Revision, Variables, VerifiedRevision, verify_descent,
+    Descent, EnvKeys, EnvName, Generation, Revision, Variables, VerifiedRevision, did_you_mean,
+    verify_descent,
 };
 
 use crate::access::Access;
 use crate::checkout::{Base, Checkout, DotenvFile, LOCAL_OVERRIDES, LockFile};
-use crate::failure::{Exit, Failure, Result, did_you_mean};
+use crate::failure::{Exit, Failure, Result};
 use crate::shell;
 
 /// Which environments a run covers.

@@ -1,7 +1,14 @@
-//! An ordinary program, which reads its environment and knows nothing of Capy.
+//! The smallest program that embeds its secrets.
 
-fn main() -> Result<(), std::env::VarError> {
-    println!("listening on port {}", std::env::var("PORT")?);
-    println!("the payment key has {} characters", std::env::var("STRIPE_SECRET_KEY")?.len());
+use capy_runtime::ExposeSecret;
+
+capy_runtime::include_secrets!();
+
+fn main() -> Result<(), capy_runtime::Error> {
+    let secrets = Secrets::load()?;
+    let port: u16 = *secrets.port.expose_secret();
+    println!("would listen on port {port}");
+    println!("the payment key has {} characters", secrets.stripe_secret_key.expose_secret().len());
+    println!("{secrets:#?}");
     Ok(())
 }

@@ -1,5 +1,6 @@
 //! Sets up machines, checkouts and servers in temporary folders.
 
+mod program;
 mod proxy;
 mod server;
 
@@ -10,6 +11,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
 use std::sync::{Arc, LazyLock};
 
+pub(crate) use program::target_dir;
 pub(crate) use proxy::{Proxy, Reply, Request};
 pub(crate) use server::{Api, Server, run_sql};
 use tempfile::TempDir;
@@ -183,6 +185,10 @@ impl Repo {
         let path =
             format!("{}:{toolchain}:{}", binary("").display(), std::env::var("PATH").unwrap());
         command.env("PATH", path).env("CARGO", env!("CARGO"));
+        let cargo_home = std::env::var_os("CARGO_HOME")
+            .map_or_else(|| std::env::home_dir().unwrap().join(".cargo"), PathBuf::from);
+        command.env("CARGO_HOME", cargo_home).env("CARGO_TARGET_DIR", target_dir());
+        command.env("CARGO_NET_OFFLINE", "true").env("CARGO_INCREMENTAL", "0");
         command
     }
 

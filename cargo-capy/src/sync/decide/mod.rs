@@ -10,15 +10,15 @@ use capy_core::dotenv::{Entries, Entry, can_hold};
 use capy_core::merge::{Local, Step, merge, risks};
 use capy_core::{
     Abandoned, Draft, EnvKeys, Name, Note, Precedence, Value, Values, Variables, VerifiedRevision,
-    resolve,
+    did_you_mean, resolve,
 };
 
 use super::rollback::restoration;
 use super::{AlreadyPushed, Env, Intent, Request, Scope, no_such_env};
 use crate::access::Access;
 use crate::checkout::Checkout;
-use crate::failure::{Exit, Result, did_you_mean};
-use crate::shell;
+use crate::failure::{Exit, Result};
+use crate::program;
 use questions::{Questions, Side};
 
 type Changes = BTreeMap<Name, Option<Value>>;
@@ -234,15 +234,10 @@ impl<'a> Decider<'a> {
     fn check_values(&mut self, env: &Env<'_>, values: &Values, pushes: &Changes) -> Result<()> {
         if !pushes.is_empty() {
             let resolved = resolve(values, &|name| std::env::var_os(name), Precedence::Stored)?;
-            for (name, to) in resolved
-                .unset
-                .iter()
-                .filter(|(name, to)| pushes.contains_key(name) || pushes.contains_key(to.as_str()))
-            {
-                shell::warn(format_args!(
-                    "{name} refers to {to}, which is not set here, so that part is empty"
-                ));
-            }
+            let is_touched = |(name, to): &&(Name, String)| {
+                pushes.contains_key(name) || pushes.contains_key(to.as_str())
+            };
+            program::warn_of_unset(resolved.unset.iter().filter(is_touched));
         }
         let local = env
             .local

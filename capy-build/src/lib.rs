@@ -1,0 +1,74 @@
+//! Checks a package's secrets at compile time, and embeds them as ciphertext.
+//!
+//! ```no_run
+//! // In the `main` of build.rs:
+//! capy_build::embed();
+//! ```
+//!
+//! It reads `capy.lock` and `[package.metadata.capy.secrets]`. It needs no key, opens no socket and
+//! runs no Cargo. `capy_runtime::include_secrets!()` then brings the generated `Secrets` into the program.
+
+mod generate;
+mod inspect;
+mod report;
+
+use std::path::PathBuf;
+
+use report::Report;
+
+/// Generates `Secrets` with every environment embedded, or fails the build and says why.
+pub fn embed() {
+    Builder::new().embed();
+}
+
+/// The rarer choices for [`embed`].
+///
+/// ```no_run
+/// capy_build::Builder::new().environments(["staging", "production"]).require("production").embed();
+/// ```
+#[derive(Clone, Debug, Default)]
+#[must_use = "nothing happens until `embed` is called"]
+pub struct Builder {
+    environments: Option<Vec<String>>,
+    required: Vec<String>,
+}
+
+impl Builder {
+    /// The choices of [`embed`].
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Embeds and checks only these environments. Each must be in `capy.lock`.
+    pub fn environments(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.environments.get_or_insert_default().extend(names.into_iter().map(Into::into));
+        self
+    }
+
+    /// Fails the build if this environment lacks a required secret, which is otherwise a warning
+    /// as long as another environment has it. The environment is always embedded.
+    pub fn require(mut self, environment: impl Into<String>) -> Self {
+        self.required.push(environment.into());
+        self
+    }
+
+    /// Generates `Secrets`, or fails the build and says why.
+    ///
+    /// # Panics
+    /// If it is called outside a build script.
+    pub fn embed(self) {
+        let from_cargo = |name| {
+            PathBuf::from(std::env::var_os(name).expect("capy_build::embed() is for build.rs"))
+        };
+        let mut report = Report::default();
+        let package = inspect::package(&from_cargo("CARGO_MANIFEST_DIR"), &self, &mut report);
+        let code = generate::secrets(&package) + &report.finish();
+        let path = from_cargo("OUT_DIR").join("capy_secrets.rs");
+        if let Err(error) = std::fs::write(&path, code) {
+            report::directive(
+                "error",
+                format_args!("cannot write {}: {error}; free some disk space", path.display()),
+            );
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! The types that a package can declare for a secret.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::num::{NonZeroU16, NonZeroU32, NonZeroU64, NonZeroUsize};
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use crate::{Error, Result, did_you_mean};
+
+/// A type that Capy can check by itself: its short name, its full path, and its parser.
+type Known = (&'static str, &'static str, fn(&str) -> bool);
+
+macro_rules! known {
+    ($($module:literal: $($type:ident)*;)*) => {
+        &[$($((stringify!($type), concat!($module, stringify!($type)), |text| text.parse::<$type>().is_ok()),)*)*]
+    };
+}
+
+const KNOWN: &[Known] = known! {
+    "::std::string::": String;
+    "::std::primitive::": bool char f32 f64 i8 i16 i32 i64 i128 isize u8 u16 u32 u64 u128 usize;
+    "::std::net::": IpAddr Ipv4Addr Ipv6Addr SocketAddr;
+    "::std::num::": NonZeroU16 NonZeroU32 NonZeroU64 NonZeroUsize;
+    "::std::path::": PathBuf;
+};
+
+/// A checked path to a Rust type, which is safe to put in generated code.
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub struct SecretType(String);
+
+impl SecretType {
+    fn known(&self) -> Option<&'static Known> {
+        KNOWN.iter().find(|(short, ..)| *short == self.0)
+    }
+
+    /// The name to show.
+    pub fn name(&self) -> &str {
+        &self.0
+    }
+
+    /// The path to put in code.
+    pub fn path(&self) -> &str {
+        self.known().map_or(&self.0, |(_, path, _)| path)
+    }
+
+    /// Whether this is the default, a string.
+    pub fn is_string(&self) -> bool {
+        *self == Self::default()
+    }
+
+    /// Whether `text` parses as this type, or `None` if only the program can tell.
+    pub fn accepts(&self, text: &str) -> Option<bool> {
+        self.known().map(|(.., parses)| parses(text))
+    }
+}
+
+impl Default for SecretType {
+    fn default() -> Self {
+        Self("String".into())
+    }
+}
+
+impl FromStr for SecretType {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let relative = text.strip_prefix("::").unwrap_or(text);
+        if let Some((short, ..)) =
+            KNOWN.iter().find(|(short, path, _)| *short == text || path[2..] == *relative)
+        {
+            return Ok(Self((*short).into()));
+        }
+        let is_word = |word: &str| {
+            word.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')
+                && word.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
+        };
+        if relative.contains("::") && relative.split("::").all(is_word) {
+            return Ok(Self(text.into()));
+        }
+        let guess = did_you_mean(text, KNOWN.iter().map(|(short, ..)| *short));
+        Err(Error::invalid(
+            format!("`{}` is not a type that a secret can have", text.escape_debug()),
+            format!(
+                "{guess}use String, bool, a number such as u16, or the full path of a type with FromStr, such as url::Url"
+            ),
+        ))
+    }
+}

@@ -1,0 +1,86 @@
+//! The ciphertext in the binary, and its opening.
+#![allow(missing_docs, reason = "only generated code builds these")]
+
+use capy_core::{Name, ProjectId, ProjectKey, Result, Revision, Values};
+
+use crate::Error;
+
+pub struct Embedded {
+    pub project: &'static str,
+    pub package: &'static str,
+    /// Each field's secret, and whether it is optional.
+    pub wanted: &'static [(&'static str, bool)],
+    pub environments: &'static [Environment],
+}
+
+pub struct Environment {
+    pub name: &'static str,
+    pub seq: u32,
+    pub parent: &'static str,
+    pub blob: &'static str,
+    pub seal: &'static str,
+    pub generation: i64,
+    pub key_check: &'static str,
+    /// Each name, its snippet, and what the lock says that it refers to.
+    pub snippets: &'static [(&'static str, &'static str, &'static [&'static str])],
+}
+
+impl Embedded {
+    pub(crate) fn environment_names(&self) -> String {
+        let names: Vec<&str> =
+            self.environments.iter().map(|environment| environment.name).collect();
+        if names.is_empty() { "none".into() } else { names.join(", ") }
+    }
+
+    pub(crate) fn has(&self, name: &str) -> bool {
+        self.environments
+            .iter()
+            .flat_map(|environment| environment.snippets)
+            .any(|(each, ..)| *each == name)
+    }
+}
+
+impl Environment {
+    pub(crate) fn revision(&self, embedded: &Embedded) -> Result<Revision> {
+        Ok(Revision {
+            project_id: ProjectId { project: embedded.project.parse()?, env: self.name.parse()? },
+            seq: self.seq,
+            parent: Some(self.parent)
+                .filter(|parent| !parent.is_empty())
+                .map(str::parse)
+                .transpose()?,
+            blob: self.blob.parse()?,
+            seal: self.seal.parse()?,
+            generation: self.generation.try_into()?,
+            key_check: self.key_check.parse()?,
+            removed: false,
+        })
+    }
+
+    /// Decrypts every snippet, with a key that has opened this environment's seal.
+    ///
+    /// The build checked that these snippets are those of the sealed blob.
+    pub(crate) fn open(&self, key: &ProjectKey) -> std::result::Result<Values, Error> {
+        let (mut values, mut problems) = (Values::new(), Vec::new());
+        for (name, snippet, references) in self.snippets {
+            let open = || {
+                let name: Name = name.parse().ok()?;
+                let value = key.open_as(&name, &snippet.parse().ok()?).ok()?;
+                // The seal does not cover the lock's list, and a shortened one leaves a secret out.
+                value.references().iter().eq(*references).then_some((name, value))
+            };
+            match open() {
+                Some((name, value)) => drop(values.insert(name, value)),
+                None => problems
+                    .push(format!("{name} in {} was altered before it was embedded", self.name)),
+            }
+        }
+        match problems.is_empty() {
+            true => Ok(values),
+            false => Err(Error::listing(
+                problems,
+                "run `cargo capy check`, and build again from a sound capy.lock",
+            )),
+        }
+    }
+}

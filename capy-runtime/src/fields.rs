@@ -1,0 +1,126 @@
+//! Parses final texts into a struct's fields, and gathers every problem on the way.
+#![allow(missing_docs, reason = "only generated code calls these")]
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::str::FromStr;
+
+use secrecy::SecretString;
+use zeroize::Zeroizing;
+
+use crate::{Error, Secret};
+
+pub(crate) type Texts = BTreeMap<String, Zeroizing<String>>;
+
+/// A field's type. The parser's own error is dropped, since it may quote the text.
+pub trait FromText: Sized {
+    fn from_text(text: &str) -> Option<Self>;
+}
+
+impl FromText for SecretString {
+    fn from_text(text: &str) -> Option<Self> {
+        Some(text.into())
+    }
+}
+
+impl<T: FromStr> FromText for Secret<T> {
+    fn from_text(text: &str) -> Option<Self> {
+        text.parse::<T>().ok().map(Self::from)
+    }
+}
+
+/// The process's own value for a name, if it has one that counts.
+pub(crate) fn callers(name: &str) -> Option<OsString> {
+    capy_core::callers_value(&|name| std::env::var_os(name), name)
+}
+
+pub struct Fields {
+    texts: Texts,
+    /// Whether the process's environment fills in, and wins.
+    reads_process: bool,
+    /// Where the texts are from, as in "missing in production".
+    place: String,
+    help: String,
+    problems: Vec<String>,
+}
+
+impl Fields {
+    pub(crate) fn new(texts: Texts, place: String, help: String) -> Self {
+        Self { texts, reads_process: true, place, help, problems: Vec::new() }
+    }
+
+    pub(crate) fn with_problem(mut self, problem: &str) -> Self {
+        self.problems.push(problem.into());
+        self
+    }
+
+    pub fn given<'a>(pairs: impl IntoIterator<Item = (&'a str, &'a str)>) -> Self {
+        let texts = pairs
+            .into_iter()
+            .map(|(name, text)| (name.to_owned(), Zeroizing::new(text.to_owned())));
+        Self {
+            reads_process: false,
+            ..Self::new(texts.collect(), "the given values".into(), String::new())
+        }
+    }
+
+    pub fn required<T: FromText>(&mut self, name: &str, kind: &str) -> Result<T, Error> {
+        let before = self.problems.len();
+        let parsed = self
+            .take(name)
+            .and_then(|(text, is_callers)| self.parse(name, kind, &text, is_callers));
+        if parsed.is_none() && self.problems.len() == before {
+            self.problems.push(format!("{name} is missing in {}", self.place));
+        }
+        // `finish` reports first, with everything.
+        parsed.ok_or_else(|| Error::listing(Vec::new(), ""))
+    }
+
+    /// An empty text counts as none, since that is how `.env` files leave a value out.
+    pub fn optional<T: FromText>(&mut self, name: &str, kind: &str) -> Option<T> {
+        let (text, is_callers) = self.take(name).filter(|(text, _)| !text.is_empty())?;
+        self.parse(name, kind, &text, is_callers)
+    }
+
+    fn take(&mut self, name: &str) -> Option<(Zeroizing<String>, bool)> {
+        let stored = self.texts.remove(name);
+        match callers(name).filter(|_| self.reads_process).map(OsString::into_string) {
+            Some(Ok(text)) => Some((Zeroizing::new(text), true)),
+            Some(Err(_)) => {
+                self.problems.push(format!("{name} in the process's environment is not UTF-8"));
+                None
+            }
+            None => stored.map(|text| (text, false)),
+        }
+    }
+
+    fn parse<T: FromText>(
+        &mut self,
+        name: &str,
+        kind: &str,
+        text: &str,
+        is_callers: bool,
+    ) -> Option<T> {
+        let parsed = T::from_text(text);
+        if parsed.is_none() {
+            let place = if is_callers { "the process's environment" } else { &self.place };
+            self.problems.push(format!("{name} in {place} is not a valid {kind}"));
+        }
+        parsed
+    }
+
+    pub fn finish(mut self) -> Result<(), Error> {
+        // The names are not repeated, in case a pair was given the wrong way round.
+        if !self.reads_process && !self.texts.is_empty() {
+            self.problems.push(format!(
+                "{} of the given names are not this package's secrets",
+                self.texts.len()
+            ));
+        }
+        if self.problems.is_empty() {
+            Ok(())
+        } else {
+            Err(Error::listing(self.problems, self.help))
+        }
+    }
+}

@@ -1,0 +1,26 @@
+//! A runner's key, and the embedded environment that it selects.
+
+use capy_core::{ProjectKey, RunnerKey};
+
+use crate::Error;
+use crate::embedded::{Embedded, Environment};
+
+/// Finds the environment whose seal the key opens, which also verifies that seal.
+pub(crate) fn select<'a>(
+    embedded: &'a Embedded,
+    key: &RunnerKey,
+) -> Result<(&'a Environment, ProjectKey), Error> {
+    for environment in embedded.environments {
+        if let Some(key) = key.opening(&environment.revision(embedded).map_err(Error::from_core)?) {
+            return Ok((environment, key));
+        }
+    }
+    Err(Error::new(
+        format!(
+            "the key in {} opens none of the embedded environments ({})",
+            key.origin(),
+            embedded.environment_names()
+        ),
+        "use this project's current key, and a build from a current, unedited capy.lock",
+    ))
+}

@@ -1,0 +1,106 @@
+//! Chooses where this process's values come from.
+
+use std::env;
+use std::io::{self, Write};
+use std::path::Path;
+
+use capy_core::dotenv::{Document, Entry};
+use capy_core::text::read_file;
+use capy_core::{Loaded, MAX_FILE_BYTES, Precedence, ProjectKey, RunnerKey, Values, resolve};
+
+use crate::embedded::Embedded;
+use crate::fields::{Fields, Texts, callers};
+use crate::{Error, checkout, key_file};
+
+#[allow(missing_docs, reason = "only generated code calls it")]
+pub fn load(embedded: &Embedded) -> Result<Fields, Error> {
+    let named = env::var_os("CAPY_ENV")
+        .filter(|name| !name.is_empty())
+        .map(|name| name.to_string_lossy().into_owned());
+    let loaded =
+        Loaded::of_process().filter(|loaded| loaded.id.project.as_str() == embedded.project);
+    let wanted = named.or_else(|| loaded.as_ref().map(|loaded| loaded.id.env.to_string()));
+    if let Some(Loaded { id, package }) = &loaded
+        && wanted.as_deref() == Some(id.env.as_str())
+        && package.as_ref().is_none_or(|package| package == embedded.package)
+    {
+        return Ok(stored_in(id.env.as_str(), Texts::new(), "start the program again"));
+    }
+
+    let root = checkout::own(embedded.project);
+    let dirs: Vec<&Path> = [Path::new("")].into_iter().chain(root.as_deref()).collect();
+    if let Some(key) = RunnerKey::find(&dirs).map_err(Error::from_core)? {
+        let (environment, project_key) = key_file::select(embedded, &key)?;
+        check_choice(wanted.as_deref(), environment.name, &format!("the key in {}", key.origin()))?;
+        let texts = resolved(environment.open(&project_key)?, &project_key, root.as_deref())?;
+        return Ok(stored_in(environment.name, texts, "build again"));
+    }
+
+    // An optional secret that is embedded must not turn into `None` for want of a key.
+    let is_given = |(name, optional): &(&str, bool)| {
+        callers(name).is_some() || (*optional && root.is_none() && !embedded.has(name))
+    };
+    let from_process =
+        |help: &str| Fields::new(Texts::new(), "the process's environment".into(), help.into());
+    match &root {
+        _ if embedded.wanted.iter().all(is_given) => Ok(from_process("correct the variable")),
+        Some(root) => {
+            let environment = wanted.as_deref().unwrap_or("dev");
+            Ok(stored_in(
+                environment,
+                checkout::ask(root, environment, embedded)?,
+                "start the program again",
+            ))
+        }
+        None => {
+            let help = "set CAPY_KEY_FILE to the path of a key file, or start the program with `cargo capy exec`";
+            let problem = format!(
+                "there is no key for any embedded environment ({})",
+                embedded.environment_names()
+            );
+            Ok(from_process(help).with_problem(&problem))
+        }
+    }
+}
+
+fn stored_in(environment: &str, texts: Texts, then: &str) -> Fields {
+    let help = format!("correct each with `cargo capy set NAME --env {environment}`, and {then}");
+    Fields::new(texts, environment.into(), help)
+}
+
+fn check_choice(wanted: Option<&str>, opened: &str, what: &str) -> Result<(), Error> {
+    match wanted {
+        Some(wanted) if wanted != opened => Err(Error::new(
+            format!("CAPY_ENV or `cargo capy` asks for {wanted}, but {what} opens {opened}"),
+            format!("use the key of {wanted}, or unset CAPY_ENV"),
+        )),
+        _ => Ok(()),
+    }
+}
+
+/// Applies the precedence of `exec`. Only a program in its own checkout has a `.env.local`.
+fn resolved(mut values: Values, key: &ProjectKey, root: Option<&Path>) -> Result<Texts, Error> {
+    if let Some(root) = root {
+        values.extend(
+            overrides(root, key).map_err(|error| Error::from_core(error.in_file(".env.local")))?,
+        );
+    }
+    let resolved = resolve(&values, &|name| env::var_os(name), Precedence::Caller)
+        .map_err(Error::from_core)?;
+    for (name, to) in &resolved.unset {
+        let _ = writeln!(
+            io::stderr(),
+            "warning: {name} refers to {to}, which is not set here, so that part is empty"
+        );
+    }
+    Ok(resolved.values.into_iter().map(|(name, text)| (name.to_string(), text)).collect())
+}
+
+fn overrides(root: &Path, key: &ProjectKey) -> capy_core::Result<Values> {
+    let bytes = read_file(&root.join(".env.local"), MAX_FILE_BYTES)?.unwrap_or_default();
+    let open = |(name, entry): (&capy_core::Name, &Entry)| match entry {
+        Entry::Plain(value) => Ok((name.clone(), value.clone())),
+        Entry::Snippet(snippet) => Ok((name.clone(), key.open_as(name, snippet)?)),
+    };
+    Document::parse(&bytes)?.entries().iter().map(open).collect()
+}

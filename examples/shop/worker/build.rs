@@ -1,0 +1,3 @@
+fn main() {
+    capy_build::embed();
+}

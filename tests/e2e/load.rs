@@ -1,0 +1,126 @@
+//! What `Secrets::load()` does at run time.
+
+use crate::harness::*;
+
+#[test]
+fn plain_cargo_run_asks_the_cli_and_writes_no_key() {
+    let repo = Repo::program("plain");
+    assert_eq!(repo.cargo("run").ok().stdout, "dev-a 1 Some(\"dev-extra\")\n");
+    assert_eq!(repo.cargo_in(&[("CAPY_ENV", "production")], "run").ok().stdout, "live-a 2 None\n");
+    repo.cargo_in(&[("CAPY_ENV", "staging")], "run").exits(1).says("no environment named staging");
+    crate::blind::assert_absent_under(
+        &repo.dir,
+        &crate::blind::keys_of(&repo, &["dev", "production"]),
+    );
+
+    // As an IDE's debugger starts it: without Cargo.
+    repo.write(".env.local", "A=local\nPORT=3\n");
+    let mut direct = repo.at("src").command(target_dir().join("debug/plain"));
+    assert_eq!(
+        Run::of(direct.env("PORT", "4"), b"").ok().says("already sets PORT").stdout,
+        "local 4 Some(\"dev-extra\")\n"
+    );
+    Run::of(direct.env("PATH", "/nowhere").env("CARGO_HOME", "/nowhere"), b"")
+        .exits(1)
+        .says("not installed");
+}
+
+#[test]
+fn plain_cargo_test_works_in_tests_and_doctests() {
+    let repo = Repo::program("tested");
+    let check = "assert_eq!(capy_runtime::ExposeSecret::expose_secret(&Secrets::load().unwrap().a), \"dev-a\");";
+    repo.remove("src/main.rs");
+    let library = format!(
+        "//! ```\n//! use tested::Secrets; {check}\n//! ```\ncapy_runtime::include_secrets!();\n#[test] fn loads() {{ {check} }}"
+    );
+    repo.write("src/lib.rs", library);
+    assert_eq!(repo.cargo("test").ok().stdout.matches("1 passed").count(), 2);
+}
+
+#[test]
+fn binary_elsewhere_never_falls_back_to_dev() {
+    let repo = Repo::program("elsewhere");
+    let away = repo.ship("elsewhere");
+    away.run_shipped(&[])
+        .exits(1)
+        .says("no key")
+        .says("CAPY_KEY_FILE")
+        .says("A is missing")
+        .says("PORT is missing");
+    // Not even from within the checkout, with the member's home and Cargo's variables.
+    let mut inside = repo.command(away.dir.join("program"));
+    Run::of(inside.env("CARGO_MANIFEST_DIR", &repo.dir).env("CAPY_ENV", "dev"), b"")
+        .exits(1)
+        .says("no key");
+
+    away.run_shipped(&[("A", "a"), ("PORT", "9")]).exits(1).says("no key");
+    assert_eq!(
+        away.run_shipped(&[("A", "a"), ("PORT", "9"), ("EXTRA", "")]).ok().stdout,
+        "a 9 None\n"
+    );
+    assert_eq!(
+        repo.capy("exec --env production -- ../away/program").ok().stdout,
+        "live-a 2 None\n"
+    );
+}
+
+#[test]
+fn key_selects_its_environment() {
+    let repo = Repo::program("keyed");
+    let away = repo.ship("keyed");
+    let key = repo.key_hex("production");
+    away.write(".capy/decrypt", format!("\u{feff}{}\r\n", key.to_uppercase()));
+    away.write("dev.key", repo.key_hex("dev"));
+    away.write(".env.local", "A=not-in-a-checkout\n");
+    assert_eq!(away.run_shipped(&[]).ok().stdout, "live-a 2 None\n");
+    assert_eq!(
+        away.run_shipped(&[("CAPY_ENV", "production"), ("PORT", "7"), ("A", &repo.raw("A"))])
+            .ok()
+            .stdout,
+        "live-a 7 None\n"
+    );
+    assert_eq!(
+        away.run_shipped(&[("CAPY_KEY_FILE", "dev.key")]).ok().stdout,
+        "dev-a 1 Some(\"dev-extra\")\n"
+    );
+    away.run_shipped(&[("CAPY_ENV", "dev")]).exits(1).says("asks for dev").says("opens production");
+    away.run_shipped(&[("CAPY_KEY_FILE", &key)]).exits(1).says("no such file").hides(&key);
+    away.write("cut.key", &key[..60]);
+    away.run_shipped(&[("CAPY_KEY_FILE", "cut.key")])
+        .exits(1)
+        .says("64 hex digits")
+        .hides(&key[..60]);
+
+    repo.write(".capy/decrypt", &key);
+    repo.write(".env.local", "PORT=8\n");
+    assert_eq!(repo.cargo("run").ok().stdout, "live-a 8 None\n");
+}
+
+#[test]
+fn failure_lists_every_problem_and_no_value() {
+    let repo = Repo::program("failing");
+    repo.set("PORT --env production", "not-a-number");
+    repo.capy("unset A --env production").ok();
+    let away = repo.ship("failing");
+    away.write(".capy/decrypt", repo.key_hex("production"));
+    let run = away.run_shipped(&[]).exits(1).says("A is missing in production");
+    run.says("PORT in production is not a valid u16").hides("not-a-number");
+}
+
+#[test]
+fn edits_that_the_build_cannot_see_are_caught_at_load() {
+    let repo = Repo::program("sealed");
+    repo.edit("A", Some("db:${PW}"));
+    repo.append(".env", "PW=pw\n");
+    repo.capy("sync").ok();
+    let lock = repo.read("capy.lock");
+    for (old, new, cause) in
+        [("seq = 2", "seq = 3", "opens none"), ("A = [\"PW\"]", "", "A in dev was altered")]
+    {
+        repo.write("capy.lock", &lock);
+        repo.replace("capy.lock", old, new);
+        let away = repo.ship("sealed");
+        away.write(".capy/decrypt", repo.key_hex("dev"));
+        away.run_shipped(&[]).exits(1).says(cause);
+    }
+}
