@@ -87,7 +87,7 @@ impl Secrets {{
 fn environment(section: &Section, package: &Package) -> String {
     let entry = |name: &capy_core::Name| {
         let entry = &section.entries()[name];
-        let references: Vec<&String> = entry.references.iter().collect();
+        let references = &entry.references;
         format!(
             "                    ({:?}, {:?}, &{references:?}),\n",
             name.as_str(),

@@ -1,20 +1,11 @@
-//! AES-256-GCM in the one layout that Capy stores: `iv || ciphertext || tag`.
-
-use std::fmt;
-use std::str::FromStr;
+//! AES-256-GCM, and the keys that it takes.
 
 use aes_gcm::{AeadInOut, Aes256Gcm, KeyInit};
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use zeroize::Zeroizing;
 
-use crate::ids::serde_as_text;
-use crate::{Error, Result};
-
-const IV_BYTES: usize = 12;
-const TAG_BYTES: usize = 16;
-/// How much longer sealed bytes are than their plaintext.
-pub(crate) const OVERHEAD: usize = IV_BYTES + TAG_BYTES;
+use crate::sealed::{IV_BYTES, TAG_BYTES};
+#[cfg(feature = "wire")]
+use crate::{Sealed, sealed::OVERHEAD};
 
 /// Bytes from the operating system's generator.
 ///
@@ -31,43 +22,6 @@ pub fn random_bytes<const N: usize>() -> [u8; N] {
 fn fill_random(bytes: &mut [u8]) {
     getrandom::fill(bytes).expect("the operating system gives no random bytes");
 }
-
-/// Encrypted bytes, written as standard base64.
-#[derive(Clone, Debug, Eq, PartialEq)]
-pub struct Sealed(Vec<u8>);
-
-impl Sealed {
-    /// Takes bytes that were sealed elsewhere.
-    pub fn from_bytes(bytes: Vec<u8>) -> Self {
-        Self(bytes)
-    }
-
-    /// The encrypted bytes.
-    pub fn as_bytes(&self) -> &[u8] {
-        &self.0
-    }
-}
-
-impl fmt::Display for Sealed {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&STANDARD.encode(&self.0))
-    }
-}
-
-impl FromStr for Sealed {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        match STANDARD.decode(text) {
-            Ok(bytes) if bytes.len() >= OVERHEAD => Ok(Self(bytes)),
-            _ => Err(Error::invalid(
-                "encrypted data is cut short or is not base64",
-                "restore it from an undamaged copy",
-            )),
-        }
-    }
-}
-serde_as_text!(Sealed);
 
 /// 32 secret bytes, wiped on drop. Each role in the key hierarchy wraps one in a type of its own.
 // Boxed, so that moving a key leaves no copy behind.
@@ -151,7 +105,7 @@ impl Cipher {
             .encrypt_inout_detached(&iv.into(), associated, (&mut bytes[IV_BYTES..]).into())
             .expect("nothing that Capy encrypts is near GCM's limit of 64 GiB");
         bytes.extend_from_slice(&tag);
-        Sealed(bytes)
+        Sealed::from_bytes(bytes)
     }
 
     pub(crate) fn open(&self, sealed: &[u8], associated: &[u8]) -> Option<Zeroizing<Vec<u8>>> {

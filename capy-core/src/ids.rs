@@ -3,8 +3,6 @@
 use std::fmt;
 use std::str::FromStr;
 
-use sha2::{Digest, Sha256};
-
 use crate::{Error, Result};
 
 /// Serialises a type as its `Display` text, and checks it with `FromStr` on the way back.
@@ -78,6 +76,20 @@ macro_rules! hex_id {
     };
 }
 
+macro_rules! digest_id {
+    ($(#[$doc:meta])* $name:ident, $what:literal) => {
+        hex_id!($(#[$doc])* $name, 64, $what);
+
+        #[cfg(feature = "hash")]
+        impl $name {
+            #[allow(dead_code, reason = "only a member's machine derives a key check")]
+            pub(crate) fn from_bytes(bytes: &[u8; 32]) -> Self {
+                Self(hex::encode(bytes))
+            }
+        }
+    };
+}
+
 macro_rules! random_id {
     ($(#[$doc:meta])* $name:ident, $what:literal) => {
         hex_id!($(#[$doc])* $name, 32, $what);
@@ -108,37 +120,18 @@ random_id!(
     /// The server's record that an outer wrap is bound to, such as a device.
     RecordId, "a record id"
 );
-hex_id!(
+digest_id!(
     /// The SHA-256 of a blob.
-    BlobId, 64, "a blob id"
+    BlobId, "a blob id"
 );
-hex_id!(
+digest_id!(
     /// The SHA-256 of a revision's header and seal.
-    RevisionId, 64, "a revision id"
+    RevisionId, "a revision id"
 );
-hex_id!(
+digest_id!(
     /// Recognises a master key. It is public and authorises nothing.
-    KeyCheck, 64, "a key check"
+    KeyCheck, "a key check"
 );
-
-impl BlobId {
-    pub(crate) fn of(blob: &str) -> Self {
-        Self(hex::encode(Sha256::digest(blob)))
-    }
-}
-
-impl RevisionId {
-    pub(crate) fn of(header: &str, seal: &[u8]) -> Self {
-        Self(hex::encode(Sha256::new_with_prefix(header).chain_update(seal).finalize()))
-    }
-}
-
-#[cfg(feature = "client")]
-impl KeyCheck {
-    pub(crate) fn from_bytes(bytes: &[u8; 32]) -> Self {
-        Self(hex::encode(bytes))
-    }
-}
 
 text_type!(
     /// The name of an environment, such as `dev` or `production`.
@@ -181,31 +174,6 @@ impl FromStr for EnvName {
             "an environment's name is a lower-case letter, then up to 31 more, digits or hyphens",
             "use a name such as `staging` or `prod-eu`",
         ))
-    }
-}
-
-text_type!(
-    /// An email address, trimmed and in lower case.
-    Email
-);
-
-impl FromStr for Email {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        let text = text.trim().to_lowercase();
-        // Nothing here can end a mail header or start a second address.
-        let plain = |part: &str| {
-            let allowed = |c: char| c.is_alphanumeric() || "!#$%&'*+-/=?^_`{|}~.".contains(c);
-            !part.is_empty() && part.chars().all(allowed)
-        };
-        match text.split_once('@') {
-            Some((user, host)) if text.len() <= 254 && plain(user) && plain(host) => Ok(Self(text)),
-            _ => Err(Error::invalid(
-                "that is not an email address",
-                "give one bare address, such as dev@example.com",
-            )),
-        }
     }
 }
 

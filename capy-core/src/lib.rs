@@ -3,49 +3,63 @@
 //! This crate is shared by Capy's own crates. A program that only wants its secrets does not
 //! need to name it. `docs/formats.md` specifies the bytes.
 
-mod cipher;
 mod error;
 mod ids;
-mod keys;
-mod loaded;
 mod name;
-mod resolve;
 mod revision;
-mod runner_key;
+mod sealed;
 mod snippet;
 mod template;
+pub mod text;
 mod value;
 
-#[cfg(feature = "client")]
-mod chain;
-#[cfg(feature = "dotenv")]
+#[cfg(feature = "decrypt")]
+mod cipher;
+#[cfg(feature = "decrypt")]
+mod keys;
+#[cfg(feature = "decrypt")]
+mod loaded;
+#[cfg(feature = "decrypt")]
+mod resolve;
+#[cfg(feature = "decrypt")]
+mod runner_key;
+
+#[cfg(feature = "hash")]
+mod hashed;
+mod order;
+
+#[cfg(feature = "workspace")]
 pub mod dotenv;
-#[cfg(feature = "client")]
-pub mod merge;
 #[cfg(feature = "workspace")]
 mod suggest;
-pub mod text;
-#[cfg(feature = "client")]
-mod verified;
-#[cfg(feature = "wire")]
-pub mod wire;
 #[cfg(feature = "workspace")]
 pub mod workspace;
 
-pub use cipher::Sealed;
+#[cfg(feature = "wire")]
+mod email;
+#[cfg(feature = "wire")]
+pub mod wire;
+
+#[cfg(feature = "client")]
+mod chain;
+#[cfg(feature = "client")]
+pub mod merge;
+#[cfg(feature = "client")]
+mod verified;
+
 #[cfg(feature = "wire")]
 pub use cipher::{SecretKey, random_bytes};
+#[cfg(feature = "wire")]
+pub use email::Email;
 pub use error::{Error, ErrorKind, Result};
+#[cfg(feature = "hash")]
+pub use hashed::Blob;
 pub use ids::{
-    BlobId, Email, EnvName, Generation, KeyCheck, OrgId, Project, ProjectId, RecordId, RevisionId,
-    UserId,
+    BlobId, EnvName, Generation, KeyCheck, OrgId, Project, ProjectId, RecordId, RevisionId, UserId,
 };
-pub use keys::ProjectKey;
-pub use loaded::Loaded;
 pub use name::Name;
-pub use resolve::{Precedence, Resolved, callers_value, resolve};
-pub use revision::{Blob, Revision};
-pub use runner_key::RunnerKey;
+pub use revision::Revision;
+pub use sealed::Sealed;
 pub use snippet::Snippet;
 #[cfg(feature = "workspace")]
 pub use suggest::did_you_mean;
@@ -57,7 +71,15 @@ pub use {
         DeployKey, DeployToken, DeviceSecret, EnvKeys, Identity, InnerKey, InviteKey, InviteToken,
         KeyFile, Keyring, MasterKey, Phrase,
     },
+    resolve::resolve,
     verified::{Abandoned, Draft, Note, Variables, VerifiedRevision},
+};
+#[cfg(feature = "decrypt")]
+pub use {
+    keys::ProjectKey,
+    loaded::Loaded,
+    resolve::{Precedence, Resolved, callers_value, resolve_sorted},
+    runner_key::RunnerKey,
 };
 
 /// The most bytes in one value, also after its references are resolved.

@@ -1,14 +1,15 @@
 //! Turns stored values into what a program gets: references resolved, and the caller's
 //! environment given its place.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 
 use zeroize::Zeroizing;
 
+use crate::order::{cycle_error, evaluation_order};
 use crate::template::{self, Part};
 use crate::value::push_secret;
-use crate::{Error, MAX_FILE_BYTES, MAX_VALUE_BYTES, Name, Result, Snippet, Values};
+use crate::{Error, MAX_FILE_BYTES, MAX_VALUE_BYTES, Name, Result, Snippet, Value};
 
 /// Which side wins when the process already has a variable of the same name.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -19,29 +20,46 @@ pub enum Precedence {
     Stored,
 }
 
-/// The outcome of [`resolve`].
+/// What a program gets.
 #[derive(Default)]
-pub struct Resolved {
+pub struct Resolved<V = BTreeMap<Name, Zeroizing<String>>> {
     /// The final text of each variable that the caller's environment did not win.
-    pub values: BTreeMap<Name, Zeroizing<String>>,
+    pub values: V,
     /// The variables that the caller's environment won with a different value.
-    pub shadowed: BTreeSet<Name>,
+    pub shadowed: Vec<Name>,
     /// Each variable with a reference that nothing defines, and the name that it refers to.
-    pub unset: BTreeSet<(Name, String)>,
+    pub unset: Vec<(Name, String)>,
 }
 
+/// A text for each variable, in the order that they were given.
+type Texts = Vec<Option<Zeroizing<String>>>;
+
 /// Resolves every reference, from the other variables first and then from `process`.
+#[cfg(feature = "client")]
 pub fn resolve(
-    stored: &Values,
+    stored: &crate::Values,
     process: &dyn Fn(&str) -> Option<OsString>,
     precedence: Precedence,
 ) -> Result<Resolved> {
-    let order = evaluation_order(stored).map_err(|cycle| cycle_error(&cycle))?;
-    let mut resolver = Resolver { process, resolved: Resolved::default() };
+    let Resolved { values, shadowed, unset } =
+        resolve_sorted(&Vec::from_iter(stored), process, precedence)?;
+    let values = stored.keys().zip(values).filter_map(|(name, text)| Some((name.clone(), text?)));
+    Ok(Resolved { values: values.collect(), shadowed, unset })
+}
+
+/// The same for a list that is sorted by name, which keeps the code of maps out of users' binaries.
+pub fn resolve_sorted(
+    sorted: &[(&Name, &Value)],
+    process: &dyn Fn(&str) -> Option<OsString>,
+    precedence: Precedence,
+) -> Result<Resolved<Texts>> {
+    let order = evaluation_order(sorted).map_err(|cycle| cycle_error(&cycle))?;
+    let resolved = Resolved { values: vec![None; sorted.len()], ..Resolved::default() };
+    let mut resolver = Resolver { sorted, process, resolved };
     let mut total = 0;
-    for name in order {
-        let value = &stored[name];
-        let mut unset = BTreeSet::new();
+    for at in order {
+        let (name, value) = sorted[at];
+        let mut unset = Vec::new();
         let mut text = Zeroizing::new(String::new());
         if value.is_template() {
             resolver.expand(name, &template::parse(value.expose()), &mut text, &mut unset)?;
@@ -59,10 +77,12 @@ pub fn resolve(
         let resolved = &mut resolver.resolved;
         match callers.flatten() {
             Some(callers) if callers == **text => {}
-            Some(_) => drop(resolved.shadowed.insert(name.clone())),
+            Some(_) => resolved.shadowed.push(name.clone()),
             None => {
+                unset.sort_unstable();
+                unset.dedup();
                 resolved.unset.extend(unset.into_iter().map(|to| (name.clone(), to.to_owned())));
-                resolved.values.insert(name.clone(), text);
+                resolved.values[at] = Some(text);
             }
         }
     }
@@ -81,7 +101,8 @@ pub fn callers_value(process: &dyn Fn(&str) -> Option<OsString>, name: &str) -> 
 
 struct Resolver<'a> {
     process: &'a dyn Fn(&str) -> Option<OsString>,
-    resolved: Resolved,
+    sorted: &'a [(&'a Name, &'a Value)],
+    resolved: Resolved<Texts>,
 }
 
 impl Resolver<'_> {
@@ -94,7 +115,7 @@ impl Resolver<'_> {
         owner: &Name,
         parts: &[Part<'t>],
         out: &mut Zeroizing<String>,
-        unset: &mut BTreeSet<&'t str>,
+        unset: &mut Vec<&'t str>,
     ) -> Result<()> {
         for part in parts {
             match part {
@@ -106,7 +127,7 @@ impl Resolver<'_> {
                         Some(parts) if out.len() == before => {
                             self.expand(owner, parts, out, unset)?;
                         }
-                        None if !found => drop(unset.insert(name)),
+                        None if !found => unset.push(name),
                         _ => {}
                     }
                 }
@@ -123,7 +144,8 @@ impl Resolver<'_> {
 
     fn push_reference(&self, owner: &Name, to: &str, out: &mut Zeroizing<String>) -> Result<bool> {
         // The owner is not among the values yet, nor is a variable that the caller won.
-        if let Some(text) = self.resolved.values.get(to) {
+        let at = self.sorted.binary_search_by(|(name, _)| name.as_str().cmp(to));
+        if let Some(text) = at.ok().and_then(|at| self.resolved.values[at].as_ref()) {
             push_secret(out, text);
             return Ok(true);
         }
@@ -137,54 +159,4 @@ impl Resolver<'_> {
         push_secret(out, text);
         Ok(true)
     }
-}
-
-pub(crate) fn cycle_error(cycle: &[&Name]) -> Error {
-    let mut names: Vec<&str> = cycle.iter().take(8).map(|name| name.as_str()).collect();
-    names.push(if cycle.len() > names.len() { "…" } else { names[0] });
-    Error::invalid(
-        format!("the references form a cycle: {}", names.join(" -> ")),
-        "give one of them a value of its own, or write `\\$` for a plain dollar",
-    )
-}
-
-/// Orders the variables so that each follows those it refers to, or finds a cycle.
-// The stack is explicit, since a chain may be 20,000 references long.
-pub(crate) fn evaluation_order(stored: &Values) -> std::result::Result<Vec<&Name>, Vec<&Name>> {
-    let (templates, literals): (Vec<_>, Vec<_>) =
-        stored.iter().partition(|(_, value)| value.is_template());
-    let mut order: Vec<&Name> = literals.into_iter().map(|(name, _)| name).collect();
-    let mut finished: HashMap<&Name, bool> = HashMap::new();
-    for (start, value) in templates {
-        if finished.contains_key(start) {
-            continue;
-        }
-        finished.insert(start, false);
-        let mut path = vec![(start, value.references())];
-        while let Some((name, pending)) = path.last_mut() {
-            let name = *name;
-            let Some(reference) = pending.pop_first() else {
-                finished.insert(name, true);
-                order.push(name);
-                path.pop();
-                continue;
-            };
-            let Some((next, value)) = stored.get_key_value(reference) else { continue };
-            if next == name || !value.is_template() {
-                continue;
-            }
-            match finished.get(next) {
-                Some(true) => {}
-                Some(false) => {
-                    let names = path.iter().map(|(name, _)| *name);
-                    return Err(names.skip_while(|name| *name != next).collect());
-                }
-                None => {
-                    finished.insert(next, false);
-                    path.push((next, value.references()));
-                }
-            }
-        }
-    }
-    Ok(order)
 }

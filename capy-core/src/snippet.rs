@@ -4,19 +4,19 @@ use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use sha2::{Digest, Sha256};
+use crate::sealed::OVERHEAD;
+use crate::{Error, Result, Sealed};
+#[cfg(feature = "decrypt")]
+use crate::{Name, Value};
 
-use crate::cipher::OVERHEAD;
-use crate::{Error, Name, ProjectId, Result, Sealed, Value};
-
-const PREFIX: &str = "capy:";
-const ALPHABET: &[u8; 32] = b"0123456789abcdefghjkmnpqrstvwxyz";
-const ID_LETTERS: usize = 5;
+pub(crate) const PREFIX: &str = "capy:";
+pub(crate) const ALPHABET: &[u8; 32] = b"0123456789abcdefghjkmnpqrstvwxyz";
+pub(crate) const ID_LETTERS: usize = 5;
 const PAD_TO: usize = 32;
 
 /// `capy:{resource id}:{base64}`, with a checked shape. Only a key shows whether it is genuine.
 #[derive(Clone, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
-pub struct Snippet(Arc<str>);
+pub struct Snippet(pub(crate) Arc<str>);
 
 impl Snippet {
     /// The text.
@@ -24,22 +24,12 @@ impl Snippet {
         &self.0
     }
 
-    /// Whether the resource id is the one for `name`. Different names can share one.
-    pub fn fits(&self, id: &ProjectId, name: &Name) -> bool {
-        self.0.as_bytes()[PREFIX.len()..][..ID_LETTERS] == resource_id(id, name)
-    }
-
     /// Whether `text` is, or once was, a snippet, and so must not be taken for a value.
     pub(crate) fn is_claimed_by(text: &str) -> bool {
         is_later_version(text) || split(text).is_some() || holds_mangled_snippet(text)
     }
 
-    #[cfg(feature = "client")]
-    pub(crate) fn new(id: &ProjectId, name: &Name, sealed: &Sealed) -> Self {
-        let resource: String = resource_id(id, name).into_iter().map(char::from).collect();
-        Self(format!("{PREFIX}{resource}:{sealed}").into())
-    }
-
+    #[cfg(feature = "decrypt")]
     pub(crate) fn sealed(&self) -> Sealed {
         self.0[PREFIX.len() + ID_LETTERS + 1..].parse().expect("checked when the snippet was made")
     }
@@ -97,13 +87,6 @@ fn holds_mangled_snippet(text: &str) -> bool {
     })
 }
 
-fn resource_id(id: &ProjectId, name: &Name) -> [u8; ID_LETTERS] {
-    let parts = [id.project.as_str(), "/", id.env.as_str(), ":", name.as_str()];
-    let hash = parts.iter().fold(Sha256::new(), Sha256::chain_update).finalize();
-    let bits = u32::from_be_bytes([hash[0], hash[1], hash[2], hash[3]]);
-    std::array::from_fn(|letter| ALPHABET[(bits >> (27 - 5 * letter)) as usize & 31])
-}
-
 /// `NAME=value` or `NAME$template`, padded with NUL.
 #[cfg(feature = "client")]
 pub(crate) fn encode_plaintext(name: &Name, value: &Value) -> zeroize::Zeroizing<Vec<u8>> {
@@ -116,6 +99,7 @@ pub(crate) fn encode_plaintext(name: &Name, value: &Value) -> zeroize::Zeroizing
     bytes
 }
 
+#[cfg(feature = "decrypt")]
 pub(crate) fn decode_plaintext(bytes: &[u8]) -> Option<(Name, Value)> {
     let text = std::str::from_utf8(bytes).ok()?.trim_end_matches('\0');
     let (name, rest) = text.split_at(text.find(['=', '$'])?);

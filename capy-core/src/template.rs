@@ -1,14 +1,12 @@
 //! The grammar of a stored template: `${NAME}`, `${NAME:-default}` and `$$`.
 
-use std::collections::BTreeSet;
-
 use crate::name::{is_name, name_len};
 
 /// How deep defaults may nest. Deeper ones read as text, which bounds the recursion.
 pub(crate) const MAX_DEPTH: usize = 8;
 
 pub(crate) enum Part<'a> {
-    Text(&'a str),
+    Text(#[cfg_attr(not(feature = "decrypt"), allow(dead_code))] &'a str),
     Reference { name: &'a str, default: Option<Vec<Part<'a>>> },
 }
 
@@ -64,10 +62,10 @@ pub(crate) fn reference_start(after_dollar: &str, depth: usize) -> Option<Refere
     Some(ReferenceStart { name, has_default: true, rest })
 }
 
-pub(crate) fn collect_references<'a>(parts: &[Part<'a>], names: &mut BTreeSet<&'a str>) {
+pub(crate) fn collect_references<'a>(parts: &[Part<'a>], names: &mut Vec<&'a str>) {
     for part in parts {
         if let Part::Reference { name, default } = part {
-            names.insert(name);
+            names.push(name);
             collect_references(default.as_deref().unwrap_or_default(), names);
         }
     }

@@ -78,6 +78,7 @@ impl Encoding {
     }
 
     /// The bytes of `text`, with the byte-order mark if the file had one.
+    #[cfg(feature = "client")]
     pub fn encode(self, text: &str) -> Zeroizing<Vec<u8>> {
         let mut bytes = Zeroizing::new(Vec::with_capacity(text.len() * 2 + 3));
         let units = std::iter::once(0xfeff).chain(text.encode_utf16());
@@ -127,6 +128,7 @@ pub(crate) fn line_ends(text: &str) -> usize {
 }
 
 /// The first line end in `text`, which added lines should use too.
+#[cfg(feature = "client")]
 pub fn line_end_of(text: &str) -> &'static str {
     match text.find(['\n', '\r']).map(|at| &text.as_bytes()[at..]) {
         Some([b'\r', b'\n', ..]) => "\r\n",
@@ -136,7 +138,7 @@ pub fn line_end_of(text: &str) -> &'static str {
 }
 
 /// Whether git wrote `line` to mark a conflict.
-#[cfg(any(feature = "dotenv", feature = "workspace"))]
+#[cfg(feature = "workspace")]
 pub(crate) fn is_merge_marker(line: &str) -> bool {
     ["<<<<<<<", "|||||||", "=======", ">>>>>>>"].iter().any(|marker| line.starts_with(marker))
 }

@@ -1,6 +1,6 @@
 //! The plaintext of a variable.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fmt;
 
 use zeroize::Zeroizing;
@@ -54,11 +54,13 @@ impl Value {
         self.is_template
     }
 
-    /// The names that this value refers to, those inside defaults too.
-    pub fn references(&self) -> BTreeSet<&str> {
-        let mut names = BTreeSet::new();
+    /// The names that this value refers to, sorted, with those inside defaults too.
+    pub fn references(&self) -> Vec<&str> {
+        let mut names = Vec::new();
         if self.is_template {
             template::collect_references(&template::parse(&self.text), &mut names);
+            names.sort_unstable();
+            names.dedup();
         }
         names
     }

@@ -6,10 +6,11 @@ use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};
 
+use capy_core::{Name, ProjectKey, Value};
 use zeroize::Zeroizing;
 
 use crate::Error;
-use crate::embedded::Embedded;
+use crate::embedded::{Embedded, Variables};
 use crate::fields::Texts;
 
 /// The workspace that this program was built in, if it still lies where Cargo put it.
@@ -46,37 +47,60 @@ fn locks(dir: &Path, project: &str) -> bool {
     read.is_ok() && !project.is_empty() && String::from_utf8_lossy(&start).contains(project)
 }
 
-/// Asks for the package's values, resolved as `exec` would. They come back as `NAME=value\0`.
-pub(crate) fn ask(root: &Path, environment: &str, embedded: &Embedded) -> Result<Texts, Error> {
-    let Output { status, stdout, stderr } = run_cli(|command| {
-        command.arg("__values").arg("--manifest-path").arg(root.join("Cargo.toml"));
-        command.args([&format!("--env={environment}"), "--color=never", "--"]);
-        command.args(embedded.wanted.iter().map(|(name, _)| name));
-    })?;
-    let stdout = Zeroizing::new(stdout);
-    let text = std::str::from_utf8(&stdout).ok().filter(|_| status.success());
-    let Some(text) = text else {
-        let said = String::from_utf8_lossy(&stderr);
-        let help = said
-            .lines()
-            .find_map(|line| line.trim().strip_prefix("help: "))
-            .unwrap_or("run `cargo capy status`");
-        let causes = said
-            .lines()
-            .map(str::trim)
-            .filter(|line| !line.is_empty() && !line.starts_with("help: "));
-        let causes = causes
-            .map(|line| line.trim_start_matches("error: ").trim_start_matches("- ").to_owned());
-        let first = format!("`cargo capy` could not unlock {environment}");
-        return Err(Error::listing([first].into_iter().chain(causes).collect(), help));
-    };
-    // Its warnings, such as a shadowed name. With stderr gone there is nobody to tell.
-    let _ = io::stderr().write_all(&stderr);
-    let pairs = text.split_terminator('\0').filter_map(|pair| pair.split_once('='));
+/// Asks for the package's values, resolved as `exec` would.
+pub(crate) fn values(root: &Path, environment: &str, embedded: &Embedded) -> Result<Texts, Error> {
+    let flag = format!("--env={environment}");
+    let mut arguments = vec!["__values", &flag, "--"];
+    arguments.extend(embedded.wanted.iter().map(|(name, _)| name));
+    let records = ask(root, &arguments, &format!("unlock {environment}"))?;
+    let pairs = records.split_terminator('\0').filter_map(|record| record.split_once('='));
     Ok(pairs.map(|(name, text)| (name.to_owned(), Zeroizing::new(text.to_owned()))).collect())
 }
 
-fn run_cli(arguments: impl Fn(&mut Command)) -> Result<Output, Error> {
+/// Has the CLI read `.env.local`, if there is one, so that no program needs to carry the parser.
+pub(crate) fn overrides(root: &Path, key: &ProjectKey) -> Result<Variables, Error> {
+    if !root.join(".env.local").exists() {
+        return Ok(Vec::new());
+    }
+    let read = |record: &str| {
+        let (name, rest) = record.split_at(record.find(['=', '$', ' ']).unwrap_or(0));
+        let name: Name = name.parse()?;
+        let value = match rest.split_at(1) {
+            ("=", text) => Value::literal(text),
+            ("$", text) => Value::template(text),
+            (_, snippet) => key.open_as(&name, &snippet.parse()?),
+        };
+        Ok((name, value?))
+    };
+    let records = ask(root, &["__overrides"], "read .env.local")?;
+    let variables: capy_core::Result<_> = records.split_terminator('\0').map(read).collect();
+    variables.map_err(|error| Error::from_core(error.in_file(".env.local")))
+}
+
+fn ask(root: &Path, arguments: &[&str], task: &str) -> Result<Zeroizing<String>, Error> {
+    let Output { status, stdout, stderr } = run_cli(root, arguments)?;
+    let stdout = Zeroizing::new(stdout);
+    if let Ok(text) = std::str::from_utf8(&stdout)
+        && status.success()
+    {
+        // Its warnings, such as a shadowed name. With stderr gone there is nobody to tell.
+        let _ = io::stderr().write_all(&stderr);
+        return Ok(Zeroizing::new(text.to_owned()));
+    }
+    let (mut problems, mut help) =
+        (vec![format!("`cargo capy` could not {task}")], "run `cargo capy status`");
+    let said = String::from_utf8_lossy(&stderr);
+    for line in said.lines().map(str::trim_ascii).filter(|line| !line.is_empty()) {
+        match line.split_once(' ') {
+            Some(("help:", fix)) => help = fix,
+            Some(("error:" | "-", cause)) => problems.push(cause.into()),
+            _ => problems.push(line.into()),
+        }
+    }
+    Err(Error::listing(problems, help))
+}
+
+fn run_cli(root: &Path, arguments: &[&str]) -> Result<Output, Error> {
     // An IDE that was started from a menu often lacks Cargo's folder in its PATH.
     let cargo_home = env::var_os("CARGO_HOME")
         .map(PathBuf::from)
@@ -86,7 +110,8 @@ fn run_cli(arguments: impl Fn(&mut Command)) -> Result<Output, Error> {
         .flatten()
     {
         let mut command = Command::new(program);
-        arguments(command.stdin(Stdio::null()));
+        command.arg("--color=never").arg("--manifest-path").arg(root.join("Cargo.toml"));
+        command.args(arguments).stdin(Stdio::null());
         match command.output() {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {}
             other => {
@@ -97,7 +122,7 @@ fn run_cli(arguments: impl Fn(&mut Command)) -> Result<Output, Error> {
         }
     }
     Err(Error::new(
-        "there is no key file, and cargo-capy is not installed",
-        "install cargo-capy, or set CAPY_KEY_FILE",
+        "this program is in its checkout, but cargo-capy is not installed",
+        "install it, or set CAPY_KEY_FILE and have no .env.local",
     ))
 }

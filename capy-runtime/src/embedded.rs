@@ -1,9 +1,12 @@
 //! The ciphertext in the binary, and its opening.
 #![allow(missing_docs, reason = "only generated code builds these")]
 
-use capy_core::{Name, ProjectId, ProjectKey, Result, Revision, Values};
+use capy_core::{Name, ProjectId, ProjectKey, Result, Revision, Value};
 
 use crate::Error;
+
+/// Sorted by name.
+pub(crate) type Variables = Vec<(Name, Value)>;
 
 pub struct Embedded {
     pub project: &'static str,
@@ -60,8 +63,8 @@ impl Environment {
     /// Decrypts every snippet, with a key that has opened this environment's seal.
     ///
     /// The build checked that these snippets are those of the sealed blob.
-    pub(crate) fn open(&self, key: &ProjectKey) -> std::result::Result<Values, Error> {
-        let (mut values, mut problems) = (Values::new(), Vec::new());
+    pub(crate) fn open(&self, key: &ProjectKey) -> std::result::Result<Variables, Error> {
+        let (mut values, mut problems) = (Variables::new(), Vec::new());
         for (name, snippet, references) in self.snippets {
             let open = || {
                 let name: Name = name.parse().ok()?;
@@ -70,7 +73,7 @@ impl Environment {
                 value.references().iter().eq(*references).then_some((name, value))
             };
             match open() {
-                Some((name, value)) => drop(values.insert(name, value)),
+                Some(variable) => values.push(variable),
                 None => problems
                     .push(format!("{name} in {} was altered before it was embedded", self.name)),
             }

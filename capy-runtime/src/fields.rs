@@ -1,7 +1,7 @@
 //! Parses final texts into a struct's fields, and gathers every problem on the way.
 #![allow(missing_docs, reason = "only generated code calls these")]
 
-use std::collections::BTreeMap;
+use std::collections::VecDeque;
 use std::ffi::OsString;
 use std::str::FromStr;
 
@@ -10,7 +10,8 @@ use zeroize::Zeroizing;
 
 use crate::{Error, Secret};
 
-pub(crate) type Texts = BTreeMap<String, Zeroizing<String>>;
+/// Names and their texts. Both sources and the fields come sorted, so each search ends at once.
+pub(crate) type Texts = VecDeque<(String, Zeroizing<String>)>;
 
 /// A field's type. The parser's own error is dropped, since it may quote the text.
 pub trait FromText: Sized {
@@ -83,7 +84,8 @@ impl Fields {
     }
 
     fn take(&mut self, name: &str) -> Option<(Zeroizing<String>, bool)> {
-        let stored = self.texts.remove(name);
+        let at = self.texts.iter().position(|(each, _)| each == name);
+        let stored = at.and_then(|at| self.texts.remove(at)).map(|(_, text)| text);
         match callers(name).filter(|_| self.reads_process).map(OsString::into_string) {
             Some(Ok(text)) => Some((Zeroizing::new(text), true)),
             Some(Err(_)) => {

@@ -4,11 +4,9 @@ use std::env;
 use std::io::{self, Write};
 use std::path::Path;
 
-use capy_core::dotenv::{Document, Entry};
-use capy_core::text::read_file;
-use capy_core::{Loaded, MAX_FILE_BYTES, Precedence, ProjectKey, RunnerKey, Values, resolve};
+use capy_core::{Loaded, Precedence, ProjectKey, RunnerKey, resolve_sorted};
 
-use crate::embedded::Embedded;
+use crate::embedded::{Embedded, Variables};
 use crate::fields::{Fields, Texts, callers};
 use crate::{Error, checkout, key_file};
 
@@ -48,7 +46,7 @@ pub fn load(embedded: &Embedded) -> Result<Fields, Error> {
             let environment = wanted.as_deref().unwrap_or("dev");
             Ok(stored_in(
                 environment,
-                checkout::ask(root, environment, embedded)?,
+                checkout::values(root, environment, embedded)?,
                 "start the program again",
             ))
         }
@@ -79,13 +77,19 @@ fn check_choice(wanted: Option<&str>, opened: &str, what: &str) -> Result<(), Er
 }
 
 /// Applies the precedence of `exec`. Only a program in its own checkout has a `.env.local`.
-fn resolved(mut values: Values, key: &ProjectKey, root: Option<&Path>) -> Result<Texts, Error> {
-    if let Some(root) = root {
-        values.extend(
-            overrides(root, key).map_err(|error| Error::from_core(error.in_file(".env.local")))?,
-        );
+fn resolved(
+    mut variables: Variables,
+    key: &ProjectKey,
+    root: Option<&Path>,
+) -> Result<Texts, Error> {
+    for (name, value) in root.map_or(Ok(Vec::new()), |root| checkout::overrides(root, key))? {
+        match variables.binary_search_by(|(each, _)| each.cmp(&name)) {
+            Ok(at) => variables[at].1 = value,
+            Err(at) => variables.insert(at, (name, value)),
+        }
     }
-    let resolved = resolve(&values, &|name| env::var_os(name), Precedence::Caller)
+    let sorted: Vec<_> = variables.iter().map(|(name, value)| (name, value)).collect();
+    let resolved = resolve_sorted(&sorted, &|name| env::var_os(name), Precedence::Caller)
         .map_err(Error::from_core)?;
     for (name, to) in &resolved.unset {
         let _ = writeln!(
@@ -93,14 +97,9 @@ fn resolved(mut values: Values, key: &ProjectKey, root: Option<&Path>) -> Result
             "warning: {name} refers to {to}, which is not set here, so that part is empty"
         );
     }
-    Ok(resolved.values.into_iter().map(|(name, text)| (name.to_string(), text)).collect())
-}
-
-fn overrides(root: &Path, key: &ProjectKey) -> capy_core::Result<Values> {
-    let bytes = read_file(&root.join(".env.local"), MAX_FILE_BYTES)?.unwrap_or_default();
-    let open = |(name, entry): (&capy_core::Name, &Entry)| match entry {
-        Entry::Plain(value) => Ok((name.clone(), value.clone())),
-        Entry::Snippet(snippet) => Ok((name.clone(), key.open_as(name, snippet)?)),
-    };
-    Document::parse(&bytes)?.entries().iter().map(open).collect()
+    Ok(sorted
+        .iter()
+        .zip(resolved.values)
+        .filter_map(|((name, _), text)| Some((name.to_string(), text?)))
+        .collect())
 }

@@ -146,6 +146,8 @@ pub(crate) enum Command {
         #[arg(value_parser = checked::<Name>)]
         names: Vec<Name>,
     },
+    #[command(name = "__overrides", hide = true)]
+    Overrides,
     /// List, add or remove environments
     #[command(subcommand)]
     Env(EnvCommand),

@@ -92,7 +92,7 @@ fn key_selects_its_environment() {
         .hides(&key[..60]);
 
     repo.write(".capy/decrypt", &key);
-    repo.write(".env.local", "PORT=8\n");
+    repo.write(".env.local", "PORT=${EIGHT}\nEIGHT=8\n");
     assert_eq!(repo.cargo("run").ok().stdout, "live-a 8 None\n");
 }
 

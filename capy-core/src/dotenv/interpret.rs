@@ -27,6 +27,7 @@ pub(super) fn read(text: &str, assignment: &Assignment, defined: Defined<'_>) ->
 }
 
 /// Whether the value has a `${` that is no reference, such as the shell's `${NAME:?}`.
+#[cfg(feature = "client")]
 pub(super) fn has_stray_brace(text: &str, assignment: &Assignment) -> bool {
     Reader::run(assignment.raw(text), assignment.quote, &|_| false).stray_brace
 }

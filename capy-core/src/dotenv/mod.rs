@@ -4,21 +4,26 @@
 //! changes values and nothing else.
 
 mod interpret;
+#[cfg(feature = "client")]
 mod lint;
+#[cfg(feature = "client")]
 mod rewrite;
 mod scan;
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 
 use zeroize::Zeroizing;
 
 pub use interpret::WELL_KNOWN;
-pub use lint::Warning;
-pub use rewrite::{can_hold, quote};
+#[cfg(feature = "client")]
+pub use {
+    lint::Warning,
+    rewrite::{can_hold, quote},
+};
 
-use crate::resolve::{cycle_error, evaluation_order};
+use crate::order::{cycle_error, evaluation_order};
 use crate::text::{Encoding, too_large};
-use crate::{Error, MAX_FILE_BYTES, MAX_VARIABLES, Name, Result, Snippet, Value, Values};
+use crate::{Error, MAX_FILE_BYTES, MAX_VARIABLES, Name, Result, Snippet, Value};
 
 /// What stands after a name's `=`.
 #[derive(Clone, Debug, Eq, PartialEq)]
@@ -35,6 +40,7 @@ pub type Entries = BTreeMap<Name, Entry>;
 /// A parsed file that remembers every byte.
 #[derive(Default)]
 pub struct Document {
+    #[cfg_attr(not(feature = "client"), allow(dead_code))]
     encoding: Encoding,
     text: Zeroizing<String>,
     layout: scan::Layout,
@@ -52,21 +58,21 @@ impl Document {
         let mut document = Self { encoding, text, layout, entries: Entries::new() };
         document.entries = document.read_entries()?;
         if let Err(cycle) = evaluation_order(&document.templates()) {
-            let cycle_names: HashSet<_> = cycle.iter().copied().collect();
-            let first = document.layout.assignments.iter().find(|a| cycle_names.contains(&a.name));
-            return Err(cycle_error(&cycle).at_line(first.map_or(1, |first| first.line)));
+            return Err(cycle_error(&cycle).at_line(document.line_of(cycle[0]).unwrap_or(1)));
         }
         Ok(document)
     }
 
     fn read_entries(&self) -> Result<Entries> {
         let assignments = &self.layout.assignments;
-        let names: HashSet<&str> = assignments.iter().map(|a| a.name.as_str()).collect();
+        let mut names: Vec<&str> = assignments.iter().map(|a| a.name.as_str()).collect();
+        names.sort_unstable();
         let mut entries = Entries::new();
         for assignment in assignments {
             let scan::Assignment { name, line, .. } = assignment;
-            let entry = interpret::read(&self.text, assignment, &|name| names.contains(name))
-                .map_err(|error| error.at_line(*line))?;
+            let entry =
+                interpret::read(&self.text, assignment, &|name| names.binary_search(&name).is_ok())
+                    .map_err(|error| error.at_line(*line))?;
             match entries.get(name) {
                 Some(earlier) if *earlier == entry => {}
                 Some(_) => {
@@ -90,9 +96,9 @@ impl Document {
         Ok(entries)
     }
 
-    fn templates(&self) -> Values {
+    fn templates(&self) -> Vec<(&Name, &Value)> {
         let templates = self.entries.iter().filter_map(|(name, entry)| match entry {
-            Entry::Plain(value) if value.is_template() => Some((name.clone(), value.clone())),
+            Entry::Plain(value) if value.is_template() => Some((name, value)),
             _ => None,
         });
         templates.collect()

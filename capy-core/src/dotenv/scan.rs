@@ -17,6 +17,7 @@ pub(super) struct Assignment {
     pub(super) name: Name,
     pub(super) line: usize,
     /// From the start of its first line to past its last line end.
+    #[cfg_attr(not(feature = "client"), allow(dead_code))]
     pub(super) whole: Range<usize>,
     /// The value with its quotes.
     pub(super) value: Range<usize>,

@@ -3,7 +3,7 @@
 use zeroize::Zeroizing;
 
 use crate::cipher::{Cipher, SecretKey};
-use crate::{Error, Name, ProjectId, Result, Snippet, Value, snippet};
+use crate::{Error, Name, ProjectId, Result, Revision, Snippet, Value, snippet};
 
 /// Encrypts one environment's snippets and seals.
 #[derive(Clone)]
@@ -39,31 +39,45 @@ impl ProjectKey {
         Snippet::new(&self.id, name, &sealed)
     }
 
-    /// Decrypts a snippet, and gives the name that it was made for with its value.
-    pub fn open(&self, snippet: &Snippet) -> Result<(Name, Value)> {
-        self.cipher
-            .open(snippet.sealed().as_bytes(), b"")
-            .and_then(|plaintext| snippet::decode_plaintext(&plaintext))
-            .filter(|(name, _)| snippet.fits(&self.id, name))
-            .ok_or_else(|| {
-                Error::integrity(
-                    format!(
-                        "a snippet does not open with the key of {}: it was edited, or is from another environment or project",
-                        self.id.env
-                    ),
-                    "restore it from an undamaged copy",
-                )
-            })
+    fn decrypt(&self, snippet: &Snippet) -> Option<(Name, Value)> {
+        snippet::decode_plaintext(&self.cipher.open(snippet.sealed().as_bytes(), b"")?)
     }
 
-    /// Decrypts the snippet of `name`, and refuses one that was made for another name.
+    fn does_not_open(&self) -> Error {
+        Error::integrity(
+            format!(
+                "a snippet does not open with the key of {}: it was edited, or is from another environment or project",
+                self.id.env
+            ),
+            "restore it from an undamaged copy",
+        )
+    }
+
+    /// Decrypts a snippet, and gives the name that it was made for with its value.
+    #[cfg(feature = "hash")]
+    pub fn open(&self, snippet: &Snippet) -> Result<(Name, Value)> {
+        self.decrypt(snippet)
+            .filter(|(name, _)| snippet.fits(&self.id, name))
+            .ok_or_else(|| self.does_not_open())
+    }
+
+    /// Decrypts the snippet of `name`. The name inside it decides, so the resource id is not consulted.
     pub fn open_as(&self, name: &Name, snippet: &Snippet) -> Result<Value> {
-        match self.open(snippet)? {
+        match self.decrypt(snippet).ok_or_else(|| self.does_not_open())? {
             (inner, value) if inner == *name => Ok(value),
             (inner, _) => Err(Error::integrity(
                 format!("{name} holds the snippet of {inner}"),
                 "restore it from an undamaged copy",
             )),
         }
+    }
+}
+
+impl Revision {
+    /// Proves that a holder of `key` made this header, and gives the note's JSON.
+    pub fn open_seal(&self, key: &ProjectKey) -> Result<Zeroizing<Vec<u8>>> {
+        let note = key.cipher().open(self.seal.as_bytes(), self.header().as_bytes());
+        note.filter(|_| *key.id() == self.project_id)
+            .ok_or_else(|| self.altered("its seal does not open with this environment's key"))
     }
 }

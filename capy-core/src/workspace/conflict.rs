@@ -2,13 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::lock::{Candidate, HELP, Lock};
+use super::lock::{Candidate, HELP, Lock, first_marker};
 use crate::text::{Encoding, is_merge_marker};
 use crate::{EnvName, Error, Result};
-
-pub(super) fn first_marker(text: &str) -> Option<usize> {
-    text.lines().position(is_merge_marker).map(|index| index + 1)
-}
 
 impl Lock {
     /// Whether git left conflict markers in the file.

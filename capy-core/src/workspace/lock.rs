@@ -1,11 +1,11 @@
 //! `capy.lock`: each environment's revision and snippets, checked as far as it can be without a key.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fmt;
 
 use super::toml::{Node, Toml};
 use crate::name::is_name;
-use crate::text::Encoding;
+use crate::text::{Encoding, is_merge_marker};
 use crate::{Blob, EnvName, Error, Name, OrgId, Project, ProjectId, Result, Revision, Snippet};
 
 /// The lock's file name, beside the workspace's `Cargo.toml`.
@@ -40,7 +40,7 @@ pub struct SectionEntry {
     /// Its encrypted value.
     pub snippet: Snippet,
     /// The names that its template refers to.
-    pub references: BTreeSet<String>,
+    pub references: Vec<String>,
 }
 
 impl Lock {
@@ -50,7 +50,7 @@ impl Lock {
     /// Reads a lock, and refuses one that was edited or has merge markers.
     pub fn parse(bytes: &[u8]) -> Result<Self> {
         let (_, text) = Encoding::decode(bytes).map_err(|error| error.with_help(HELP))?;
-        if let Some(line) = super::conflict::first_marker(&text) {
+        if let Some(line) = first_marker(&text) {
             let cause = "this is the marker of an unresolved merge";
             return Err(
                 Error::invalid(cause, "run `cargo capy sync`, which settles it").at_line(line)
@@ -109,8 +109,13 @@ impl Lock {
 }
 
 pub(super) struct Candidate {
+    #[cfg_attr(not(feature = "client"), allow(dead_code))]
     pub(super) seq: u32,
     pub(super) checked: Result<Section>,
+}
+
+pub(super) fn first_marker(text: &str) -> Option<usize> {
+    text.lines().position(is_merge_marker).map(|index| index + 1)
 }
 
 fn children_of<'a>(node: Node<'a>, key: &str) -> Result<impl Iterator<Item = Node<'a>>> {
@@ -162,13 +167,14 @@ impl Section {
                 );
                 return Err(secret.place(Error::integrity(cause, HELP)));
             }
-            entries.insert(name, SectionEntry { snippet, references: BTreeSet::new() });
+            entries.insert(name, SectionEntry { snippet, references: Vec::new() });
         }
         for list in children_of(node, "references")? {
             let names = list.texts()?;
             match entries.get_mut(list.key) {
                 Some(entry) if names.iter().all(|name| is_name(name)) => {
                     entry.references = names.into_iter().map(str::to_owned).collect();
+                    entry.references.sort_unstable();
                 }
                 _ => {
                     return Err(
@@ -233,8 +239,7 @@ impl fmt::Display for Lock {
                 writeln!(f, "\n[environments.{env}.references]")?;
             }
             for (name, entry) in templates {
-                let names: Vec<&str> = entry.references.iter().map(String::as_str).collect();
-                writeln!(f, "{} = [\"{}\"]", Key(name), names.join("\", \""))?;
+                writeln!(f, "{} = [\"{}\"]", Key(name), entry.references.join("\", \""))?;
             }
         }
         Ok(())

@@ -1,5 +1,6 @@
 //! The files that a workspace keeps in git: the metadata in `Cargo.toml`, and `capy.lock`.
 
+#[cfg(feature = "client")]
 mod conflict;
 mod lock;
 mod manifest;

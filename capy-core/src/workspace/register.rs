@@ -1,6 +1,6 @@
 //! Writes a project's ids into `Cargo.toml`, and leaves every other line as it was.
 
-use toml_edit::{Item, Table, TableLike, value};
+use toml_edit::{DocumentMut, Item, Table, TableLike, value};
 
 use super::Manifest;
 use super::manifest::HELP;
@@ -15,8 +15,10 @@ impl Manifest {
         project: &Project,
         server: Option<&str>,
     ) -> Result<Vec<u8>> {
-        let original = self.toml.document();
-        let mut document = original.clone().into_mut();
+        let original = self.toml.text();
+        let invalid = |cause: String| Error::invalid(cause, HELP).in_file(self.path().display());
+        let mut document: DocumentMut =
+            original.parse().map_err(|_| invalid("this is not valid TOML".into()))?;
         let has = |owner| {
             self.table(owner).and_then(|t| t.get("metadata")?.get("capy")?.get("org")).is_some()
         };
@@ -34,10 +36,10 @@ impl Manifest {
             if table.get(key).is_none() {
                 table.insert(key, Item::Table(fresh));
             }
-            table = table.get_mut(key).and_then(Item::as_table_like_mut).ok_or_else(|| {
-                Error::invalid(format!("`{key}` must be a table"), HELP)
-                    .in_file(self.path().display())
-            })?;
+            table = table
+                .get_mut(key)
+                .and_then(Item::as_table_like_mut)
+                .ok_or_else(|| invalid(format!("`{key}` must be a table")))?;
         }
         let fields =
             [("org", Some(org.as_str())), ("project", Some(project.as_str())), ("server", server)];
@@ -46,7 +48,7 @@ impl Manifest {
                 table.insert(key, value(text));
             }
         }
-        let edited = restore_line_ends(original.raw(), &document.to_string());
+        let edited = restore_line_ends(original, &document.to_string());
         Ok(self.encoding.encode(&edited).to_vec())
     }
 }

@@ -1,23 +1,65 @@
 //! Typed access to a TOML file, with errors that name the line and never quote it.
 
-use std::ops::Range;
 use std::str::FromStr;
 
-use toml_edit::{Document, Item, TableLike};
+use ::toml::de::{DeTable, DeValue};
 
 use crate::text::{is_merge_marker, line_ends};
 use crate::{Error, Result};
 
 pub(super) struct Toml {
-    document: Document<String>,
+    text: String,
+    root: Item,
     help: &'static str,
+}
+
+/// The parser's tree borrows the text, so this is kept in its place.
+struct Item {
+    start: usize,
+    content: Content,
+}
+
+enum Content {
+    Table(Vec<(String, Item)>),
+    List(Vec<Item>),
+    Text(String),
+    Integer(i64),
+    Boolean(bool),
+    Other,
+}
+
+impl Item {
+    fn copied(value: &DeValue<'_>, start: usize) -> Self {
+        let copy = |value: &::toml::Spanned<DeValue<'_>>| {
+            Self::copied(value.get_ref(), value.span().start)
+        };
+        let content = match value {
+            DeValue::Table(table) => Content::Table(
+                table.iter().map(|(key, value)| (key.get_ref().to_string(), copy(value))).collect(),
+            ),
+            DeValue::Array(list) => Content::List(list.iter().map(copy).collect()),
+            DeValue::String(text) => Content::Text(text.to_string()),
+            DeValue::Integer(number) => i64::from_str_radix(number.as_str(), number.radix())
+                .map_or(Content::Other, Content::Integer),
+            DeValue::Boolean(truth) => Content::Boolean(*truth),
+            _ => Content::Other,
+        };
+        Self { start, content }
+    }
+
+    fn text(&self) -> Option<&str> {
+        if let Content::Text(text) = &self.content { Some(text) } else { None }
+    }
 }
 
 impl Toml {
     /// `help` is the fix for anything that is wrong with this file.
     pub(super) fn parse(text: &str, help: &'static str) -> Result<Self> {
-        let error = match Document::parse(text.to_owned()) {
-            Ok(document) => return Ok(Self { document, help }),
+        let error = match DeTable::parse(text) {
+            Ok(table) => {
+                let root = Item::copied(&DeValue::Table(table.into_inner()), 0);
+                return Ok(Self { text: text.to_owned(), root, help });
+            }
             Err(error) => error,
         };
         if let Some(marker) = text.lines().position(is_merge_marker) {
@@ -32,20 +74,20 @@ impl Toml {
             }
             _ => format!("this is not valid TOML: {}", error.message().trim().replace('\n', "; ")),
         };
-        Err(locate(Error::invalid(cause, help), text, error.span()))
+        Err(locate(Error::invalid(cause, help), text, error.span().map(|span| span.start)))
     }
 
     pub(super) fn root(&self) -> Node<'_> {
-        Node { file: self, key: "", item: self.document.as_item() }
+        Node { file: self, key: "", item: &self.root }
     }
 
-    pub(super) fn document(&self) -> &Document<String> {
-        &self.document
+    pub(super) fn text(&self) -> &str {
+        &self.text
     }
 }
 
-fn locate(error: Error, text: &str, span: Option<Range<usize>>) -> Error {
-    match span.and_then(|span| text.get(..span.start)) {
+fn locate(error: Error, text: &str, start: Option<usize>) -> Error {
+    match start.and_then(|start| text.get(..start)) {
         Some(before) => error.at_line(line_ends(before) + 1),
         None => error,
     }
@@ -71,21 +113,24 @@ impl<'a> Node<'a> {
 
     /// Gives `error` this node's line.
     pub(super) fn locate(self, error: Error) -> Error {
-        locate(error, self.file.document.raw(), self.item.span())
+        locate(error, &self.file.text, Some(self.item.start))
     }
 
-    fn expect<T>(self, found: Option<T>, kind: &str) -> Result<T> {
-        found.ok_or_else(|| self.error(format!("`{}` must be {kind}", self.key)))
+    fn is_not(self, kind: &str) -> Error {
+        self.error(format!("`{}` must be {kind}", self.key))
     }
 
-    fn table(self) -> Result<&'a dyn TableLike> {
-        self.expect(self.item.as_table_like(), "a table")
+    fn table(self) -> Result<&'a [(String, Item)]> {
+        if let Content::Table(table) = &self.item.content {
+            Ok(table)
+        } else {
+            Err(self.is_not("a table"))
+        }
     }
 
     /// The node under `key`, if this is a table that has it.
     pub(super) fn get(self, key: &str) -> Option<Self> {
-        let (key, item) = self.item.as_table_like()?.get_key_value(key)?;
-        Some(Self { file: self.file, key: key.get(), item })
+        self.children().ok()?.find(|child| child.key == key)
     }
 
     pub(super) fn required(self, key: &str) -> Result<Self> {
@@ -110,21 +155,31 @@ impl<'a> Node<'a> {
     }
 
     pub(super) fn text(self) -> Result<&'a str> {
-        self.expect(self.item.as_str(), "a string")
+        self.item.text().ok_or_else(|| self.is_not("a string"))
     }
 
     pub(super) fn integer(self) -> Result<i64> {
-        self.expect(self.item.as_integer(), "a whole number")
+        if let Content::Integer(number) = self.item.content {
+            Ok(number)
+        } else {
+            Err(self.is_not("a whole number"))
+        }
     }
 
     pub(super) fn boolean(self) -> Result<bool> {
-        self.expect(self.item.as_bool(), "true or false")
+        if let Content::Boolean(truth) = self.item.content {
+            Ok(truth)
+        } else {
+            Err(self.is_not("true or false"))
+        }
     }
 
     pub(super) fn texts(self) -> Result<Vec<&'a str>> {
-        let texts =
-            self.item.as_array().and_then(|array| array.iter().map(|v| v.as_str()).collect());
-        self.expect(texts, "a list of strings")
+        let texts = match &self.item.content {
+            Content::List(list) => list.iter().map(Item::text).collect(),
+            _ => None,
+        };
+        texts.ok_or_else(|| self.is_not("a list of strings"))
     }
 
     pub(super) fn parse<T: FromStr<Err = Error>>(self) -> Result<T> {

@@ -15,7 +15,7 @@ fn reference_follows_the_value_that_won() {
     let (stored, process) = ([("PW", "stored"), ("URL", "db:${PW}")], [("PW", "callers")]);
     let resolved = run(&stored, &process, Precedence::Caller);
     assert_eq!(*resolved.values["URL"], "db:callers");
-    assert_eq!(Vec::from_iter(resolved.shadowed), [name("PW")]);
+    assert_eq!(resolved.shadowed, [name("PW")]);
     assert_eq!(*run(&stored, &process, Precedence::Stored).values["URL"], "db:stored");
 }
 

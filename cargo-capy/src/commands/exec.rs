@@ -1,9 +1,11 @@
-//! `exec`, which becomes a program, and `__values`, which answers one that asks for itself.
+//! `exec`, which becomes a program, and the hidden commands that answer a program which asks by itself.
+//! Built programs rely on those arguments and that output.
 
+use capy_core::dotenv::Entry;
 use capy_core::{Name, Precedence};
 use zeroize::Zeroizing;
 
-use crate::checkout::Checkout;
+use crate::checkout::{Checkout, DotenvFile, LOCAL_OVERRIDES, locate};
 use crate::cli::{ExecOpts, Global};
 use crate::failure::Result;
 use crate::program::{self, Supply};
@@ -26,7 +28,7 @@ pub(super) fn run(global: &Global, opts: &ExecOpts) -> Result<()> {
     match additions.replace_with(&mut program::command(&opts.words)?)? {}
 }
 
-/// Prints `NAME=value\0` for `capy-runtime`. Released programs rely on these arguments and this output.
+/// Prints `NAME=value\0` for `capy-runtime`.
 pub(super) fn values(global: &Global, names: &[Name]) -> Result<()> {
     let names: std::collections::BTreeSet<&Name> = names.iter().collect();
     let supply = Supply::unlock(
@@ -39,4 +41,16 @@ pub(super) fn values(global: &Global, names: &[Name]) -> Result<()> {
         shell::raw(Zeroizing::new([name, "=", text, "\0"].concat()).as_bytes())
     };
     supply.only(|_| true).0.iter().try_for_each(pair)
+}
+
+/// Prints `.env.local` for `capy-runtime`: `NAME=text`, `NAME$template` or `NAME snippet`, each with a NUL.
+pub(super) fn overrides(global: &Global) -> Result<()> {
+    for (name, entry) in DotenvFile::read(locate(global)?.root.dir(), LOCAL_OVERRIDES)?.entries() {
+        let (kind, text) = match entry {
+            Entry::Plain(value) => (if value.is_template() { "$" } else { "=" }, value.expose()),
+            Entry::Snippet(snippet) => (" ", snippet.as_str()),
+        };
+        shell::raw(Zeroizing::new([name.as_str(), kind, text, "\0"].concat()).as_bytes())?;
+    }
+    Ok(())
 }

@@ -36,6 +36,7 @@ pub(crate) fn run(Cli { command, global, cargo }: Cli) -> Result<()> {
             crate::cargo::run_as_runner(&socket, target, words)
         }
         Command::Values { names } => exec::values(global, &names),
+        Command::Overrides => exec::overrides(global),
         Command::Env(command) => env::run(global, command),
         Command::Login(opts) => session::login(global, opts),
         Command::Logout(server) => session::logout(global, &server),

@@ -1,0 +1,94 @@
+//! All that is named by a hash: blobs, revisions and resource ids.
+
+use std::fmt;
+use std::str::FromStr;
+
+use sha2::{Digest, Sha256};
+
+use crate::ids::serde_as_text;
+use crate::snippet::{ALPHABET, ID_LETTERS, PREFIX};
+use crate::{
+    BlobId, Error, MAX_FILE_BYTES, MAX_VARIABLES, Name, ProjectId, Result, Revision, RevisionId,
+    Snippet,
+};
+
+/// An environment's snippets, sorted bytewise, each followed by LF.
+#[derive(Clone, Debug, Default, Eq, PartialEq)]
+pub struct Blob(Vec<Snippet>);
+
+impl Blob {
+    /// Sorts snippets into a blob, within the limits.
+    pub fn new(snippets: impl IntoIterator<Item = Snippet>) -> Result<Self> {
+        let mut snippets: Vec<_> = snippets.into_iter().collect();
+        let bytes: usize = snippets.iter().map(|snippet| snippet.as_str().len() + 1).sum();
+        if snippets.len() > MAX_VARIABLES || bytes > MAX_FILE_BYTES {
+            return Err(Error::invalid(
+                "the environment passes the limit of 20,000 variables, or of 16 MiB encrypted",
+                "remove variables, or split them between projects",
+            ));
+        }
+        snippets.sort_unstable();
+        Ok(Self(snippets))
+    }
+
+    /// The hash that a header names this blob by.
+    pub fn id(&self) -> BlobId {
+        BlobId::from_bytes(&Sha256::digest(self.to_string()).into())
+    }
+
+    /// The snippets, in order.
+    pub fn snippets(&self) -> &[Snippet] {
+        &self.0
+    }
+}
+
+impl fmt::Display for Blob {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.iter().try_for_each(|snippet| writeln!(f, "{snippet}"))
+    }
+}
+
+impl FromStr for Blob {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let lines = text.split_terminator('\n').take(MAX_VARIABLES + 1);
+        let snippets = lines.map(str::parse).collect::<Result<Vec<Snippet>>>()?;
+        if !(text.is_empty() || text.ends_with('\n')) || !snippets.is_sorted_by(|a, b| a < b) {
+            return Err(Error::invalid(
+                "a blob's lines are out of order, repeated or cut short",
+                "restore it from an undamaged copy",
+            ));
+        }
+        Self::new(snippets)
+    }
+}
+serde_as_text!(Blob);
+
+impl Revision {
+    /// The hash that the next revision names this one by.
+    pub fn id(&self) -> RevisionId {
+        let hash = Sha256::new_with_prefix(self.header()).chain_update(self.seal.as_bytes());
+        RevisionId::from_bytes(&hash.finalize().into())
+    }
+}
+
+impl Snippet {
+    /// Whether the resource id is the one for `name`. Different names can share one.
+    pub fn fits(&self, id: &ProjectId, name: &Name) -> bool {
+        self.0.as_bytes()[PREFIX.len()..][..ID_LETTERS] == resource_id(id, name)
+    }
+
+    #[cfg(feature = "client")]
+    pub(crate) fn new(id: &ProjectId, name: &Name, sealed: &crate::Sealed) -> Self {
+        let resource: String = resource_id(id, name).into_iter().map(char::from).collect();
+        Self(format!("{PREFIX}{resource}:{sealed}").into())
+    }
+}
+
+fn resource_id(id: &ProjectId, name: &Name) -> [u8; ID_LETTERS] {
+    let parts = [id.project.as_str(), "/", id.env.as_str(), ":", name.as_str()];
+    let hash = parts.iter().fold(Sha256::new(), Sha256::chain_update).finalize();
+    let bits = u32::from_be_bytes([hash[0], hash[1], hash[2], hash[3]]);
+    std::array::from_fn(|letter| ALPHABET[(bits >> (27 - 5 * letter)) as usize & 31])
+}
