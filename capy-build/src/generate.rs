@@ -43,7 +43,7 @@ pub(crate) fn secrets(package: &Package) -> String {
 pub struct Secrets {{
 {fields}}}
 
-#[allow(dead_code, unreachable_pub, unused_mut, clippy::all, clippy::pedantic, clippy::nursery, clippy::restriction)]
+#[allow(dead_code, unreachable_pub, clippy::all, clippy::pedantic, clippy::nursery, clippy::restriction)]
 impl Secrets {{
     /// Decrypts the secrets. It blocks briefly, and never changes the process's environment.
     ///

@@ -1,6 +1,6 @@
 //! Proves that the server's head descends from a revision that this machine has seen.
 
-use crate::{EnvKeys, Note, Result, Revision, VerifiedRevision};
+use crate::{EnvKeys, Note, Result, Revision};
 
 /// How the head relates to a revision that was seen before.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -20,10 +20,10 @@ pub enum Descent {
 pub fn verify_descent(
     seen: &Revision,
     between: &[Revision],
-    head: &VerifiedRevision,
+    head: &Revision,
     keys: &EnvKeys,
 ) -> Result<Descent> {
-    let head = head.revision();
+    keys.open_head(head)?;
     let seen_id = seen.id();
     // Whoever kept a retired key could otherwise extend the chain with it.
     if head.generation < seen.generation {
@@ -57,4 +57,15 @@ pub fn verify_descent(
         return Err(later[0].altered("the revisions before it are missing"));
     }
     Ok(Descent::RolledBack)
+}
+
+impl EnvKeys {
+    /// Proves that `head` was made under the org's present phrase. Earlier ones only read history.
+    pub fn open_head(&self, head: &Revision) -> Result<&crate::ProjectKey> {
+        if head.key_check != *self.key_check() {
+            return Err(head.altered("it names another phrase than your key's"));
+        }
+        let key = self.named_by(head)?;
+        head.open_seal(key).map(|_| key)
+    }
 }

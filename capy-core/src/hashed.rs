@@ -3,8 +3,6 @@
 use std::fmt;
 use std::str::FromStr;
 
-use sha2::{Digest, Sha256};
-
 use crate::ids::serde_as_text;
 use crate::snippet::{ALPHABET, ID_LETTERS, PREFIX};
 use crate::{
@@ -33,7 +31,7 @@ impl Blob {
 
     /// The hash that a header names this blob by.
     pub fn id(&self) -> BlobId {
-        BlobId::from_bytes(&Sha256::digest(self.to_string()).into())
+        BlobId::from_bytes(&sha256(&[self.to_string().as_bytes()]))
     }
 
     /// The snippets, in order.
@@ -68,8 +66,7 @@ serde_as_text!(Blob);
 impl Revision {
     /// The hash that the next revision names this one by.
     pub fn id(&self) -> RevisionId {
-        let hash = Sha256::new_with_prefix(self.header()).chain_update(self.seal.as_bytes());
-        RevisionId::from_bytes(&hash.finalize().into())
+        RevisionId::from_bytes(&sha256(&[self.header().as_bytes(), self.seal.as_bytes()]))
     }
 }
 
@@ -88,7 +85,13 @@ impl Snippet {
 
 fn resource_id(id: &ProjectId, name: &Name) -> [u8; ID_LETTERS] {
     let parts = [id.project.as_str(), "/", id.env.as_str(), ":", name.as_str()];
-    let hash = parts.iter().fold(Sha256::new(), Sha256::chain_update).finalize();
+    let hash = sha256(&parts.map(str::as_bytes));
     let bits = u32::from_be_bytes([hash[0], hash[1], hash[2], hash[3]]);
     std::array::from_fn(|letter| ALPHABET[(bits >> (27 - 5 * letter)) as usize & 31])
+}
+
+pub(crate) fn sha256(parts: &[&[u8]]) -> [u8; 32] {
+    let mut hash = hmac_sha256::Hash::new();
+    parts.iter().for_each(|part| hash.update(part));
+    hash.finalize()
 }

@@ -120,6 +120,10 @@ random_id!(
     /// The server's record that an outer wrap is bound to, such as a device.
     RecordId, "a record id"
 );
+random_id!(
+    /// One home folder, as one account knows it. It ties sessions to devices, and is no secret.
+    MachineId, "a machine id"
+);
 digest_id!(
     /// The SHA-256 of a blob.
     BlobId, "a blob id"

@@ -55,7 +55,8 @@ pub use error::{Error, ErrorKind, Result};
 #[cfg(feature = "hash")]
 pub use hashed::Blob;
 pub use ids::{
-    BlobId, EnvName, Generation, KeyCheck, OrgId, Project, ProjectId, RecordId, RevisionId, UserId,
+    BlobId, EnvName, Generation, KeyCheck, MachineId, OrgId, Project, ProjectId, RecordId,
+    RevisionId, UserId,
 };
 pub use name::Name;
 pub use revision::Revision;
@@ -68,8 +69,8 @@ pub use value::{Value, Values};
 pub use {
     chain::{Descent, verify_descent},
     keys::{
-        DeployKey, DeployToken, DeviceSecret, EnvKeys, Identity, InnerKey, InviteKey, InviteToken,
-        KeyFile, Keyring, MasterKey, Phrase,
+        DeployKey, DeployToken, DeviceSecret, EnvKeys, Identity, InnerKey, InviteCode, InviteKey,
+        InviteToken, KeyFile, Keyring, MasterKey, Phrase, StoredKey,
     },
     resolve::resolve,
     verified::{Abandoned, Draft, Note, Variables, VerifiedRevision},

@@ -6,12 +6,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::workspace::{Section, SectionEntry};
 use crate::{
-    Blob, EnvKeys, Error, Name, ProjectKey, Result, Revision, RevisionId, Sealed, Snippet, Value,
-    Values,
+    Blob, EnvKeys, Error, Name, ProjectKey, Result, Revision, RevisionId, Sealed, Snippet,
+    StoredKey, Value, Values,
 };
 
 /// What a revision says about itself. Only key holders can read it.
-#[derive(Clone, Debug, Default, Deserialize, Eq, PartialEq, Serialize)]
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
 #[serde(default)]
 pub struct Note {
     /// Who says they made it. Any holder of the key can write any address here.
@@ -27,6 +27,9 @@ pub struct Note {
     /// The head that the server lost, if this revision mends a restore from backup.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub abandoned: Option<Abandoned>,
+    /// The keys that this revision retires, so that the history before it stays readable.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub previous: Vec<StoredKey>,
 }
 
 /// A revision that is no longer on the chain.
@@ -52,10 +55,12 @@ impl Note {
         }
     }
 
-    fn to_json(&self) -> Vec<u8> {
-        let mut json = serde_json::to_vec(self).expect("a note is plain data");
+    fn to_json(&self) -> zeroize::Zeroizing<Vec<u8>> {
+        let mut json = zeroize::Zeroizing::new(Vec::with_capacity(8 << 10));
+        serde_json::to_writer(&mut *json, self).expect("a note is plain data");
         // Padded, so that a seal's size says little about its message.
-        json.resize(json.len().next_multiple_of(64), b' ');
+        let padded = json.len().next_multiple_of(64);
+        json.resize(padded, b' ');
         json
     }
 }

@@ -123,6 +123,6 @@ fn run_cli(root: &Path, arguments: &[&str]) -> Result<Output, Error> {
     }
     Err(Error::new(
         "this program is in its checkout, but cargo-capy is not installed",
-        "install it, or set CAPY_KEY_FILE and have no .env.local",
+        "install it, or set every secret in the environment, with the empty string for an optional one",
     ))
 }

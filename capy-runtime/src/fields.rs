@@ -111,7 +111,7 @@ impl Fields {
         parsed
     }
 
-    pub fn finish(mut self) -> Result<(), Error> {
+    pub fn finish(&mut self) -> Result<(), Error> {
         // The names are not repeated, in case a pair was given the wrong way round.
         if !self.reads_process && !self.texts.is_empty() {
             self.problems.push(format!(
@@ -122,7 +122,7 @@ impl Fields {
         if self.problems.is_empty() {
             Ok(())
         } else {
-            Err(Error::listing(self.problems, self.help))
+            Err(Error::listing(std::mem::take(&mut self.problems), &self.help))
         }
     }
 }

@@ -4,8 +4,11 @@
 //! use capy_runtime::ExposeSecret;
 //! capy_runtime::include_secrets!();
 //!
-//! let secrets = Secrets::load()?;
-//! connect(secrets.database_url.expose_secret());
+//! fn main() -> Result<(), capy_runtime::Error> {
+//!     let secrets = Secrets::load()?;
+//!     connect(secrets.database_url.expose_secret());
+//!     Ok(())
+//! }
 //! ```
 //!
 //! `Secrets::load()` uses the first of these that applies:

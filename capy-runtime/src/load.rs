@@ -18,11 +18,21 @@ pub fn load(embedded: &Embedded) -> Result<Fields, Error> {
     let loaded =
         Loaded::of_process().filter(|loaded| loaded.id.project.as_str() == embedded.project);
     let wanted = named.or_else(|| loaded.as_ref().map(|loaded| loaded.id.env.to_string()));
-    if let Some(Loaded { id, package }) = &loaded
-        && wanted.as_deref() == Some(id.env.as_str())
-        && package.as_ref().is_none_or(|package| package == embedded.package)
-    {
-        return Ok(stored_in(id.env.as_str(), Texts::new(), "start the program again"));
+    if let Some(Loaded { id, package }) = &loaded {
+        // Those values count as the caller's, so they would win over another environment's.
+        if let Some(wanted) = wanted.as_ref().filter(|wanted| *wanted != id.env.as_str()) {
+            let problem = format!(
+                "CAPY_ENV asks for {wanted}, but `cargo capy` has put the values of {} in this process",
+                id.env
+            );
+            return Err(Error::new(
+                problem,
+                format!("pass --env {wanted} to `cargo capy` instead"),
+            ));
+        }
+        if package.as_ref().is_none_or(|package| package == embedded.package) {
+            return Ok(stored_in(id.env.as_str(), Texts::new(), "start the program again"));
+        }
     }
 
     let root = checkout::own(embedded.project);
@@ -62,7 +72,8 @@ pub fn load(embedded: &Embedded) -> Result<Fields, Error> {
 }
 
 fn stored_in(environment: &str, texts: Texts, then: &str) -> Fields {
-    let help = format!("correct each with `cargo capy set NAME --env {environment}`, and {then}");
+    let help =
+        format!("change a stored value with `cargo capy set NAME --env {environment}`, and {then}");
     Fields::new(texts, environment.into(), help)
 }
 
@@ -84,7 +95,13 @@ fn resolved(
 ) -> Result<Texts, Error> {
     for (name, value) in root.map_or(Ok(Vec::new()), |root| checkout::overrides(root, key))? {
         match variables.binary_search_by(|(each, _)| each.cmp(&name)) {
-            Ok(at) => variables[at].1 = value,
+            Ok(at) => {
+                let env = &key.id().env;
+                if !env.is_dev() {
+                    let _ = writeln!(io::stderr(), "warning: .env.local overrides {name} of {env}");
+                }
+                variables[at].1 = value;
+            }
             Err(at) => variables.insert(at, (name, value)),
         }
     }

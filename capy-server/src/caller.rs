@@ -3,42 +3,131 @@
 use axum::extract::FromRequestParts;
 use axum::http::header::AUTHORIZATION;
 use axum::http::request::Parts;
-use capy_core::wire::Reason;
-use capy_core::{Email, OrgId, UserId};
+use capy_core::wire::{Grant, Reason, Role};
+use capy_core::{Email, MachineId, OrgId, UserId};
 use serde::Deserialize;
 
 use crate::Service;
+use crate::audit::Trail;
+use crate::clock::{FRESH_LOGIN_SECONDS, now};
 use crate::credential::CredentialHash;
 use crate::extract::Path;
-use crate::refusal::{Refused, Reply};
+use crate::refusal::{Refused, Reply, require};
+
+pub(crate) const NO_SESSION: Refused =
+    Refused(Reason::NoSession, "the session is missing, expired or ended");
+const NOT_A_MEMBER: Refused = Refused(Reason::Forbidden, "you are not a member of this org");
+const CUT_OFF: Refused =
+    Refused(Reason::Forbidden, "you were removed from this org, or this device was revoked");
 
 /// Someone with a live session.
 pub(crate) struct User {
     pub(crate) id: UserId,
     pub(crate) email: Email,
+    pub(crate) machine: MachineId,
     pub(crate) session: CredentialHash,
+    pub(crate) session_created: i64,
     pub(crate) session_expires: i64,
+    pub(crate) trail: Trail,
 }
 
-/// A member of the org that the path names.
+/// Someone with a session, at the org that the path names, who may be an invitee or a stranger.
+pub(crate) struct Visitor {
+    user: User,
+    pub(crate) org: OrgId,
+    grant: Option<Grant>,
+    is_barred: bool,
+}
+
+/// A member of that org.
 pub(crate) struct Member {
     pub(crate) user: User,
     pub(crate) org: OrgId,
+    pub(crate) grant: Grant,
+}
+
+/// A member who is not read-only.
+pub(crate) struct Writer(pub(crate) Member);
+/// An admin or an owner.
+pub(crate) struct Admin(pub(crate) Member);
+pub(crate) struct Owner(pub(crate) Member);
+
+impl User {
+    /// The owner of the token, whether or not the session still lives.
+    async fn named_in(parts: &Parts, service: &Service) -> Reply<Self> {
+        let header = parts.headers.get(AUTHORIZATION).and_then(|header| header.to_str().ok());
+        let token = header.and_then(|header| header.strip_prefix("Bearer ")).ok_or(NO_SESSION)?;
+        let trail = parts
+            .extensions
+            .get::<Trail>()
+            .ok_or(Refused(Reason::Internal, "this route is not audited"))?;
+        service
+            .store
+            .session_user(CredentialHash::of_token(token), trail.clone())
+            .await?
+            .ok_or(NO_SESSION)
+    }
+
+    fn is_live(&self) -> bool {
+        self.session_expires > now()
+    }
+
+    pub(crate) fn require_fresh_login(&self) -> Reply<()> {
+        match now() - self.session_created <= FRESH_LOGIN_SECONDS {
+            true => Ok(()),
+            false => {
+                Err(Refused(Reason::StaleLogin, "this needs a login from the last 15 minutes"))
+            }
+        }
+    }
+}
+
+impl Visitor {
+    pub(crate) fn trail(&self) -> &Trail {
+        &self.user.trail
+    }
+
+    /// A stranger gets one answer whether or not the org exists.
+    pub(crate) fn member(self) -> Reply<Member> {
+        match self.grant {
+            _ if self.is_barred => Err(CUT_OFF),
+            Some(grant) => Ok(Member { user: self.user, org: self.org, grant }),
+            None => Err(NOT_A_MEMBER),
+        }
+    }
+
+    /// A session from before a kick does not come back with a new invite.
+    pub(crate) fn invitee(self) -> Reply<(User, OrgId)> {
+        if self.is_barred { Err(NO_SESSION) } else { Ok((self.user, self.org)) }
+    }
+}
+
+impl Member {
+    pub(crate) fn require_role(&self, role: Role) -> Reply<()> {
+        let message = if role == Role::Owner {
+            "only an owner may do this"
+        } else {
+            "only an admin may do this"
+        };
+        require(self.grant.role >= role, message)
+    }
+
+    /// For giving a grant, and for taking one away.
+    pub(crate) fn require_to_hold(&self, grant: &Grant) -> Reply<()> {
+        self.require_role(Role::Admin)?;
+        require(self.grant.covers(grant), "nobody may give or take more than they hold")
+    }
 }
 
 impl FromRequestParts<Service> for User {
     type Rejection = Refused;
 
     async fn from_request_parts(parts: &mut Parts, service: &Service) -> Reply<Self> {
-        let no_session = || Refused(Reason::NoSession, "the session is missing, expired or ended");
-        let header = parts.headers.get(AUTHORIZATION).and_then(|header| header.to_str().ok());
-        let token =
-            header.and_then(|header| header.strip_prefix("Bearer ")).ok_or_else(no_session)?;
-        service.store.session_user(CredentialHash::of_token(token)).await?.ok_or_else(no_session)
+        Some(Self::named_in(parts, service).await?).filter(Self::is_live).ok_or(NO_SESSION)
     }
 }
 
-impl FromRequestParts<Service> for Member {
+impl FromRequestParts<Service> for Visitor {
     type Rejection = Refused;
 
     async fn from_request_parts(parts: &mut Parts, service: &Service) -> Reply<Self> {
@@ -46,12 +135,33 @@ impl FromRequestParts<Service> for Member {
         struct InOrg {
             org: OrgId,
         }
-        let user = User::from_request_parts(parts, service).await?;
+        let user = User::named_in(parts, service).await?;
         let Path(InOrg { org }) = Path::from_request_parts(parts, service).await?;
-        // One answer whether or not the org exists.
-        match service.store.role(&org, &user.id).await? {
-            Some(_) => Ok(Self { user, org }),
-            None => Err(Refused(Reason::Forbidden, "you are not a member of this org")),
+        user.trail.by(&org, &user.email);
+        let (grant, is_barred) = service.store.standing(&org, &user).await?;
+        // A barred session can do nothing, and is let through only to be told why.
+        if is_barred || user.is_live() {
+            Ok(Self { user, org, grant, is_barred })
+        } else {
+            Err(NO_SESSION)
         }
     }
 }
+
+macro_rules! member_extractor {
+    ($type:ty, $member:ident => $checked:expr) => {
+        impl FromRequestParts<Service> for $type {
+            type Rejection = Refused;
+
+            async fn from_request_parts(parts: &mut Parts, service: &Service) -> Reply<Self> {
+                let $member = Visitor::from_request_parts(parts, service).await?.member()?;
+                $checked
+            }
+        }
+    };
+}
+
+member_extractor!(Member, member => Ok(member));
+member_extractor!(Writer, member => require(!member.grant.read_only, "your access is read-only").map(|()| Self(member)));
+member_extractor!(Admin, member => member.require_role(Role::Admin).map(|()| Self(member)));
+member_extractor!(Owner, member => member.require_role(Role::Owner).map(|()| Self(member)));

@@ -3,9 +3,15 @@
 use std::time::{SystemTime, UNIX_EPOCH};
 
 pub(crate) const LOGIN_CODE_SECONDS: i64 = 15 * 60;
+/// How new a login must be for what a stolen laptop must not do.
+pub(crate) const FRESH_LOGIN_SECONDS: i64 = 15 * 60;
 pub(crate) const SESSION_SECONDS: i64 = 90 * 24 * 60 * 60;
+
+pub(crate) fn micros() -> u128 {
+    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_micros())
+}
 
 /// Seconds since 1970.
 pub(crate) fn now() -> i64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs().cast_signed())
+    (micros() / 1_000_000).try_into().unwrap_or(i64::MAX)
 }

@@ -1,12 +1,16 @@
 //! Joins this machine's share and the server's into a keyring, and makes a machine's share.
 
 use capy_core::wire::{NewRecord, Purpose, Wrap, Wrapped};
-use capy_core::{Identity, KeyFile, Keyring, OrgId};
+use capy_core::{
+    Descent, EnvKeys, Generation, Identity, KeyFile, Keyring, Note, OrgId, ProjectId, RecordId,
+    Revision, VerifiedRevision, verify_descent,
+};
 
 use crate::address::Address;
 use crate::client::Client;
 use crate::failure::{Exit, Failure, Result};
-use crate::home::Home;
+use crate::home::{Home, Slot};
+use crate::shell;
 
 /// A member's session and keys. The keys live only in this process.
 pub(crate) struct Access {
@@ -24,38 +28,147 @@ impl Access {
     /// Unlocks `key.enc`, in one request.
     pub(crate) fn unlock(org: &OrgId, address: &Address) -> Result<Self> {
         let home = Home::locate()?;
-        if !home.knows(org) {
-            return Err(no_key(&home, org, address));
-        }
-        check_server(&home, org, address)?;
-        Self::unlock_with(&home, Client::connect(&home, address)?, org)
+        Self::unlock_with(&home, connect(&home, org, address)?, org)
     }
 
     pub(crate) fn unlock_with(home: &Home, client: Client, org: &OrgId) -> Result<Self> {
-        let user = &client.session().user;
-        let KeyFile { device, outer } =
-            home.key_file(org, user)?.ok_or_else(|| no_key(home, org, client.address()))?;
-        let inner_key = home.device_secret()?.inner_key(&Identity::new(user, org));
-        let inner =
-            client.co_decrypt(org, &Wrapped { purpose: Purpose::Device, record: device, outer })?;
-        let keyring = inner_key.unwrap(org, &inner)?;
-        Ok(Self { client, org: org.clone(), keyring })
+        Ok(Self { keyring: saved_keyring(home, &client, org)?, client, org: org.clone() })
+    }
+
+    /// Wraps `keyring` for this machine, under the record that the server makes for it.
+    pub(crate) fn wrap_for_device(
+        &self,
+        home: &Home,
+        keyring: &Keyring,
+        record: NewRecord,
+    ) -> Result<KeyFile> {
+        let identity = Identity::new(&self.client.session().user, &self.org);
+        let inner = home.device_secret()?.inner_key(&identity).wrap(keyring);
+        let wrapped =
+            self.client.wrap(&self.org, &Wrap { inner, key_check: keyring.key_check(), record })?;
+        Ok(KeyFile { device: wrapped.record, outer: wrapped.outer })
     }
 
     /// Registers this machine as a device, and gives the `key.enc` to save.
-    pub(crate) fn enrol(&self, home: &Home) -> Result<KeyFile> {
-        let identity = Identity::new(&self.client.session().user, &self.org);
-        let inner = home.device_secret_or_create()?.inner_key(&identity).wrap(&self.keyring);
-        let wrapped = self
-            .client
-            .wrap(&self.org, &Wrap { inner, record: NewRecord::Device { name: machine_name() } })?;
-        Ok(KeyFile { device: wrapped.record, outer: wrapped.outer })
+    pub(crate) fn enrol(&self, home: &Home, invite: Option<RecordId>) -> Result<KeyFile> {
+        self.wrap_for_device(
+            home,
+            &self.keyring,
+            NewRecord::Device { name: machine_name(), invite },
+        )
     }
 
     pub(crate) fn save(&self, home: &Home, key: &KeyFile) -> Result<()> {
         home.tie(&self.org, self.client.address())?;
-        home.save_key_file(&self.org, &self.client.session().user, key)
+        home.save_key_file(&self.org, &self.client.session().user, Slot::Current, key)
     }
+
+    /// The note of a revision that this member makes now.
+    pub(crate) fn note(&self) -> Note {
+        let millis = std::time::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis());
+        Note {
+            author: self.client.session().email.to_string(),
+            time: millis.try_into().unwrap_or(u64::MAX),
+            ..Note::default()
+        }
+    }
+
+    pub(crate) fn keys(&self, id: &ProjectId, generation: Generation) -> Result<EnvKeys> {
+        self.keyring.env_keys(id, generation).ok_or_else(|| {
+            let (env, you) = (&id.env, &self.client.session().email);
+            let cause = if self.keyring.reaches(id) {
+                format!("your key for {env} is older than its present one")
+            } else {
+                format!("you hold no key for {env}")
+            };
+            Exit::Denied.because(
+                cause,
+                format!("ask an admin to run `cargo capy invite {you} --env {env}`"),
+            )
+        })
+    }
+
+    /// Fetches and verifies a head that there is nothing here to compare with.
+    pub(crate) fn open_head(&self, head: &Revision) -> Result<(EnvKeys, VerifiedRevision)> {
+        let keys = self.keys(&head.project_id, head.generation)?;
+        let key = keys.open_head(head).map_err(from_server)?;
+        let verified =
+            head.verify(key, &self.client.blob(&self.org, head)?).map_err(from_server)?;
+        Ok((keys, verified))
+    }
+
+    /// The keys for an earlier revision. Only one from before a new phrase takes any request.
+    pub(crate) fn keys_for_past(&self, past: &Revision) -> Result<EnvKeys> {
+        let id = &past.project_id;
+        let is_current = past.key_check == self.keyring.key_check() || !self.keyring.reaches(id);
+        let head = if is_current {
+            None
+        } else {
+            self.client.heads(&self.org, &id.project)?.remove(&id.env)
+        };
+        let Some(head) = head else { return self.keys(id, past.generation) };
+        let mut keys = self.keys(id, head.generation)?;
+        keys.open_head(&head).map_err(from_server)?;
+        let between = self.client.revisions_between(&self.org, past.seq, &head)?;
+        // Whoever kept the old phrase can seal anything with it, but cannot put it on the chain.
+        if verify_descent(past, &between, &head, &keys).map_err(from_server)? == Descent::RolledBack
+        {
+            let cause = format!(
+                "revision {} of {} here is under another phrase than yours, and is not in the server's history",
+                past.seq, id.env
+            );
+            return Err(Exit::Integrity.because(cause, capy_core::workspace::Lock::REPAIR));
+        }
+        keys.learn(between.iter().chain([&head]));
+        Ok(keys)
+    }
+}
+
+pub(crate) fn from_server(error: capy_core::Error) -> Failure {
+    error
+        .in_file("the server's copy")
+        .with_help("nothing was written; tell the server's operator")
+        .into()
+}
+
+/// A session at the org's server, for a machine that holds a key for it.
+pub(crate) fn connect(home: &Home, org: &OrgId, address: &Address) -> Result<Client> {
+    if !home.knows(org) {
+        return Err(no_key(home, org, address));
+    }
+    check_server(home, org, address)?;
+    Client::connect(home, address)
+}
+
+pub(crate) fn saved_keyring(home: &Home, client: &Client, org: &OrgId) -> Result<Keyring> {
+    let user = &client.session().user;
+    let open = |KeyFile { device, outer }: KeyFile| {
+        let inner_key = home.device_secret()?.inner_key(&Identity::new(user, org));
+        let inner =
+            client.co_decrypt(org, &Wrapped { purpose: Purpose::Device, record: device, outer })?;
+        Ok::<_, Failure>(inner_key.unwrap(org, &inner)?)
+    };
+    let current = home
+        .key_file(org, user, Slot::Current)?
+        .ok_or_else(|| no_key(home, org, client.address()))?;
+    match open(current) {
+        // A rotation was committed, and the command that made it was stopped before it could say so.
+        Err(denied) if denied.exit == Exit::Denied => {
+            let Some(next) = home.key_file(org, user, Slot::Next)? else { return Err(denied) };
+            let keyring = open(next.clone())?;
+            promote(home, client, org, &next)?;
+            shell::note(
+                "the interrupted `rotate-seed` took effect, so its new phrase is the org's",
+            );
+            Ok(keyring)
+        }
+        other => other,
+    }
+}
+
+pub(crate) fn promote(home: &Home, client: &Client, org: &OrgId, next: &KeyFile) -> Result<()> {
+    home.save_key_file(org, &client.session().user, Slot::Current, next)?;
+    home.forget_key_file(org, &client.session().user, Slot::Next)
 }
 
 fn machine_name() -> String {
@@ -72,6 +185,10 @@ pub(crate) fn check_server(home: &Home, org: &OrgId, named: &Address) -> Result<
     match home.server_of(org)? {
         Some(issuer) if issuer == *named => Ok(()),
         None if !home.knows(org) => Ok(()),
+        Some(issuer) if *named == Address::Local => Err(Exit::Denied.because(
+            format!("this project is in local mode, but its org is on {issuer}; nothing was sent"),
+            format!("run `cargo capy move --server {issuer}` to point the project there"),
+        )),
         issuer => Err(Exit::Denied.because(
             format!(
                 "this project names the server {named}, but your key for its org came from {}; nothing was sent",
@@ -86,10 +203,10 @@ fn no_key(home: &Home, org: &OrgId, address: &Address) -> Failure {
     let cause = format!("{} holds no key of yours for org {org}", home.path().display());
     let help = match address {
         Address::Local => {
-            "this project is in local mode, so its key is on the machine that ran `cargo capy init`; check CAPY_HOME"
+            "this project is in local mode, so its key is on the machine that ran `cargo capy init`; run `cargo capy recover` with its phrase, or check CAPY_HOME"
         }
         Address::Remote { .. } => {
-            "check CAPY_HOME, and that you are logged in with the address that holds the key"
+            "run `cargo capy redeem` with a code from `cargo capy invite` or `device add`, or `cargo capy recover` with the phrase"
         }
     };
     Exit::Denied.because(cause, help)

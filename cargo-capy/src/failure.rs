@@ -5,6 +5,7 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use capy_core::ErrorKind;
+use capy_core::wire::Reason;
 
 pub(crate) type Result<T> = std::result::Result<T, Failure>;
 
@@ -21,7 +22,13 @@ pub(crate) enum Exit {
 
 impl Exit {
     pub(crate) fn because(self, cause: impl Into<String>, help: impl Into<String>) -> Failure {
-        Failure { exit: self, cause: cause.into(), details: Vec::new(), help: help.into() }
+        Failure {
+            exit: self,
+            cause: cause.into(),
+            details: Vec::new(),
+            help: help.into(),
+            reason: None,
+        }
     }
 }
 
@@ -38,6 +45,8 @@ pub(crate) struct Failure {
     /// One line for each of several problems.
     pub(crate) details: Vec<String>,
     pub(crate) help: String,
+    /// The server's, if it refused.
+    pub(crate) reason: Option<Reason>,
 }
 
 impl Failure {

@@ -19,6 +19,14 @@ const DEVICE_PREFIX: &str = "capy-device:1:";
 const MAX_KEY_FILE_BYTES: usize = 1 << 20;
 const OWN_ENTRIES: [&str; 4] = ["device", "local", "orgs", "sessions"];
 
+/// Which of a member's key files is meant.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) enum Slot {
+    Current,
+    /// Written before a rotation is committed, and alive only after.
+    Next,
+}
+
 #[derive(Clone)]
 pub(crate) struct Home(PathBuf);
 
@@ -128,7 +136,7 @@ impl Home {
         let state = if bytes.is_some() { "damaged" } else { "missing" };
         Err(Exit::Failed.because(
             format!("this machine's device secret, {}, is {state}", path.display()),
-            "restore it from a backup of this machine",
+            "restore it, or delete it and run `cargo capy redeem` with a new code or `cargo capy recover` with the phrase",
         ))
     }
 
@@ -136,6 +144,11 @@ impl Home {
         let path = self.0.join("device");
         if !path.exists() {
             self.prepare()?;
+            // A session is tied to the secret that it was started with.
+            let sessions = self.0.join("sessions");
+            entries(&sessions)
+                .iter()
+                .try_for_each(|name| files::remove_if_present(&sessions.join(name)))?;
             let text = Zeroizing::new(
                 [DEVICE_PREFIX, &DeviceSecret::generate().expose_hex(), "\n"].concat(),
             );
@@ -176,7 +189,8 @@ impl Home {
     pub(crate) fn orgs(&self, address: &Address, user: &UserId) -> Result<Vec<OrgId>> {
         let mut orgs = Vec::new();
         for org in entries(&self.0.join("orgs")).iter().filter_map(|name| name.parse().ok()) {
-            if self.key_path(&org, user).exists() && self.server_of(&org)?.as_ref() == Some(address)
+            if self.key_path(&org, user, Slot::Current).exists()
+                && self.server_of(&org)?.as_ref() == Some(address)
             {
                 orgs.push(org);
             }
@@ -184,20 +198,36 @@ impl Home {
         Ok(orgs)
     }
 
-    fn key_path(&self, org: &OrgId, user: &UserId) -> PathBuf {
-        self.org_dir(org).join("users").join(user.as_str()).join("key.enc")
+    fn key_path(&self, org: &OrgId, user: &UserId, slot: Slot) -> PathBuf {
+        let name = if slot == Slot::Current { "key.enc" } else { "key.enc.next" };
+        self.org_dir(org).join("users").join(user.as_str()).join(name)
     }
 
-    pub(crate) fn key_file(&self, org: &OrgId, user: &UserId) -> Result<Option<KeyFile>> {
-        let path = self.key_path(org, user);
+    pub(crate) fn key_file(
+        &self,
+        org: &OrgId,
+        user: &UserId,
+        slot: Slot,
+    ) -> Result<Option<KeyFile>> {
+        let path = self.key_path(org, user, slot);
         let read = || {
             read_file(&path, MAX_KEY_FILE_BYTES)?.map(|bytes| KeyFile::parse(&bytes)).transpose()
         };
         Ok(read().map_err(|error| error.in_file(path.display()))?)
     }
 
-    pub(crate) fn save_key_file(&self, org: &OrgId, user: &UserId, key: &KeyFile) -> Result<()> {
-        self.write(&self.key_path(org, user), key.to_string().as_bytes())
+    pub(crate) fn save_key_file(
+        &self,
+        org: &OrgId,
+        user: &UserId,
+        slot: Slot,
+        key: &KeyFile,
+    ) -> Result<()> {
+        self.write(&self.key_path(org, user, slot), key.to_string().as_bytes())
+    }
+
+    pub(crate) fn forget_key_file(&self, org: &OrgId, user: &UserId, slot: Slot) -> Result<()> {
+        files::remove_if_present(&self.key_path(org, user, slot))
     }
 }
 

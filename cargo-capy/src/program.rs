@@ -34,6 +34,15 @@ impl Supply {
         precedence: Precedence,
         matters: impl Fn(&Name) -> bool,
     ) -> Result<Self> {
+        let outer = Loaded::of_process()
+            .filter(|outer| outer.id.project == checkout.settings.project && outer.id.env != *env);
+        if let Some(Loaded { id, .. }) = outer {
+            let cause = format!(
+                "an outer `cargo capy` has put the values of {} in this process, and they would mix with those of {env}",
+                id.env
+            );
+            return Err(Exit::Failed.because(cause, "run this outside it"));
+        }
         let source = Source::find(checkout, env)?;
         let overrides = DotenvFile::read(checkout.root(), LOCAL_OVERRIDES)?;
         let values = Reader::unlock(checkout, env, source)?.with_overrides(checkout, &overrides)?;
@@ -44,7 +53,7 @@ impl Supply {
         if !resolved.shadowed.is_empty() {
             let names = shell::list(&resolved.shadowed);
             shell::warn(format_args!(
-                "your environment already sets {names}, and wins; unset it, or pass --override to `cargo capy`"
+                "your environment already sets {names}, and wins; unset it, or use `cargo capy run` or `exec` with --override"
             ));
         }
         warn_of_unset(resolved.unset.iter());
@@ -87,6 +96,7 @@ impl Supply {
         let loaded =
             Loaded { id: self.id.clone(), package: package.map(|(name, _)| name.to_owned()) };
         additions.0.insert(Loaded::VARIABLE.into(), loaded.to_string().into());
+        additions.0.insert("CAPY_ENV".into(), self.id.env.to_string().into());
         Ok(additions)
     }
 }

@@ -74,3 +74,20 @@ pub(crate) fn secret(question: &str, limit: usize) -> Result<Zeroizing<String>> 
         )),
     }
 }
+
+/// Like [`secret`], but a terminal keeps asking until `is_complete`, or until an empty line.
+pub(crate) fn secret_lines(
+    question: &str,
+    limit: usize,
+    is_complete: impl Fn(&str) -> bool,
+) -> Result<Zeroizing<String>> {
+    let mut typed = secret(question, limit)?;
+    while io::stdin().is_terminal() && !typed.is_empty() && !is_complete(&typed) {
+        let more = secret("  and the rest, or Enter to stop:", limit)?;
+        if more.is_empty() {
+            break;
+        }
+        typed = Zeroizing::new([&typed, "\n", &more].concat());
+    }
+    Ok(typed)
+}

@@ -3,7 +3,7 @@
 use capy_core::dotenv::{Entry, WELL_KNOWN};
 use capy_core::merge::{Risk, risks};
 use capy_core::workspace::{Lock, Section};
-use capy_core::{EnvKeys, EnvName, Generation, Name, Values};
+use capy_core::{EnvKeys, EnvName, Generation, Name, Revision, Values};
 
 use crate::checkout::{Checkout, DotenvFile, LOCAL_OVERRIDES, LockFile};
 use crate::failure::{Exit, Result};
@@ -12,7 +12,7 @@ use crate::sync::no_such_env;
 
 /// Where an environment's values are, found without a key.
 pub(crate) enum Source {
-    WorkingCopy { file: DotenvFile, generation: Generation },
+    WorkingCopy { file: DotenvFile, synced: Option<Revision> },
     Lock(Section),
 }
 
@@ -38,14 +38,14 @@ impl Source {
         if !file.exists() {
             return live_section(checkout.lock()?, env).map(Self::Lock);
         }
-        let generation = match checkout.base_revision(env)? {
-            Some(base) => base.generation,
+        let synced = match checkout.base_revision(env)? {
+            Some(base) => Some(base),
             None => match checkout.lock()? {
-                lock if env.is_dev() && !lock.sections.contains_key(env) => Generation::FIRST,
-                lock => live_section(lock, env)?.revision().generation,
+                lock if env.is_dev() && !lock.sections.contains_key(env) => None,
+                lock => Some(live_section(lock, env)?.revision().clone()),
             },
         };
-        Ok(Self::WorkingCopy { file, generation })
+        Ok(Self::WorkingCopy { file, synced })
     }
 
     pub(crate) fn names(&self) -> Vec<&Name> {
@@ -55,10 +55,10 @@ impl Source {
         }
     }
 
-    fn generation(&self) -> Generation {
+    fn revision(&self) -> Option<&Revision> {
         match self {
-            Self::WorkingCopy { generation, .. } => *generation,
-            Self::Lock(section) => section.revision().generation,
+            Self::WorkingCopy { synced, .. } => synced.as_ref(),
+            Self::Lock(section) => Some(section.revision()),
         }
     }
 }
@@ -70,10 +70,13 @@ pub(crate) struct Reader {
 }
 
 impl Reader {
-    /// Makes one request, and keeps no connection.
+    /// Makes one request, unless the checkout is from before a new phrase, and keeps no connection.
     pub(crate) fn unlock(checkout: &Checkout, env: &EnvName, source: Source) -> Result<Self> {
-        let keys =
-            checkout.unlock()?.keyring.env_keys(&checkout.project_id(env), source.generation());
+        let access = checkout.unlock()?;
+        let keys = match source.revision() {
+            Some(revision) => access.keys_for_past(revision)?,
+            None => access.keys(&checkout.project_id(env), Generation::FIRST)?,
+        };
         Ok(Self { source, keys })
     }
 

@@ -121,7 +121,7 @@ fn server_receives_stores_and_logs_no_name_value_or_key() {
     assert!(!secrets.iter().any(|secret| holds(traffic.as_bytes(), secret)));
 
     // Tokens and codes do reach the server, which keeps only their hashes.
-    secrets.push(seen[0].1.json()["token"].as_str().unwrap().into());
+    secrets.push(seen[1].1.json()["token"].as_str().unwrap().into());
     let pending = server.login_code(OWNER);
     secrets.extend([pending.trim().into(), pending.trim().replace('-', "").into()]);
     assert_absent_under(&server.data(), &secrets);
@@ -148,7 +148,7 @@ fn identity_alone_opens_no_inner_blob_but_would_open_one_made_with_it() {
     let master = &keys_of(&repo, &[])[1];
 
     // All that a curious server has: both ids, and the inner blob at each co-decrypt.
-    let ids = format!("{}:{}", seen[0].1.json()["user"].as_str().unwrap(), repo.setting("org"));
+    let ids = format!("{}:{}", seen[1].1.json()["user"].as_str().unwrap(), repo.setting("org"));
     let identity = Sha256::digest(ids);
     let as_key = |bytes: &[u8]| SecretKey::from_hex(&hex::encode(bytes)).unwrap();
     let attack = |inner: &Sealed| {

@@ -133,7 +133,7 @@ fn users_own_runner_still_runs() {
         repo.write(".cargo/config.toml", &config);
         assert_eq!(repo.capy("run -p own-a").ok().stdout, expected, "{config}");
     }
-    repo.remove(".cargo/config.toml");
+    repo.write(".cargo/config.toml", "[target.'cfg(unix)']\nrunner = ['env', 'RUNNER=file']");
     for flag in [".cargo/more.toml", "target.'cfg(unix)'.runner=['env','RUNNER=yes']"] {
         assert_eq!(
             repo.capy(&format!("run -p own-a --config {flag}")).ok().stdout,
@@ -179,5 +179,14 @@ fn run_ends_as_its_program_did() {
 fn embedded_secrets_load_from_the_runner_without_mixing_environments() {
     let repo = Repo::program("through");
     assert_eq!(repo.capy("run --env production").ok().stdout, "live-a 2 None\n");
+    assert_eq!(
+        repo.capy_in(&[("CAPY_ENV", "dev")], "run --env production serve -e x").ok().stdout,
+        "live-a 2 None\n"
+    );
+    repo.capy("exec -- env CAPY_ENV=production cargo run")
+        .exits(1)
+        .says("has put the values of dev");
+    repo.capy("exec -- cargo capy run --env production --override").exits(1).says("would mix");
+    repo.capy("build --env nonsense").exits(1).says("no environment named");
     repo.capy("exec -- cargo run").ok().says("every build script sees");
 }

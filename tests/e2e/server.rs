@@ -61,7 +61,8 @@ fn key_enc_is_stripped_only_for_its_own_live_record() {
     let repo = Repo::on(&server, "A=1\n");
     let (org, key) = (repo.setting("org"), saved_key(&repo));
     let route = format!("/orgs/{org}/co-decrypt");
-    let (owner, stranger) = (server.api(OWNER), server.api("stranger@example.com"));
+    let (owner, stranger) = (repo.api(), server.api("stranger@example.com"));
+    assert_eq!(server.api(OWNER).post(&route, key.clone()).status, 403, "from another machine");
     assert_eq!(owner.post(&route, key.clone()).status, 200);
     assert_eq!(Api { token: None, ..owner.clone() }.post(&route, key.clone()).status, 401);
     assert_eq!(stranger.post(&route, key.clone()).status, 403);
@@ -73,10 +74,14 @@ fn key_enc_is_stripped_only_for_its_own_live_record() {
         stranger.post("/orgs", json!({"id": own_org, "key_check": "0".repeat(64)})).status,
         201
     );
-    for (api, org) in [(&owner, &org), (&stranger, &own_org)] {
+    let lock = repo.read("capy.lock");
+    let key_check = &lock[lock.find("key-check").unwrap() + 13..][..64];
+    for (api, org, key_check) in
+        [(&server.api(OWNER), &org, key_check), (&stranger, &own_org, &"0".repeat(64))]
+    {
         let device = api.post(
             &format!("/orgs/{org}/wrap"),
-            json!({"purpose": "device", "name": "x", "inner": key["outer"]}),
+            json!({"purpose": "device", "name": "x", "inner": key["outer"], "key_check": key_check}),
         );
         let borrowed = device.edited(|wrapped| wrapped["outer"] = key["outer"].clone()).json();
         assert_eq!(api.post(&format!("/orgs/{org}/co-decrypt"), borrowed).status, 403);

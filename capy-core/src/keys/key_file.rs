@@ -23,7 +23,7 @@ impl KeyFile {
         let damaged = || {
             Error::invalid(
                 "this key file is damaged: it was cut short or edited",
-                "restore it from a backup of this machine",
+                "run `cargo capy redeem` with a new code, or `cargo capy recover` with the phrase",
             )
         };
         match text.split(':').collect::<Vec<_>>()[..] {

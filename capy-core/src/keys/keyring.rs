@@ -1,99 +1,125 @@
 //! The keys that one member holds.
 
+use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
+use super::env_keys::{Epoch, StoredKey};
 use super::master::MasterKey;
-use crate::{
-    Error, Generation, KeyCheck, Name, OrgId, ProjectId, ProjectKey, Result, Revision, SecretKey,
-    Snippet, Value,
-};
+use crate::{EnvKeys, Error, Generation, KeyCheck, OrgId, ProjectId, Result, SecretKey};
 
 /// What a member can read within one org.
 pub struct Keyring {
     org: OrgId,
-    master: MasterKey,
+    keys: Keys,
+}
+
+enum Keys {
+    Master(MasterKey),
+    Scoped(Scoped),
+}
+
+#[derive(Deserialize, Serialize)]
+struct Scoped {
+    version: u64,
+    key_check: KeyCheck,
+    keys: Vec<StoredKey>,
 }
 
 impl Keyring {
     /// A keyring that opens everything in `org`.
     pub fn full(org: OrgId, master: MasterKey) -> Self {
-        Self { org, master }
+        Self { org, keys: Keys::Master(master) }
+    }
+
+    /// A keyring with only these environments' keys, which came from this one.
+    pub fn scoped<'a>(&self, environments: impl IntoIterator<Item = &'a EnvKeys>) -> Self {
+        let keys = environments.into_iter().flat_map(EnvKeys::hand_on).collect();
+        Self {
+            org: self.org.clone(),
+            keys: Keys::Scoped(Scoped { version: 1, key_check: self.key_check(), keys }),
+        }
+    }
+
+    /// This keyring, with what `earlier` adds if it is from the same phrase.
+    #[must_use]
+    pub fn joined(self, earlier: Self) -> Self {
+        let is_same_phrase = self.key_check() == earlier.key_check();
+        let keys = match (self.keys, earlier.keys) {
+            (Keys::Scoped(mut new), Keys::Scoped(old)) if is_same_phrase => {
+                let label = |key: &StoredKey| (key.project_id.clone(), key.generation);
+                let held: Vec<_> = new.keys.iter().map(label).collect();
+                new.keys.extend(old.keys.into_iter().filter(|key| !held.contains(&label(key))));
+                Keys::Scoped(new)
+            }
+            (Keys::Scoped(_), master @ Keys::Master(_)) if is_same_phrase => master,
+            (new, _) => new,
+        };
+        Self { org: self.org, keys }
+    }
+
+    /// Whether it holds the master key.
+    pub fn is_full(&self) -> bool {
+        matches!(self.keys, Keys::Master(_))
+    }
+
+    /// Whether it has a key of any generation for this environment.
+    pub fn reaches(&self, id: &ProjectId) -> bool {
+        match &self.keys {
+            Keys::Master(_) => true,
+            Keys::Scoped(scoped) => scoped.keys.iter().any(|key| key.project_id == *id),
+        }
     }
 
     /// Recognises the master key that these keys came from.
     pub fn key_check(&self) -> KeyCheck {
-        self.master.key_check(&self.org)
+        match &self.keys {
+            Keys::Master(master) => master.key_check(&self.org),
+            Keys::Scoped(scoped) => scoped.key_check.clone(),
+        }
     }
 
-    /// The keys of an environment whose newest generation is `generation`.
-    pub fn env_keys(&self, id: &ProjectId, generation: Generation) -> EnvKeys {
+    /// The keys of an environment whose newest generation is `generation`, if it holds that one.
+    pub fn env_keys(&self, id: &ProjectId, generation: Generation) -> Option<EnvKeys> {
         let key_check = self.key_check();
-        let epoch = |generation| Epoch {
-            generation,
-            key_check: key_check.clone(),
-            key: self.master.project_key(&self.org, id, generation),
+        let epoch = |generation| match &self.keys {
+            Keys::Master(master) => Some(Epoch {
+                generation,
+                key_check: key_check.clone(),
+                key: master.project_key(&self.org, id, generation),
+            }),
+            Keys::Scoped(scoped) => {
+                let is_it = |key: &&StoredKey| {
+                    key.project_id == *id
+                        && key.generation == generation
+                        && key.key_check == key_check
+                };
+                scoped.keys.iter().find(is_it)?.to_epoch()
+            }
         };
-        EnvKeys { newest_first: generation.and_earlier().map(epoch).collect() }
+        let newest_first: Vec<Epoch> = generation.and_earlier().map_while(epoch).collect();
+        (!newest_first.is_empty()).then_some(EnvKeys { newest_first })
     }
 
     pub(super) fn to_bytes(&self) -> Zeroizing<Vec<u8>> {
-        Zeroizing::new(self.master.0.expose().to_vec())
+        match &self.keys {
+            Keys::Master(master) => Zeroizing::new(master.0.expose().to_vec()),
+            Keys::Scoped(scoped) => {
+                // Room for all of it, so that growing leaves no copy behind.
+                let mut json = Zeroizing::new(Vec::with_capacity(320 * (scoped.keys.len() + 1)));
+                serde_json::to_writer(&mut *json, scoped).expect("a keyring is plain data");
+                json
+            }
+        }
     }
 
     pub(super) fn from_bytes(org: &OrgId, bytes: &[u8]) -> Result<Self> {
-        if bytes.len() != 32 {
-            return Err(Error::too_new("this keyring"));
-        }
-        let master = MasterKey(SecretKey::filled(|out| out.copy_from_slice(bytes)));
-        Ok(Self::full(org.clone(), master))
-    }
-}
-
-/// An environment's current key, which reads and writes, and its earlier ones, which only read.
-pub struct EnvKeys {
-    newest_first: Vec<Epoch>,
-}
-
-/// A key, with the two labels by which a revision names it.
-struct Epoch {
-    generation: Generation,
-    key_check: KeyCheck,
-    key: ProjectKey,
-}
-
-impl EnvKeys {
-    /// The key that new revisions are made with.
-    pub fn current(&self) -> &ProjectKey {
-        &self.newest_first[0].key
-    }
-
-    /// The generation of the current key.
-    pub fn generation(&self) -> Generation {
-        self.newest_first[0].generation
-    }
-
-    pub(crate) fn key_check(&self) -> &KeyCheck {
-        &self.newest_first[0].key_check
-    }
-
-    /// The very key that a revision names. Its seal opening under that key is what proves the labels.
-    pub fn named_by(&self, revision: &Revision) -> Result<&ProjectKey> {
-        let is_named = |epoch: &&Epoch| {
-            epoch.generation == revision.generation && epoch.key_check == revision.key_check
+        let keys = match serde_json::from_slice::<Scoped>(bytes) {
+            _ if bytes.len() == 32 => {
+                Keys::Master(MasterKey(SecretKey::filled(|out| out.copy_from_slice(bytes))))
+            }
+            Ok(scoped) if scoped.version == 1 => Keys::Scoped(scoped),
+            _ => return Err(Error::too_new("this keyring")),
         };
-        let epoch = self.newest_first.iter().find(is_named);
-        epoch
-            .map(|epoch| &epoch.key)
-            .ok_or_else(|| revision.altered("it names another key than yours"))
-    }
-
-    /// Decrypts a snippet of any generation, as an old working copy may hold.
-    pub fn open(&self, snippet: &Snippet) -> Result<(Name, Value)> {
-        self.current().open(snippet).or_else(|error| {
-            self.newest_first[1..]
-                .iter()
-                .find_map(|epoch| epoch.key.open(snippet).ok())
-                .ok_or(error)
-        })
+        Ok(Self { org: org.clone(), keys })
     }
 }

@@ -30,9 +30,9 @@ impl Phrase {
         Self::join(mnemonic.words())
     }
 
-    /// Reads a phrase as people type it: in any case, with any white space.
+    /// Reads a phrase as people type it: in any case, with any white space, commas or numbering.
     pub fn parse(typed: &str) -> Result<Self> {
-        let mut phrase = Self::join(typed.trim_start_matches('\u{feff}').split_whitespace());
+        let mut phrase = Self::join(Self::words(typed));
         phrase.0.make_ascii_lowercase();
         let count = phrase.0.split_whitespace().count();
         let cause = match Mnemonic::parse_in_normalized(Language::English, &phrase.0) {
@@ -44,6 +44,16 @@ impl Phrase {
             Err(_) => "the phrase fails its checksum: a word is wrong or out of order".into(),
         };
         Err(Error::invalid(cause, "compare it with the copy that was made at `cargo capy init`"))
+    }
+
+    /// Whether `typed` has all of a phrase's words yet.
+    pub fn is_complete(typed: &str) -> bool {
+        Self::words(typed).count() >= WORDS
+    }
+
+    fn words(typed: &str) -> impl Iterator<Item = &str> {
+        let pieces = typed.split(|c: char| !c.is_alphanumeric());
+        pieces.filter(|piece| piece.contains(char::is_alphabetic))
     }
 
     fn join<'a>(words: impl Iterator<Item = &'a str>) -> Self {

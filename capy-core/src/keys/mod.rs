@@ -13,6 +13,10 @@ mod project;
 pub use project::ProjectKey;
 
 #[cfg(feature = "client")]
+mod code;
+#[cfg(feature = "client")]
+mod env_keys;
+#[cfg(feature = "client")]
 mod key_file;
 #[cfg(feature = "client")]
 mod keyring;
@@ -25,8 +29,10 @@ mod wrapping;
 
 #[cfg(feature = "client")]
 pub use {
+    code::InviteCode,
+    env_keys::{EnvKeys, StoredKey},
     key_file::KeyFile,
-    keyring::{EnvKeys, Keyring},
+    keyring::Keyring,
     master::{MasterKey, Phrase},
     wrapping::{DeployKey, DeployToken, DeviceSecret, Identity, InnerKey, InviteKey, InviteToken},
 };

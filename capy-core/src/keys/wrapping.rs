@@ -5,13 +5,14 @@ use zeroize::Zeroizing;
 
 use super::master::derive;
 use crate::{
-    Email, Error, Keyring, OrgId, ProjectId, ProjectKey, Result, Sealed, SecretKey, UserId,
+    Email, Error, Keyring, MachineId, OrgId, ProjectId, ProjectKey, Result, Sealed, SecretKey,
+    UserId,
 };
 
 macro_rules! random_secret {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*
-        pub struct $name(SecretKey);
+        pub struct $name(pub(super) SecretKey);
 
         impl $name {
             /// 32 new random bytes.
@@ -63,6 +64,12 @@ pub struct InviteKey(pub(super) SecretKey);
 pub struct DeployKey(pub(super) SecretKey);
 
 impl DeviceSecret {
+    /// This machine's name for one account.
+    pub fn machine_id(&self, email: &Email) -> MachineId {
+        let digits = derive(&self.0, email.as_str().as_bytes(), "capy:machine").expose_hex();
+        digits[..32].parse().expect("32 hex digits")
+    }
+
     /// The key around this member's keyring on this machine.
     pub fn inner_key(&self, identity: &Identity) -> InnerKey {
         InnerKey(derive(&self.0, &identity.0, "capy:inner"))

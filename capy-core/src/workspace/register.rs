@@ -48,6 +48,9 @@ impl Manifest {
                 table.insert(key, value(text));
             }
         }
+        if server.is_none() {
+            table.remove("server");
+        }
         let edited = restore_line_ends(original, &document.to_string());
         Ok(self.encoding.encode(&edited).to_vec())
     }

@@ -27,7 +27,8 @@ fn head_descends_from_each_ancestor_and_itself() {
     let keys = dev_keys();
     let chain = history(&keys, 5);
     for seen in &chain {
-        let descent = verify_descent(seen.revision(), &headers(&chain[..4]), &chain[4], &keys);
+        let descent =
+            verify_descent(seen.revision(), &headers(&chain[..4]), chain[4].revision(), &keys);
         assert_eq!(descent, Ok(Descent::Direct));
     }
 }
@@ -37,11 +38,14 @@ fn older_head_and_fork_are_rollbacks() {
     let keys = dev_keys();
     let chain = history(&keys, 4);
     let seen = chain[2].revision();
-    assert_eq!(verify_descent(seen, &[], &chain[1], &keys), Ok(Descent::RolledBack));
+    assert_eq!(verify_descent(seen, &[], chain[1].revision(), &keys), Ok(Descent::RolledBack));
     let fork = commit(&keys, Some(&chain[1]), &[("A", "fork")]);
-    assert_eq!(verify_descent(seen, &[], &fork, &keys), Ok(Descent::RolledBack));
+    assert_eq!(verify_descent(seen, &[], fork.revision(), &keys), Ok(Descent::RolledBack));
     let longer = commit(&keys, Some(&fork), &[("A", "longer")]);
-    assert_eq!(verify_descent(seen, &headers(&[fork]), &longer, &keys), Ok(Descent::RolledBack));
+    assert_eq!(
+        verify_descent(seen, &headers(&[fork]), longer.revision(), &keys),
+        Ok(Descent::RolledBack)
+    );
 }
 
 #[test]
@@ -50,7 +54,8 @@ fn dropped_or_swapped_link_is_caught() {
     let chain = history(&keys, 5);
     for order in [&[1, 2][..], &[2, 3], &[1, 3], &[2, 1, 3], &[1, 2, 2, 3], &[]] {
         let between: Vec<_> = order.iter().map(|at| chain[*at].revision().clone()).collect();
-        let error = verify_descent(chain[0].revision(), &between, &chain[4], &keys).unwrap_err();
+        let error =
+            verify_descent(chain[0].revision(), &between, chain[4].revision(), &keys).unwrap_err();
         assert_eq!(error.kind(), ErrorKind::Integrity, "{order:?}");
     }
 }
@@ -61,8 +66,9 @@ fn accepted_rollback_is_followed_only_from_at_or_below_the_abandoned_head() {
     let chain = history(&keys, 5);
     let mended = mend(&keys, &chain[0], &chain[3]);
     assert_eq!(mended.revision().seq, 5);
-    let descent =
-        |seen: usize| verify_descent(chain[seen].revision(), &[], &mended, &keys).unwrap();
+    let descent = |seen: usize| {
+        verify_descent(chain[seen].revision(), &[], mended.revision(), &keys).unwrap()
+    };
     assert_eq!(descent(0), Descent::Direct);
     assert_eq!(descent(2), Descent::AfterAcceptedRollback);
     assert_eq!(descent(3), Descent::AfterAcceptedRollback);
@@ -75,7 +81,10 @@ fn old_acceptance_does_not_excuse_a_later_rollback() {
     let chain = history(&keys, 9);
     let mended = mend(&keys, &chain[0], &chain[8]);
     let later = commit(&keys, Some(&mended), &[("A", "later")]);
-    assert_eq!(verify_descent(later.revision(), &[], &mended, &keys), Ok(Descent::RolledBack));
+    assert_eq!(
+        verify_descent(later.revision(), &[], mended.revision(), &keys),
+        Ok(Descent::RolledBack)
+    );
 }
 
 #[test]
@@ -84,7 +93,10 @@ fn retired_key_cannot_extend_the_chain() {
     let (old, new) = (keys_of(&keyring, "dev", 1), keys_of(&keyring, "dev", 2));
     let seen = commit(&new, None, &[]);
     let forged = commit(&old, Some(&seen), &[("A", "forged")]);
-    assert_eq!(verify_descent(seen.revision(), &[], &forged, &old), Ok(Descent::RolledBack));
+    assert_eq!(
+        verify_descent(seen.revision(), &[], forged.revision(), &old),
+        Ok(Descent::RolledBack)
+    );
     assert!(forged.revision().verify(new.current(), forged.blob()).is_err());
 }
 

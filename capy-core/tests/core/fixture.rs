@@ -26,7 +26,7 @@ pub(crate) fn keyring() -> Keyring {
 
 pub(crate) fn keys_of(keyring: &Keyring, env: &str, generation: i64) -> EnvKeys {
     let id = ProjectId { project: project(), env: env.parse().unwrap() };
-    keyring.env_keys(&id, generation.try_into().unwrap())
+    keyring.env_keys(&id, generation.try_into().unwrap()).unwrap()
 }
 
 pub(crate) fn dev_keys() -> EnvKeys {

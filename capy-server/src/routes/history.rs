@@ -3,20 +3,27 @@
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use capy_core::wire::{Reason, Revisions};
+use capy_core::wire::{Reason, Revisions, Role};
 use capy_core::{Blob, BlobId, EnvName, OrgId, Project, ProjectId, Revision};
 use serde::Deserialize;
 
 use crate::Service;
-use crate::caller::Member;
+use crate::audit::READ;
+use crate::caller::{Member, Owner, Writer};
 use crate::extract::{Body, Path, Query, Text};
-use crate::refusal::{Refused, Reply};
+use crate::refusal::{Refused, Reply, require};
+
+const OUT_OF_SCOPE: &str = "your access does not include this environment";
 
 pub(super) async fn blob(
     State(service): State<Service>,
     member: Member,
     Path((_, id)): Path<(OrgId, BlobId)>,
 ) -> Reply<String> {
+    if member.grant.scope.is_some() {
+        let users = service.store.blob_users(&member.org, &id).await?;
+        require(users.iter().any(|id| member.grant.reaches(id)), OUT_OF_SCOPE)?;
+    }
     service
         .store
         .blob(&member.org, &id)
@@ -26,14 +33,33 @@ pub(super) async fn blob(
 
 pub(super) async fn put_blob(
     State(service): State<Service>,
-    member: Member,
+    Writer(writer): Writer,
     Path((_, id)): Path<(OrgId, BlobId)>,
     Text(text): Text,
 ) -> Reply<StatusCode> {
+    // The revision that follows is the event.
+    writer.user.trail.action(READ);
     let blob = text.parse::<Blob>().ok().filter(|blob| blob.id() == id);
     let blob = blob.ok_or(Refused(Reason::BadRequest, "the body is not the blob with this id"))?;
-    service.store.put_blob(&member.org, &blob).await?;
+    service.store.put_blob(&writer.org, &blob).await?;
     Ok(StatusCode::NO_CONTENT)
+}
+
+async fn heads_in_scope(
+    service: &Service,
+    member: &Member,
+    project: Option<&Project>,
+) -> Reply<Json<Revisions>> {
+    let mut revisions = service.store.heads(&member.org, project).await?;
+    revisions.retain(|head| member.grant.reaches(&head.project_id));
+    Ok(Json(Revisions { revisions }))
+}
+
+pub(super) async fn all_heads(
+    State(service): State<Service>,
+    member: Member,
+) -> Reply<Json<Revisions>> {
+    heads_in_scope(&service, &member, None).await
 }
 
 pub(super) async fn heads(
@@ -41,7 +67,7 @@ pub(super) async fn heads(
     member: Member,
     Path((_, project)): Path<(OrgId, Project)>,
 ) -> Reply<Json<Revisions>> {
-    Ok(Json(Revisions { revisions: service.store.heads(&member.org, &project).await? }))
+    heads_in_scope(&service, &member, Some(&project)).await
 }
 
 #[derive(Deserialize)]
@@ -57,6 +83,8 @@ pub(super) async fn revisions(
     Query(page): Query<Page>,
 ) -> Reply<Json<Revisions>> {
     let id = ProjectId { project, env };
+    member.user.trail.target(&id);
+    require(member.grant.reaches(&id), OUT_OF_SCOPE)?;
     Ok(Json(Revisions {
         revisions: service.store.revisions_after(&member.org, &id, page.after).await?,
     }))
@@ -64,9 +92,24 @@ pub(super) async fn revisions(
 
 pub(super) async fn push(
     State(service): State<Service>,
-    member: Member,
+    Writer(writer): Writer,
     Body(revision): Body<Revision>,
 ) -> Reply<StatusCode> {
-    service.store.push(&member, &revision).await?;
+    writer.user.trail.target(format_args!("{} revision {}", revision.project_id, revision.seq));
+    require(writer.grant.reaches(&revision.project_id), OUT_OF_SCOPE)?;
+    if revision.removed {
+        writer.require_role(Role::Admin)?;
+    }
+    service.store.push(&writer, &revision).await?;
+    Ok(StatusCode::CREATED)
+}
+
+/// Takes history from another server, which may be from before a rotation.
+pub(super) async fn import(
+    State(service): State<Service>,
+    Owner(owner): Owner,
+    Body(page): Body<Revisions>,
+) -> Reply<StatusCode> {
+    service.store.import(&owner.org, &page.revisions).await?;
     Ok(StatusCode::CREATED)
 }

@@ -1,14 +1,19 @@
-//! Orgs, devices, and the outer wrap that ties a keyring to a live device.
+//! Orgs, and the outer wrap that ties a keyring to a live device or invite.
 
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use capy_core::wire::{Device, NewOrg, NewRecord, Purpose, Reason, Unwrapped, Wrap, Wrapped};
+use capy_core::wire::{
+    MAX_INVITE_SECONDS, NewOrg, NewRecord, Purpose, Reason, Role, Rotation, Unwrapped, Wrap,
+    Wrapped,
+};
+use capy_core::{OrgId, RecordId};
 
 use crate::Service;
-use crate::caller::{Member, User};
-use crate::extract::Body;
-use crate::refusal::{Refused, Reply};
+use crate::audit::READ;
+use crate::caller::{Member, Owner, User, Visitor};
+use crate::extract::{Body, Path};
+use crate::refusal::{Refused, Reply, require};
 
 const MAX_LABEL_BYTES: usize = 128;
 
@@ -17,42 +22,116 @@ pub(super) async fn create_org(
     user: User,
     Body(org): Body<NewOrg>,
 ) -> Reply<StatusCode> {
-    match service.store.create_org(&org, &user.id).await? {
-        true => Ok(StatusCode::CREATED),
-        false => Err(Refused(Reason::OrgExists, "an org with this id exists")),
+    let creators = &service.org_creators;
+    let may = creators.is_empty() || creators.iter().any(|pattern| pattern.matches(&user.email));
+    require(may, "this server's operator has not allowed your address to create an org")?;
+    if !service.store.create_org(&org, &user.id).await? {
+        return Err(Refused(Reason::OrgExists, "an org with this id exists"));
     }
-}
-
-pub(super) async fn devices(
-    State(service): State<Service>,
-    member: Member,
-) -> Reply<Json<Vec<Device>>> {
-    Ok(Json(service.store.devices(&member).await?))
+    user.trail.by(&org.id, &user.email);
+    Ok(StatusCode::CREATED)
 }
 
 pub(super) async fn wrap(
     State(service): State<Service>,
-    member: Member,
+    visitor: Visitor,
     Body(wrap): Body<Wrap>,
 ) -> Reply<Json<Wrapped>> {
-    let NewRecord::Device { name } = wrap.record;
-    if name.len() > MAX_LABEL_BYTES || name.contains(char::is_control) {
-        return Err(Refused(
-            Reason::BadRequest,
-            "a name is at most 128 bytes, without control characters",
-        ));
-    }
-    let device = service.store.add_device(&member, &name).await?;
-    Ok(Json(service.wrap_key.wrap(&member.org, Purpose::Device, device, &wrap.inner)))
+    let (org, trail, store) = (visitor.org.clone(), visitor.trail().clone(), &service.store);
+    let (purpose, record) = match &wrap.record {
+        NewRecord::Device { name, .. }
+            if name.len() > MAX_LABEL_BYTES || name.contains(char::is_control) =>
+        {
+            return Err(Refused(
+                Reason::BadRequest,
+                "a name is at most 128 bytes, without control characters",
+            ));
+        }
+        NewRecord::Device { name, invite } => {
+            trail.target(name);
+            let user = if invite.is_some() { visitor.invitee()?.0 } else { visitor.member()?.user };
+            (
+                Purpose::Device,
+                store.add_device(&org, &user, name, invite.as_ref(), &wrap.key_check).await?,
+            )
+        }
+        NewRecord::NextDevice => {
+            trail.action("rotate-seed");
+            let member = visitor.member()?;
+            member.require_role(Role::Owner)?;
+            member.user.require_fresh_login()?;
+            trail.action(READ);
+            (Purpose::Device, store.reserve_next_device(&member).await?)
+        }
+        NewRecord::Invite { email, grant, seconds } => {
+            trail.action("invite");
+            trail.target(email);
+            let member = visitor.member()?;
+            let grant = if *email == member.user.email {
+                member.user.require_fresh_login()?;
+                &member.grant
+            } else {
+                member.require_to_hold(grant)?;
+                require(grant.role != Role::Owner, "an invite cannot make an owner")?;
+                grant
+            };
+            if !(1..=MAX_INVITE_SECONDS).contains(seconds) {
+                return Err(Refused(
+                    Reason::BadRequest,
+                    "an invite lasts from a second to 30 days",
+                ));
+            }
+            (
+                Purpose::Invite,
+                store.add_invite(&member, email, grant, *seconds, &wrap.key_check).await?,
+            )
+        }
+    };
+    Ok(Json(service.wrap_key.wrap(&org, purpose, record, &wrap.inner)))
 }
 
 pub(super) async fn co_decrypt(
     State(service): State<Service>,
-    member: Member,
+    visitor: Visitor,
     Body(wrapped): Body<Wrapped>,
 ) -> Reply<Json<Unwrapped>> {
-    let is_own = service.store.has_device(&member, &wrapped.record).await?;
-    let inner = is_own.then(|| service.wrap_key.strip(&member.org, &wrapped)).flatten();
-    let refused = Refused(Reason::Forbidden, "this key does not belong to a live device of yours");
-    inner.map(|inner| Json(Unwrapped { inner })).ok_or(refused)
+    visitor.trail().target(&wrapped.record);
+    let inner = service.wrap_key.strip(&visitor.org, &wrapped);
+    let inner = match wrapped.purpose {
+        Purpose::Device => {
+            let is_own = service.store.has_device(&visitor.member()?, &wrapped.record).await?;
+            inner.filter(|_| is_own).ok_or(Refused(
+                Reason::Forbidden,
+                "this key does not belong to a live device of yours: it was revoked, your scope changed, or the org has a new phrase",
+            ))?
+        }
+        Purpose::Invite => {
+            visitor.trail().action("redeem");
+            let (user, org) = visitor.invitee()?;
+            // Only someone who holds the code learns what became of it.
+            let inner = inner
+                .ok_or(Refused(Reason::WrongServer, "this invite was not issued by this server"))?;
+            service.store.claim_invite(&org, &user, &wrapped.record).await?;
+            inner
+        }
+    };
+    Ok(Json(Unwrapped { inner }))
+}
+
+pub(super) async fn spend_invite(
+    State(service): State<Service>,
+    member: Member,
+    Path((_, invite)): Path<(OrgId, RecordId)>,
+) -> Reply<StatusCode> {
+    service.store.spend_invite(&member, &invite).await.map(|()| StatusCode::NO_CONTENT)
+}
+
+pub(super) async fn rotate(
+    State(service): State<Service>,
+    Owner(owner): Owner,
+    Body(rotation): Body<Rotation>,
+) -> Reply<StatusCode> {
+    owner.user.require_fresh_login()?;
+    service.store.rotate(&owner, &rotation).await?;
+    Ok(StatusCode::NO_CONTENT)
 }

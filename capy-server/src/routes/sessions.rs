@@ -3,13 +3,32 @@
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use capy_core::wire::{Account, Login, Reason, Session};
+use capy_core::wire::{Account, Login, Person, Reason, Session};
 
 use crate::Service;
 use crate::caller::User;
-use crate::credential::{CredentialHash, new_session_token};
+use crate::credential::{CredentialHash, new_login_code, new_session_token};
 use crate::extract::Body;
 use crate::refusal::{Refused, Reply};
+
+/// Does the same work and gives the same answer for every address. Only the mail differs.
+pub(super) async fn mail_code(
+    State(service): State<Service>,
+    Body(Person { email }): Body<Person>,
+) -> Reply<StatusCode> {
+    let mailer =
+        service.mailer.as_ref().ok_or(Refused(Reason::NoMail, "this server sends no mail"))?;
+    let (code, hash) = new_login_code(&email);
+    if !service.store.add_login_code(&hash, &email, true).await? {
+        return Err(Refused(Reason::TooMany, "too many codes were asked for this address"));
+    }
+    if service.store.is_known(&email).await?
+        || service.org_creators.iter().any(|pattern| pattern.matches(&email))
+    {
+        mailer(email, code);
+    }
+    Ok(StatusCode::ACCEPTED)
+}
 
 pub(super) async fn login(
     State(service): State<Service>,
@@ -17,11 +36,12 @@ pub(super) async fn login(
 ) -> Reply<Json<Session>> {
     let code = CredentialHash::of_login_code(&login.email, &login.code);
     let (token, hash) = new_session_token();
-    match service.store.log_in(&login.email, &code, &hash).await? {
+    match service.store.log_in(&login, &code, &hash).await? {
         Some(user) => Ok(Json(Session { token, user, email: login.email })),
-        None => {
-            Err(Refused(Reason::BadCode, "the code is wrong, used, expired or for another address"))
-        }
+        None => Err(Refused(
+            Reason::BadCode,
+            "the code is wrong, used, expired, tried too often or for another address",
+        )),
     }
 }
 
@@ -37,5 +57,13 @@ pub(super) async fn account(State(service): State<Service>, user: User) -> Reply
 
 pub(super) async fn logout(State(service): State<Service>, user: User) -> Reply<StatusCode> {
     service.store.end_session(&user.session).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub(super) async fn logout_everywhere(
+    State(service): State<Service>,
+    user: User,
+) -> Reply<StatusCode> {
+    service.store.end_sessions(&user.id).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -1,44 +1,73 @@
 //! Users, login codes and sessions.
 
+use capy_core::wire::Login;
 use capy_core::{Email, UserId};
 use sqlx::{Result, query, query_as, query_scalar};
 
 use super::{Store, parse};
+use crate::audit::Trail;
 use crate::caller::User;
 use crate::clock::{LOGIN_CODE_SECONDS, SESSION_SECONDS, now};
 use crate::credential::CredentialHash;
 
+/// How many unspent codes may be mailed to one address within a code's life.
+const MAX_MAILED_CODES: i64 = 5;
+/// How many wrong tries for an address end the codes that it has.
+const MAX_FAILURES: i64 = 5;
+
 impl Store {
-    pub(crate) async fn add_login_code(&self, code: &CredentialHash, email: &Email) -> Result<()> {
+    /// Gives false if it is one mailed code too many.
+    pub(crate) async fn add_login_code(
+        &self,
+        code: &CredentialHash,
+        email: &Email,
+        mailed: bool,
+    ) -> Result<bool> {
         let mut tx = self.write().await?;
         query("DELETE FROM login_codes WHERE expires <= $1").bind(now()).execute(&mut *tx).await?;
-        query("INSERT INTO login_codes (hash, email, expires) VALUES ($1, $2, $3)")
-            .bind(code.as_str())
-            .bind(email.as_str())
-            .bind(now() + LOGIN_CODE_SECONDS)
-            .execute(&mut *tx)
-            .await?;
-        tx.commit().await
+        let pending: i64 =
+            query_scalar("SELECT COUNT(*) FROM login_codes WHERE email = $1 AND mailed = 1")
+                .bind(email.as_str())
+                .fetch_one(&mut *tx)
+                .await?;
+        if mailed && pending >= MAX_MAILED_CODES {
+            return Ok(false);
+        }
+        query("INSERT INTO login_codes (hash, email, mailed, failures, expires) VALUES ($1, $2, $3, 0, $4)")
+            .bind(code.as_str()).bind(email.as_str()).bind(i64::from(mailed)).bind(now() + LOGIN_CODE_SECONDS)
+            .execute(&mut *tx).await?;
+        tx.commit().await.map(|()| true)
+    }
+
+    /// Whether this address has logged in before, or has been invited.
+    pub(crate) async fn is_known(&self, email: &Email) -> Result<bool> {
+        let rows: i64 = query_scalar(
+            "SELECT (SELECT COUNT(*) FROM users WHERE email = $1) + (SELECT COUNT(*) FROM invites WHERE email = $1)",
+        ).bind(email.as_str()).fetch_one(&self.pool).await?;
+        Ok(rows > 0)
     }
 
     /// Spends a code and starts a session, making the user at their first login.
     pub(crate) async fn log_in(
         &self,
-        email: &Email,
+        Login { email, machine, .. }: &Login,
         code: &CredentialHash,
         session: &CredentialHash,
     ) -> Result<Option<UserId>> {
         let mut tx = self.write().await?;
-        let spent =
-            query("DELETE FROM login_codes WHERE hash = $1 AND email = $2 AND expires > $3")
-                .bind(code.as_str())
+        let spent = query("DELETE FROM login_codes WHERE hash = $1 AND email = $2 AND expires > $3 AND failures < $4")
+            .bind(code.as_str()).bind(email.as_str()).bind(now()).bind(MAX_FAILURES).execute(&mut *tx).await?;
+        if spent.rows_affected() == 0 {
+            query("UPDATE login_codes SET failures = failures + 1 WHERE email = $1")
                 .bind(email.as_str())
-                .bind(now())
                 .execute(&mut *tx)
                 .await?;
-        if spent.rows_affected() == 0 {
-            return Ok(None);
+            return tx.commit().await.map(|()| None);
         }
+        query("DELETE FROM login_codes WHERE email = $1 AND mailed = 1")
+            .bind(email.as_str())
+            .execute(&mut *tx)
+            .await?;
         query("INSERT INTO users (id, email, created) VALUES ($1, $2, $3) ON CONFLICT (email) DO NOTHING")
             .bind(UserId::random().as_str())
             .bind(email.as_str())
@@ -49,33 +78,36 @@ impl Store {
             .bind(email.as_str())
             .fetch_one(&mut *tx)
             .await?;
-        query("DELETE FROM sessions WHERE user_id = $1 AND expires <= $2")
+        query("DELETE FROM sessions WHERE user_id = $1 AND created <= $2")
             .bind(&user)
-            .bind(now())
+            .bind(now() - SESSION_SECONDS)
             .execute(&mut *tx)
             .await?;
-        query("INSERT INTO sessions (hash, user_id, created, expires) VALUES ($1, $2, $3, $4)")
-            .bind(session.as_str())
-            .bind(&user)
-            .bind(now())
-            .bind(now() + SESSION_SECONDS)
-            .execute(&mut *tx)
-            .await?;
+        query("INSERT INTO sessions (hash, user_id, machine, created, expires) VALUES ($1, $2, $3, $4, $5)")
+            .bind(session.as_str()).bind(&user).bind(machine.as_str()).bind(now()).bind(now() + SESSION_SECONDS)
+            .execute(&mut *tx).await?;
         tx.commit().await?;
         parse(&user).map(Some)
     }
 
-    pub(crate) async fn session_user(&self, session: CredentialHash) -> Result<Option<User>> {
-        let row: Option<(String, String, i64)> = query_as(
-            "SELECT u.id, u.email, s.expires FROM sessions s JOIN users u ON u.id = s.user_id
-             WHERE s.hash = $1 AND s.expires > $2",
+    /// Finds a session, also one that has expired.
+    pub(crate) async fn session_user(
+        &self,
+        session: CredentialHash,
+        trail: Trail,
+    ) -> Result<Option<User>> {
+        let row: Option<(String, String, String, i64, i64)> = query_as(
+            "SELECT u.id, u.email, s.machine, s.created, s.expires
+             FROM sessions s JOIN users u ON u.id = s.user_id WHERE s.hash = $1",
         )
         .bind(session.as_str())
-        .bind(now())
         .fetch_optional(&self.pool)
         .await?;
-        let Some((id, email, session_expires)) = row else { return Ok(None) };
-        Ok(Some(User { id: parse(&id)?, email: parse(&email)?, session, session_expires }))
+        let Some((id, email, machine, session_created, session_expires)) = row else {
+            return Ok(None);
+        };
+        let (id, email, machine) = (parse(&id)?, parse(&email)?, parse(&machine)?);
+        Ok(Some(User { id, email, machine, session, session_created, session_expires, trail }))
     }
 
     pub(crate) async fn end_session(&self, session: &CredentialHash) -> Result<()> {
@@ -85,4 +117,36 @@ impl Store {
             .await
             .map(drop)
     }
+
+    pub(crate) async fn end_sessions(&self, user: &UserId) -> Result<()> {
+        query("DELETE FROM sessions WHERE user_id = $1")
+            .bind(user.as_str())
+            .execute(&self.pool)
+            .await
+            .map(drop)
+    }
+}
+
+/// Ends a user's sessions for one org: all of them, or one machine's. An admin of one org has no say
+/// over another, so they end outright only if the user asked or has no other org.
+pub(super) async fn bar_sessions(
+    db: &mut sqlx::AnyConnection,
+    caller: &crate::caller::Member,
+    user: &UserId,
+    machine: Option<&str>,
+) -> Result<()> {
+    query(
+        "INSERT INTO barred_sessions (hash, org_id) SELECT hash, $1 FROM sessions
+         WHERE user_id = $2 AND ($3 = '' OR machine = $3) ON CONFLICT DO NOTHING",
+    )
+    .bind(caller.org.as_str())
+    .bind(user.as_str())
+    .bind(machine.unwrap_or_default())
+    .execute(&mut *db)
+    .await?;
+    query(
+        "UPDATE sessions SET expires = 0 WHERE user_id = $2 AND ($3 = '' OR machine = $3)
+         AND ($4 = 1 OR NOT EXISTS (SELECT 1 FROM memberships WHERE user_id = $2 AND org_id <> $1))",
+    ).bind(caller.org.as_str()).bind(user.as_str()).bind(machine.unwrap_or_default())
+    .bind(i64::from(machine.is_some() && *user == caller.user.id)).execute(db).await.map(drop)
 }

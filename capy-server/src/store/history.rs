@@ -1,20 +1,21 @@
 //! Blobs, revisions, and the compare-and-swap that moves a head.
 
-use capy_core::wire::{REVISIONS_PER_PAGE, Reason};
-use capy_core::{Blob, BlobId, OrgId, Project, ProjectId, Revision, RevisionId};
+use capy_core::wire::{Exposure, Grant, REVISIONS_PER_PAGE, Reason};
+use capy_core::{Blob, BlobId, Email, OrgId, Project, ProjectId, Revision, RevisionId};
 use sqlx::any::AnyRow;
-use sqlx::{AnyConnection, Result, Row, query, query_scalar};
+use sqlx::{AnyConnection, Result, Row, query, query_as, query_scalar};
 
+use super::members::require_phrase;
 use super::{Store, parse};
 use crate::caller::Member;
 use crate::clock::now;
-use crate::refusal::{Refused, Reply};
+use crate::refusal::{Refused, Reply, require};
 
 /// A revision that mends a restore skips the numbers that were lost. The bound keeps one push from
 /// using up all the rest.
 const MAX_SEQ_STEP: u32 = 1_000_000;
 const MAX_SEAL_BYTES: usize = 8 << 10;
-const STALE_PARENT: Refused =
+pub(super) const STALE_PARENT: Refused =
     Refused(Reason::StaleParent, "the parent is not this environment's head");
 
 fn read_revision(row: &AnyRow) -> Result<Revision> {
@@ -53,16 +54,50 @@ impl Store {
             .map(drop)
     }
 
-    pub(crate) async fn heads(&self, org: &OrgId, project: &Project) -> Result<Vec<Revision>> {
-        let rows = query(
-            "SELECT r.* FROM heads h JOIN revisions r USING (org_id, project, env, seq)
-             WHERE h.org_id = $1 AND h.project = $2 ORDER BY h.env",
+    /// The environments whose history has this blob.
+    pub(crate) async fn blob_users(&self, org: &OrgId, id: &BlobId) -> Result<Vec<ProjectId>> {
+        let rows: Vec<(String, String)> = query_as(
+            "SELECT DISTINCT project, env FROM revisions WHERE org_id = $1 AND blob_id = $2",
         )
         .bind(org.as_str())
-        .bind(project.as_str())
+        .bind(id.as_str())
         .fetch_all(&self.pool)
         .await?;
-        rows.iter().map(read_revision).collect()
+        rows.iter()
+            .map(|(project, env)| Ok(ProjectId { project: parse(project)?, env: parse(env)? }))
+            .collect()
+    }
+
+    pub(crate) async fn heads(
+        &self,
+        org: &OrgId,
+        project: Option<&Project>,
+    ) -> Result<Vec<Revision>> {
+        heads(&mut *self.pool.acquire().await?, org, project).await
+    }
+
+    pub(crate) async fn exposures(&self, org: &OrgId) -> Result<Vec<Exposure>> {
+        let rows = query(
+            "SELECT x.email, r.* FROM exposures x JOIN revisions r USING (org_id, project, env, seq)
+             WHERE x.org_id = $1 ORDER BY x.email, x.project, x.env",
+        ).bind(org.as_str()).fetch_all(&self.pool).await?;
+        rows.iter()
+            .map(|row| {
+                Ok(Exposure {
+                    email: parse(&row.try_get::<String, _>("email")?)?,
+                    revision: read_revision(row)?,
+                })
+            })
+            .collect()
+    }
+
+    pub(crate) async fn import(&self, org: &OrgId, revisions: &[Revision]) -> Reply<()> {
+        let mut tx = self.write().await?;
+        for revision in revisions {
+            let head = head(&mut tx, org, &revision.project_id).await?;
+            append(&mut tx, org, head.as_ref(), revision).await?;
+        }
+        Ok(tx.commit().await?)
     }
 
     pub(crate) async fn revisions_after(
@@ -93,19 +128,68 @@ impl Store {
         if head.as_ref() == Some(revision) {
             return Ok(());
         }
-        let key_check: String = query_scalar("SELECT key_check FROM orgs WHERE id = $1")
-            .bind(member.org.as_str())
-            .fetch_one(&mut *tx)
-            .await?;
-        if revision.key_check.as_str() != key_check {
-            return Err(Refused(
-                Reason::StaleKey,
-                "this revision was made with another phrase than the org's",
-            ));
-        }
+        require_phrase(&mut tx, &member.org, &revision.key_check).await?;
+        let keeps_key = head.as_ref().is_none_or(|head| head.generation >= revision.generation);
+        require(
+            keeps_key || member.grant.scope.is_none(),
+            "a new key takes access to the whole org",
+        )?;
         append(&mut tx, &member.org, head.as_ref(), revision).await?;
         Ok(tx.commit().await?)
     }
+}
+
+pub(super) async fn heads(
+    db: &mut AnyConnection,
+    org: &OrgId,
+    project: Option<&Project>,
+) -> Result<Vec<Revision>> {
+    let rows = query(
+        "SELECT r.* FROM heads h JOIN revisions r USING (org_id, project, env, seq)
+         WHERE h.org_id = $1 AND ($2 = '' OR h.project = $2) ORDER BY h.project, h.env",
+    )
+    .bind(org.as_str())
+    .bind(project.map_or("", Project::as_str))
+    .fetch_all(db)
+    .await?;
+    rows.iter().map(read_revision).collect()
+}
+
+/// Notes where the heads stand that a person is losing.
+pub(super) async fn record_exposures(
+    db: &mut AnyConnection,
+    org: &OrgId,
+    email: &Email,
+    is_lost: impl Fn(&ProjectId) -> bool,
+) -> Result<()> {
+    for head in heads(db, org, None).await? {
+        if is_lost(&head.project_id) {
+            query(
+                "INSERT INTO exposures (org_id, email, project, env, seq) VALUES ($1, $2, $3, $4, $5)
+                 ON CONFLICT (org_id, email, project, env) DO UPDATE SET seq = excluded.seq",
+            ).bind(org.as_str()).bind(email.as_str()).bind(head.project_id.project.as_str()).bind(head.project_id.env.as_str())
+            .bind(i64::from(head.seq)).execute(&mut *db).await?;
+        }
+    }
+    Ok(())
+}
+
+/// What a person may read again is no longer exposed to them.
+pub(super) async fn forget_exposures(
+    db: &mut AnyConnection,
+    org: &OrgId,
+    email: &Email,
+    grant: &Grant,
+) -> Result<()> {
+    let scope = grant
+        .scope
+        .as_ref()
+        .map_or(vec![String::new()], |scope| scope.iter().map(ToString::to_string).collect());
+    for id in scope {
+        query("DELETE FROM exposures WHERE org_id = $1 AND email = $2 AND ($3 = '' OR project || '/' || env = $3)")
+            .bind(org.as_str()).bind(email.as_str()).bind(id).execute(&mut *db).await?;
+    }
+    Ok(())
 }
 
 async fn head(db: &mut AnyConnection, org: &OrgId, id: &ProjectId) -> Result<Option<Revision>> {
@@ -137,7 +221,9 @@ fn check_follows(head: Option<&Revision>, revision: &Revision) -> Reply<()> {
     }
     let retired = |head: &Revision| {
         revision.generation < head.generation
-            || (head.removed && revision.generation == head.generation)
+            || (head.removed
+                && revision.generation == head.generation
+                && revision.key_check == head.key_check)
     };
     if head.is_some_and(retired) {
         return Err(Refused(Reason::StaleKey, "this revision was made with a retired key"));
@@ -145,7 +231,7 @@ fn check_follows(head: Option<&Revision>, revision: &Revision) -> Reply<()> {
     Ok(())
 }
 
-async fn append(
+pub(super) async fn append(
     db: &mut AnyConnection,
     org: &OrgId,
     head: Option<&Revision>,

@@ -2,8 +2,12 @@
 //! `Any` driver. Only this file knows which database it is.
 
 mod accounts;
+mod devices;
+mod events;
 mod history;
-mod orgs;
+mod invites;
+mod members;
+mod rotation;
 
 use std::fmt::Write;
 use std::path::Path;
@@ -17,40 +21,56 @@ use crate::clock::now;
 
 const MIGRATIONS: [(&str, &str); 1] = [("start", include_str!("../../migrations/0001_start.sql"))];
 
-/// With `synchronous = FULL`, a commit returns only once its log is on disk.
-const SQLITE_SETTINGS: &str = "PRAGMA busy_timeout = 10000; PRAGMA journal_mode = WAL;
-    PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON;";
+const SQLITE_SETTINGS: &str =
+    "PRAGMA busy_timeout = 10000; PRAGMA journal_mode = WAL; PRAGMA foreign_keys = ON;";
+/// A commit returns only once its log is on disk.
+const DURABLE: &str = "PRAGMA synchronous = FULL";
+/// A commit survives the process's death, but the last few may not survive the machine's.
+const QUICK: &str = "PRAGMA synchronous = NORMAL";
 
 #[derive(Clone)]
 pub(crate) struct Store {
     pool: AnyPool,
+    /// For audit events, so that an unlock waits for no disk.
+    quick_pool: AnyPool,
+}
+
+fn pool_options(connections: u32, durability: &'static str) -> AnyPoolOptions {
+    AnyPoolOptions::new().max_connections(connections).test_before_acquire(false).after_connect(
+        move |connection, _| {
+            Box::pin(async move {
+                connection.execute(SQLITE_SETTINGS).await?;
+                connection.execute(durability).await.map(drop)
+            })
+        },
+    )
 }
 
 impl Store {
     pub(crate) async fn open(file: &Path) -> Result<Self> {
         sqlx::any::install_default_drivers();
-        let pool = AnyPoolOptions::new()
-            .max_connections(8)
-            .test_before_acquire(false)
-            .after_connect(|connection, _| {
-                Box::pin(async { connection.execute(SQLITE_SETTINGS).await.map(drop) })
-            })
-            .connect(&sqlite_url(file))
-            .await?;
+        let pool = pool_options(8, DURABLE).connect(&sqlite_url(file)).await?;
+        let quick_pool = pool_options(1, QUICK).connect_lazy(&sqlite_url(file))?;
         let migrations = (1..).zip(MIGRATIONS).map(|(version, (name, sql))| {
             Migration::new(version, name.into(), MigrationType::Simple, sql.into_sql_str(), false)
         });
         Migrator::with_migrations(migrations.collect()).run(&pool).await?;
-        Ok(Self { pool })
+        Ok(Self { pool, quick_pool })
     }
 
     pub(crate) async fn close(&self) {
+        self.quick_pool.close().await;
         self.pool.close().await;
     }
 
     /// Begins a transaction that will write. SQLite cannot wait for the write lock once it has read.
     async fn write(&self) -> Result<Transaction<'static, Any>> {
         self.pool.begin_with("BEGIN IMMEDIATE").await
+    }
+
+    #[cfg(test)]
+    pub(crate) async fn run(&self, statement: &'static str) -> Result<()> {
+        self.pool.execute(statement).await.map(drop)
     }
 
     pub(crate) async fn wrap_key_ids(&self) -> Result<Vec<String>> {

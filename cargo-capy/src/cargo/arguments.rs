@@ -6,6 +6,26 @@ const VERBS: [&str; 5] = ["run", "test", "bench", "build", "nextest"];
 /// The common flags that take a value, which must not be mistaken for the subcommand.
 const WITH_VALUE: [&str; 4] = ["--env", "-e", "--manifest-path", "--color"];
 
+/// The flags of `cargo run` that take a value. Any other word there starts the program's arguments.
+#[rustfmt::skip]
+const RUN_WITH_VALUE: [&str; 15] = [
+    "-p", "--package", "--bin", "--example", "-F", "--features", "-j", "--jobs", "--profile", "--target",
+    "--target-dir", "--lockfile-path", "--config", "--message-format", "-Z",
+];
+
+/// Where the arguments for the program begin.
+fn programs_start(verb: &OsStr, rest: &[OsString]) -> usize {
+    let mut at = 0;
+    while let Some(word) = rest.get(at).filter(|word| *word != "--") {
+        if verb == "run" && !word.as_encoded_bytes().starts_with(b"-") {
+            break;
+        }
+        let takes_value = WITH_VALUE.iter().chain(&RUN_WITH_VALUE).any(|flag| word == flag);
+        at += if takes_value && rest.get(at + 1).is_some_and(|next| next != "--") { 2 } else { 1 };
+    }
+    at
+}
+
 pub(crate) fn is_verb(word: &OsStr) -> bool {
     VERBS.iter().any(|verb| word == *verb)
 }
@@ -13,9 +33,9 @@ pub(crate) fn is_verb(word: &OsStr) -> bool {
 /// A Cargo command line, from its subcommand on.
 #[derive(Default)]
 pub(crate) struct Arguments {
-    /// Up to the first `--`.
+    /// Cargo's own.
     cargos: Vec<OsString>,
-    /// From the first `--` on.
+    /// The program's, with any `--` before them.
     programs: Vec<OsString>,
 }
 
@@ -32,8 +52,7 @@ impl Arguments {
             return None;
         }
         let mut rest = words.split_off(at + 1);
-        let programs =
-            rest.split_off(rest.iter().position(|word| word == "--").unwrap_or(rest.len()));
+        let programs = rest.split_off(programs_start(&words[at], &rest));
         // `--manifest-path`, `--color` and `-q` before the subcommand are for both.
         let early = Self { cargos: words[..at].to_vec(), programs: Vec::new() };
         let mut cargos = vec![words[at].clone()];
@@ -90,7 +109,7 @@ impl Arguments {
         if self.cargos[0] == "nextest" {
             return self.has(&["run", "r", "list", "bench"]);
         }
-        self.cargos[0] != "build" && !self.has(&["--no-run"])
+        self.cargos[0] != "build" && !self.has(&["--no-run", "-h", "--help"])
     }
 
     /// The whole command line, with `extra` after Cargo's own flags so that it wins over them.
@@ -114,6 +133,7 @@ mod tests {
     fn each_flag_goes_where_it_is_meant() {
         let table = [
             ("run -- --env x -- -q", "run", "run + -- --env x -- -q"),
+            ("run -e a --bin b serve -e c", "run -e a", "run --bin b + serve -e c"),
             (
                 "run --release --env prod -p a --override",
                 "run --env prod --override",

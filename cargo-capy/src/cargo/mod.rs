@@ -22,6 +22,7 @@ pub(crate) use relay::run_as_runner;
 use crate::checkout::{Checkout, Members};
 use crate::failure::{Exit, Result};
 use crate::program::{Additions, Supply};
+use crate::reading::Source;
 use crate::shell;
 use relay::{Launch, Relay, Request};
 use runners::Runners;
@@ -46,7 +47,12 @@ pub(crate) fn run(
     };
     if !arguments.runs_programs() {
         let additions = match build_env.is_empty() {
-            true => Additions::default(),
+            true => {
+                if !env.is_dev() {
+                    Source::find(checkout, env)?;
+                }
+                Additions::default()
+            }
             false => for_build(&Supply::unlock(checkout, env, precedence, |name| {
                 build_env.contains(name)
             })?),
@@ -78,6 +84,10 @@ pub(crate) fn run(
         Ok((request, launch)) if status.success() => {
             match launch?.replace_this_process(Some(&request))? {}
         }
+        Err(_) if status.success() && arguments.is_run() => Err(Exit::Failed.because(
+            "Cargo started the program without Capy's runner, so it was given no values",
+            "put `--` before the program's arguments, and name the target with --target",
+        )),
         _ => wait::end_like(status),
     }
 }

@@ -70,9 +70,13 @@ impl Runners {
             let runner = match given.runners.get(triple).or(named_in_include) {
                 Some(runner) => runner.clone(),
                 None => {
-                    let words = own
-                        .or(given.by_cfg(&config, triple)?)
-                        .or(included.by_cfg(&config, triple)?);
+                    let variable = format!(
+                        "CARGO_TARGET_{}_RUNNER",
+                        triple.to_uppercase().replace(['-', '.'], "_")
+                    );
+                    let is_by_triple = in_files.is_some() || std::env::var_os(variable).is_some();
+                    let flags = given.by_cfg(&config, triple)?.filter(|_| !is_by_triple);
+                    let words = flags.or(own).or(included.by_cfg(&config, triple)?);
                     Runner { words: words.unwrap_or_default(), is_string }
                 }
             };

@@ -19,7 +19,10 @@ pub(crate) use members::Members;
 use crate::access::Access;
 use crate::address::Address;
 use crate::cli::Global;
+use crate::client::Client;
 use crate::failure::{Exit, Failure, Result};
+use crate::files::{Readers, Staged};
+use crate::home::Home;
 use crate::shell;
 
 /// A workspace that `init` has been run in.
@@ -37,6 +40,18 @@ pub(crate) fn locate(global: &Global) -> Result<Location> {
         Some(path) => Location::of_manifest(&absolute(path)?)?,
         None => Location::find(&absolute(Path::new("."))?)?,
     })
+}
+
+/// The project around here, if there is one, for the commands that also work outside any.
+pub(crate) fn nearby(global: &Global) -> Result<Option<Checkout>> {
+    let in_cargo_project = || {
+        std::env::current_dir()
+            .is_ok_and(|dir| dir.ancestors().any(|dir| dir.join("Cargo.toml").exists()))
+    };
+    if global.manifest_path.is_none() && !in_cargo_project() {
+        return Ok(None);
+    }
+    Checkout::at(locate(global)?)
 }
 
 impl Checkout {
@@ -73,6 +88,30 @@ impl Checkout {
 
     pub(crate) fn project_id(&self, env: &EnvName) -> ProjectId {
         ProjectId { project: self.settings.project.clone(), env: env.clone() }
+    }
+
+    /// A session, for the commands that need no key.
+    pub(crate) fn connect(&self) -> Result<Client> {
+        crate::access::connect(&Home::locate()?, &self.settings.org, &self.address)
+    }
+
+    /// Prepares `Cargo.toml` with another server in it.
+    pub(crate) fn stage_server(&self, address: &Address) -> Result<Staged> {
+        let (manifest, settings) = (&self.location.root, &self.settings);
+        Staged::new(
+            manifest.path(),
+            &manifest.with_project(&settings.org, &settings.project, address.url())?,
+            Readers::Anyone,
+        )
+    }
+
+    /// An environment's name, with its project if that is not this one.
+    pub(crate) fn label(&self, id: &ProjectId) -> String {
+        if id.project == self.settings.project {
+            id.env.to_string()
+        } else {
+            format!("{}/{}", &id.project.as_str()[..8], id.env)
+        }
     }
 
     pub(crate) fn unlock(&self) -> Result<Access> {

@@ -1,10 +1,11 @@
 //! The server's routes as methods. Nothing that they return is trusted yet.
 
 mod routes;
+mod team;
 mod transport;
 
 use capy_core::Email;
-use capy_core::wire::{Credential, Login, Reason, Refusal, Session};
+use capy_core::wire::{Credential, Login, Person, Reason, Refusal, Session};
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use http::{HeaderValue, Method, Request, StatusCode};
 use serde::Serialize;
@@ -58,9 +59,23 @@ impl Connection {
         })
     }
 
+    /// Asks for a login code by mail. Gives false if the server sends none.
+    pub(crate) fn request_code(&self, email: &Email) -> Result<bool> {
+        match self.exchange(
+            Method::POST,
+            "/login-codes",
+            &Payload::json(&Person { email: email.clone() }),
+            None,
+        )? {
+            Err(refusal) if refusal.error == Reason::NoMail => Ok(false),
+            answer => self.accepted(answer).map(|_| true),
+        }
+    }
+
     /// Trades a code for a session, and saves it.
     pub(crate) fn log_in(&self, email: &Email, code: Credential) -> Result<Session> {
-        let login = Payload::json(&Login { email: email.clone(), code });
+        let machine = self.home.device_secret_or_create()?.machine_id(email);
+        let login = Payload::json(&Login { email: email.clone(), code, machine });
         let body = self.accepted(self.exchange(Method::POST, "/login", &login, None)?)?;
         let session: Session = self.parse(&Zeroizing::new(body))?;
         if session.email != *email {
@@ -142,24 +157,41 @@ impl Connection {
             Address::Local => format!("local mode: {message}"),
             address => format!("{address} refused: {message}"),
         };
-        match refusal.error {
-            Reason::NoSession => Exit::Denied.because(cause, login_help(&self.address)),
-            Reason::BadCode => {
-                Exit::Denied.because(cause, "get a new one with `capy-server login-code`")
+        let login = login_help(&self.address);
+        let (exit, help) = match refusal.error {
+            Reason::NoSession | Reason::StaleLogin => (Exit::Denied, login.as_str()),
+            Reason::BadCode => (
+                Exit::Denied,
+                "get a new one: by mail, log in again without --code, or else from `capy-server login-code`",
+            ),
+            Reason::Forbidden => {
+                (Exit::Denied, "ask an admin of the org; `cargo capy whoami` shows what you may do")
             }
-            Reason::Forbidden => Exit::Denied.because(cause, "ask an admin of the org for access"),
-            Reason::StaleKey => {
-                Exit::Integrity.because(cause, "run `cargo capy sync`, and try again")
+            Reason::InviteExpired | Reason::InviteUsed | Reason::InviteEnded => {
+                (Exit::Denied, "ask for a new invite")
             }
+            Reason::WrongAddress => (Exit::Denied, "pass the invited address with --email"),
+            Reason::WrongServer => {
+                (Exit::Denied, "the server at this address was replaced; ask for a new invite")
+            }
+            Reason::TooMany => {
+                (Exit::Denied, "use one of those that were sent, or wait 15 minutes")
+            }
+            Reason::LastOwner => {
+                (Exit::Failed, "hand the org over first, with `cargo capy members transfer EMAIL`")
+            }
+            Reason::NotFound => (
+                Exit::Failed,
+                "`cargo capy members` and `cargo capy device list` show what there is",
+            ),
+            Reason::StaleKey => (Exit::Integrity, "use the org's newest phrase or key"),
             Reason::StorageFull => {
-                Exit::Failed.because(cause, "free some space there, and run the command again")
+                (Exit::Failed, "free some space there, and run the command again")
             }
-            Reason::Internal => {
-                Exit::Failed.because(cause, "try again, and check the server's disk and log")
-            }
-            _ => Exit::Failed
-                .because(cause, "check that cargo-capy and the server are of the same release"),
-        }
+            Reason::Internal => (Exit::Failed, "try again, and check the server's disk and log"),
+            _ => (Exit::Failed, "check that cargo-capy and the server are of the same release"),
+        };
+        Failure { reason: Some(refusal.error), ..exit.because(cause, help) }
     }
 
     fn parse<T: DeserializeOwned>(&self, body: &[u8]) -> Result<T> {
@@ -198,7 +230,7 @@ impl Client {
         let connection = &self.connection;
         let answer =
             connection.exchange(method.clone(), path, payload, Some(&self.session.token))?;
-        if matches!(&answer, Err(refusal) if refusal.error == Reason::NoSession)
+        if matches!(&answer, Err(refusal) if matches!(refusal.error, Reason::NoSession | Reason::StaleLogin))
             && let Some(session) = connection.log_in_locally()?
         {
             return connection.exchange(method, path, payload, Some(&session.token));

@@ -22,9 +22,13 @@ impl Client {
     }
 
     /// Ends the session on the server. One that has already ended is no error.
-    pub(crate) fn log_out(&self) -> Result<()> {
-        match self.ask(Method::DELETE, "/session", &Payload::None)? {
-            Err(refusal) if refusal.error != Reason::NoSession => {
+    pub(crate) fn log_out(&self, everywhere: bool) -> Result<()> {
+        match self.ask(
+            Method::DELETE,
+            if everywhere { "/sessions" } else { "/session" },
+            &Payload::None,
+        )? {
+            Err(refusal) if everywhere || refusal.error != Reason::NoSession => {
                 Err(self.connection.refused(&refusal))
             }
             _ => Ok(()),
@@ -62,6 +66,20 @@ impl Client {
             }
         }
         Ok(heads)
+    }
+
+    /// The heads of every project in the org that the caller can read.
+    pub(crate) fn all_heads(&self, org: &OrgId) -> Result<Vec<Revision>> {
+        self.get(&format!("/orgs/{org}/heads")).map(|reply: Revisions| reply.revisions)
+    }
+
+    pub(crate) fn put_blob(&self, org: &OrgId, blob: &Blob) -> Result<()> {
+        self.call(
+            Method::PUT,
+            &format!("/orgs/{org}/blobs/{}", blob.id()),
+            &Payload::Text(&blob.to_string()),
+        )
+        .map(drop)
     }
 
     /// The revisions after `after` and before `head`, oldest first.
@@ -124,8 +142,7 @@ impl Client {
     ) -> Result<Pushed> {
         let revision = verified.revision();
         if is_new {
-            let path = format!("/orgs/{org}/blobs/{}", revision.blob);
-            self.call(Method::PUT, &path, &Payload::Text(&verified.blob().to_string()))?;
+            self.put_blob(org, verified.blob())?;
         }
         match self.ask(Method::POST, &format!("/orgs/{org}/revisions"), &Payload::json(revision))? {
             Ok(_) => Ok(Pushed::Yes),

@@ -108,15 +108,18 @@ fn decrypt(checkout: &Checkout, sections: &Sections) -> Result<BTreeMap<EnvName,
     if !Access::is_held(&checkout.settings.org)? {
         return Ok(BTreeMap::new());
     }
-    let keyring = checkout.unlock()?.keyring;
+    let access = checkout.unlock()?;
     let open = |(env, section): (&EnvName, &Section)| {
-        let keys = keyring.env_keys(&checkout.project_id(env), section.revision().generation);
+        let keys = access.keys_for_past(section.revision())?;
         let verified = LockFile::verify(section, &keys)?;
         // This machine's environment says nothing about the one that the program will have.
         let resolved = resolve(verified.variables().values(), &|_| None, Precedence::Stored);
         Ok((env.clone(), resolved.map_err(|error| error.in_file(env))?))
     };
-    sections.iter().map(open).collect()
+    let is_held = |(_, section): &(&EnvName, &Section)| {
+        access.keys(&section.revision().project_id, section.revision().generation).is_ok()
+    };
+    sections.iter().filter(is_held).map(open).collect()
 }
 
 impl Report {

@@ -4,7 +4,7 @@ use capy_core::{EnvName, Generation};
 use serde::Serialize;
 
 use crate::checkout::{Checkout, Exclusive};
-use crate::cli::{EnvCommand, Format, Global, SyncOpts};
+use crate::cli::{EnvCommand, Format, Global};
 use crate::failure::{Exit, Result};
 use crate::sync::{self, Files, Intent, Request, Scope};
 use crate::{prompt, shell};
@@ -21,11 +21,7 @@ pub(super) fn run(global: &Global, command: EnvCommand) -> Result<()> {
     };
     let _exclusive = Exclusive::acquire(checkout.root());
     let is_add = matches!(intent, Intent::Add);
-    sync::run(
-        &checkout,
-        None,
-        &Request { scope: Scope::One(name), intent, opts: SyncOpts::default(), yes: global.yes },
-    )?;
+    sync::run(&checkout, None, &Request::new(Scope::One(name), intent, global.yes))?;
     if is_add {
         sync::warn_of_plaintext(&checkout, true);
     }

@@ -1,20 +1,20 @@
 //! `init`: gives a workspace a project, in an org that this machine has a key for.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use capy_core::wire::NewOrg;
 use capy_core::workspace::Location;
 use capy_core::{Keyring, OrgId, Phrase, Project};
-use zeroize::Zeroizing;
 
 use crate::access::{Access, check_server};
 use crate::address::Address;
 use crate::checkout::{Checkout, Exclusive, Members, locate};
 use crate::cli::{Global, InitOpts};
 use crate::client::Client;
-use crate::failure::{Exit, Failure, Result};
-use crate::files::{self, Readers, Staged};
+use crate::failure::{Exit, Result};
+use crate::files::{Readers, Staged};
 use crate::home::Home;
+use crate::phrase::Destination;
 use crate::{git, prompt, shell};
 
 pub(super) fn run(global: &Global, opts: &InitOpts) -> Result<()> {
@@ -40,7 +40,7 @@ fn again(checkout: &Checkout, opts: &InitOpts) -> Result<()> {
                 "this workspace is already in org {}, on the server {}",
                 checkout.settings.org, checkout.address
             ),
-            "`init` does not move a project; its values can only be read there",
+            "`cargo capy move --server URL` takes the org to another server",
         ));
     }
     if let Some(ignore) = stage_ignore(checkout.root(), None)? {
@@ -77,6 +77,9 @@ pub(super) fn set_up(location: &Location, opts: &InitOpts, yes: bool) -> Result<
         Readers::Anyone,
     )?;
 
+    if destination.is_some() {
+        home.device_secret_or_create()?;
+    }
     let client = Client::connect(&home, &address)?;
     let access = match destination {
         Some(destination) => create_org(&home, client, &org, &destination, yes)?,
@@ -116,7 +119,7 @@ pub(super) fn set_up(location: &Location, opts: &InitOpts, yes: bool) -> Result<
     Ok(access)
 }
 
-fn stage_ignore(root: &Path, phrase_file: Option<&Path>) -> Result<Option<Staged>> {
+pub(super) fn stage_ignore(root: &Path, phrase_file: Option<&Path>) -> Result<Option<Staged>> {
     let mended = git::mended_ignore(root, phrase_file.as_slice())?;
     mended.map(|bytes| Staged::new(&root.join(".gitignore"), &bytes, Readers::Anyone)).transpose()
 }
@@ -170,75 +173,10 @@ fn create_org(
         keyring: Keyring::full(org.clone(), phrase.master_key()),
     };
     access.client.create_org(&NewOrg { id: org.clone(), key_check: access.keyring.key_check() })?;
-    let key = access.enrol(home)?;
+    let key = access.enrol(home, None)?;
     // The phrase before the key: nothing may ever be encrypted under a key that cannot be recovered.
     destination.deliver(&phrase, yes)?;
     access.save(home, &key)?;
     shell::status("Created", format_args!("org {org}"));
     Ok(access)
-}
-
-/// Where a new phrase goes.
-pub(super) enum Destination {
-    Terminal,
-    File(PathBuf),
-}
-
-impl Destination {
-    pub(super) fn choose(file: Option<&Path>) -> Result<Self> {
-        let Some(file) = file else {
-            // Some CI systems give their jobs a terminal, and keep all that it shows.
-            let in_ci = std::env::var_os("CI")
-                .is_some_and(|value| !value.is_empty() && value != "false" && value != "0");
-            if prompt::is_possible() && !in_ci {
-                return Ok(Self::Terminal);
-            }
-            return Err(Exit::NeedsDecision.because(
-                "a new recovery phrase needs a place to go, and it is shown only in a terminal outside CI",
-                "run this in a terminal, or pass --phrase-file FILE",
-            ));
-        };
-        if file.symlink_metadata().is_ok() {
-            let cause = format!("{} already exists, and may hold another phrase", file.display());
-            return Err(Exit::Failed.because(cause, "give --phrase-file the name of a new file"));
-        }
-        let locate = || {
-            let path = std::path::absolute(file)?;
-            let (dir, name) =
-                path.parent().zip(path.file_name()).ok_or(std::io::ErrorKind::InvalidFilename)?;
-            Ok(dir.canonicalize()?.join(name))
-        };
-        locate().map(Self::File).map_err(|error| Failure::io("write", file, &error))
-    }
-
-    /// The file's path below `root`, if that is where it is.
-    fn within(&self, root: &Path) -> Option<PathBuf> {
-        let Self::File(path) = self else { return None };
-        path.strip_prefix(root.canonicalize().ok()?).ok().map(Path::to_owned)
-    }
-
-    pub(super) fn deliver(&self, phrase: &Phrase, yes: bool) -> Result<()> {
-        let Self::File(path) = self else {
-            prompt::tell("");
-            prompt::tell("This is your recovery phrase. It is shown once, and Capy keeps no copy.");
-            prompt::tell("Whoever has it can read every secret in the org.");
-            prompt::tell("");
-            let words: Vec<&str> = phrase.expose().split(' ').collect();
-            words.chunks(6).for_each(|row| {
-                prompt::tell(&Zeroizing::new(format!("    {}", *Zeroizing::new(row.join(" ")))))
-            });
-            prompt::tell("");
-            return if yes {
-                Ok(())
-            } else {
-                prompt::line("Put it in a password manager or on paper, then press Enter.")
-                    .map(drop)
-            };
-        };
-        let text = Zeroizing::new([phrase.expose(), "\n"].concat());
-        files::create_private(path, text.as_bytes())
-            .map_err(|error| Failure::io("write", path, &error))?;
-        shell::status("Wrote", format_args!("the recovery phrase to {}", path.display()));
-        Ok(())
-    }
 }

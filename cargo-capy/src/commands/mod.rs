@@ -1,9 +1,16 @@
 //! One file for each command, or for a few that belong together.
 
+mod audit;
 mod check;
+mod device;
 mod env;
 mod exec;
 mod init;
+mod invite;
+mod members;
+mod recover;
+mod relocate;
+mod rotate_seed;
 mod session;
 mod status;
 mod sync;
@@ -39,7 +46,17 @@ pub(crate) fn run(Cli { command, global, cargo }: Cli) -> Result<()> {
         Command::Overrides => exec::overrides(global),
         Command::Env(command) => env::run(global, command),
         Command::Login(opts) => session::login(global, opts),
-        Command::Logout(server) => session::logout(global, &server),
+        Command::Logout { server, all } => session::logout(global, &server, all),
+        Command::Invite(opts) => invite::invite(global, &opts),
+        Command::Redeem { invite, credentials } => invite::redeem(global, &invite, &credentials),
+        Command::Members { command, format } => members::run(global, command, &format),
+        Command::Kick { email, no_report } => members::kick(global, &email, !no_report),
+        Command::Leave => members::leave(global),
+        Command::Device(command) => device::run(global, command),
+        Command::Audit(opts) => audit::run(global, opts),
+        Command::Recover(opts) => recover::run(global, &opts),
+        Command::RotateSeed { phrase_file } => rotate_seed::run(global, phrase_file.as_deref()),
+        Command::Move { server, credentials } => relocate::run(global, &server, &credentials),
         Command::Whoami { server, format } => session::whoami(global, &server, &format),
     }
 }

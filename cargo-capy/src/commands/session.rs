@@ -1,38 +1,24 @@
 //! `login`, `logout` and `whoami`.
 
-use capy_core::wire::{Credential, Device, Role};
+use capy_core::wire::{Device, Grant};
 use capy_core::{Email, OrgId, UserId};
 use serde::Serialize;
 
 use crate::access::check_server;
 use crate::address::Address;
-use crate::checkout::{Checkout, locate};
+use crate::checkout::nearby;
 use crate::cli::{Format, Global, LoginOpts, ServerChoice};
-use crate::client::{Client, Connection};
+use crate::client::Client;
 use crate::failure::{Exit, Result};
-use crate::home::Home;
-use crate::{prompt, shell};
-
-const MAX_CODE_BYTES: usize = 1 << 10;
-
-/// The project around here, if there is one. These commands also work outside any.
-fn project(global: &Global) -> Result<Option<Checkout>> {
-    let in_cargo_project = || {
-        std::env::current_dir()
-            .is_ok_and(|dir| dir.ancestors().any(|dir| dir.join("Cargo.toml").exists()))
-    };
-    if global.manifest_path.is_none() && !in_cargo_project() {
-        return Ok(None);
-    }
-    Checkout::at(locate(global)?)
-}
+use crate::home::{Home, Slot};
+use crate::{login, shell};
 
 /// The flag, or else the project's server, or else the only one that this machine is logged in to.
 fn choose_server(global: &Global, home: &Home, choice: &ServerChoice) -> Result<Address> {
     if let Some(server) = &choice.server {
         return server.parse();
     }
-    if let Some(checkout) = project(global)? {
+    if let Some(checkout) = nearby(global)? {
         check_server(home, &checkout.settings.org, &checkout.address)?;
         return Ok(checkout.address);
     }
@@ -54,7 +40,7 @@ fn choose_server(global: &Global, home: &Home, choice: &ServerChoice) -> Result<
 
 pub(super) fn login(global: &Global, opts: LoginOpts) -> Result<()> {
     let home = Home::locate()?;
-    let checkout = project(global).ok().flatten();
+    let checkout = nearby(global).ok().flatten();
     if opts.server.server.is_none()
         && checkout.as_ref().is_none_or(|checkout| checkout.address == Address::Local)
     {
@@ -65,19 +51,7 @@ pub(super) fn login(global: &Global, opts: LoginOpts) -> Result<()> {
     }
     let address = choose_server(global, &home, &opts.server)?;
     if address != Address::Local {
-        let email = opts.email.map_or_else(|| ask_email(&home, &address), Ok)?;
-        let code = match opts.code {
-            Some(code) => code,
-            None => std::mem::take(&mut *prompt::secret("Login code (hidden):", MAX_CODE_BYTES)?),
-        };
-        if code.trim().is_empty() {
-            let help = format!(
-                "the server's operator gets one with `capy-server login-code --data DIR {email}`; pass it with --code"
-            );
-            return Err(Exit::NeedsDecision.because("logging in takes a one-time code", help));
-        }
-        Connection::open(&home, &address)?.log_in(&email, Credential::new(code))?;
-        shell::status("Logged in", format_args!("to {address} as {email}"));
+        login::log_in(&home, &address, &opts.credentials)?;
     }
 
     // Only a server that the user typed gets here with the project tied to another.
@@ -92,17 +66,7 @@ pub(super) fn login(global: &Global, opts: LoginOpts) -> Result<()> {
     Ok(())
 }
 
-fn ask_email(home: &Home, address: &Address) -> Result<Email> {
-    if let Ok(Some(session)) = home.session(address) {
-        return Ok(session.email);
-    }
-    if !prompt::is_possible() {
-        return Err(Exit::Usage.because("logging in takes an address", "pass --email EMAIL"));
-    }
-    Ok(prompt::line("Email:")?.parse()?)
-}
-
-pub(super) fn logout(global: &Global, choice: &ServerChoice) -> Result<()> {
+pub(super) fn logout(global: &Global, choice: &ServerChoice, everywhere: bool) -> Result<()> {
     let home = Home::locate()?;
     if choice.server.is_none() && home.servers()?.is_empty() {
         shell::note("you are not logged in to any server");
@@ -113,11 +77,14 @@ pub(super) fn logout(global: &Global, choice: &ServerChoice) -> Result<()> {
         shell::note("local mode has no login to end");
         return Ok(());
     }
-    if home.session(&address)?.is_none() {
+    if home.session(&address)?.is_none() && !everywhere {
         shell::note(format_args!("you are not logged in to {address}"));
         return Ok(());
     }
-    let ended = Client::connect(&home, &address)?.log_out();
+    let ended = Client::connect(&home, &address)?.log_out(everywhere);
+    if everywhere && ended.is_err() {
+        return ended;
+    }
     home.forget_session(&address)?;
     if ended.is_err() {
         shell::warn(
@@ -141,7 +108,8 @@ struct Identity<'a> {
 #[derive(Serialize)]
 struct OrgReport {
     org: OrgId,
-    role: Role,
+    #[serde(flatten)]
+    grant: Grant,
     /// This machine's name there, if it holds a live key.
     device: Option<String>,
 }
@@ -153,7 +121,7 @@ pub(super) fn whoami(global: &Global, choice: &ServerChoice, format: &Format) ->
     let account = client.account()?;
     let mut orgs = Vec::new();
     for membership in account.orgs {
-        let device = match home.key_file(&membership.org, &account.user)? {
+        let device = match home.key_file(&membership.org, &account.user, Slot::Current)? {
             Some(key) => {
                 client.devices(&membership.org)?.into_iter().find(|device| device.id == key.device)
             }
@@ -161,7 +129,7 @@ pub(super) fn whoami(global: &Global, choice: &ServerChoice, format: &Format) ->
         };
         orgs.push(OrgReport {
             org: membership.org,
-            role: membership.role,
+            grant: membership.grant,
             device: device.map(|Device { name, .. }| name),
         });
     }
@@ -179,8 +147,8 @@ pub(super) fn whoami(global: &Global, choice: &ServerChoice, format: &Format) ->
         Some(url) => shell::line(format_args!("{} on {url}", account.email))?,
         None => shell::line(format_args!("{} in local mode", account.email))?,
     }
-    shell::table(orgs.into_iter().map(|OrgReport { org, role, device }| {
+    shell::table(orgs.into_iter().map(|OrgReport { org, grant, device }| {
         let key = device.map_or("no key on this machine".into(), |name| format!("device {name}"));
-        [format!("  org {org}"), role.as_str().into(), key]
+        [format!("  org {org}"), super::members::describe(&grant, |id| id.env.to_string()), key]
     }))
 }

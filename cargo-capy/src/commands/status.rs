@@ -5,6 +5,7 @@ use serde::Serialize;
 
 use crate::checkout::Checkout;
 use crate::cli::{Format, Global};
+use crate::exposed::{self, Exposed};
 use crate::failure::Result;
 use crate::shell;
 use crate::sync::{self, Change, Env, Files, no_such_env};
@@ -17,6 +18,7 @@ struct Report<'a> {
     in_sync: bool,
     lock_has_merge_markers: bool,
     environments: Vec<EnvReport>,
+    exposed: Vec<Exposed>,
 }
 
 #[derive(Serialize)]
@@ -40,7 +42,11 @@ struct ChangeReport {
 pub(super) fn run(global: &Global, format: &Format) -> Result<()> {
     let checkout = Checkout::open(global)?;
     let files = Files::read(&checkout, &global.env.clone().into())?;
-    let envs = files.survey(&checkout, &checkout.unlock()?, false)?;
+    let access = checkout.unlock()?;
+    let envs = files.survey(&checkout, &access, false)?;
+    let is_shown =
+        |id: &capy_core::ProjectId| envs.iter().any(|env| checkout.project_id(&env.name) == *id);
+    let exposed = exposed::find(&checkout, &access, |_, id| is_shown(id))?;
     let mut environments: Vec<_> = envs.iter().map(|env| EnvReport::of(&checkout, env)).collect();
     environments.retain(|env| {
         env.name.is_dev() || (env.server_revision.is_some() && !(env.removed && env.in_sync))
@@ -56,6 +62,7 @@ pub(super) fn run(global: &Global, format: &Format) -> Result<()> {
         in_sync: !files.lock.had_merge_markers && environments.iter().all(|env| env.in_sync),
         lock_has_merge_markers: files.lock.had_merge_markers,
         environments,
+        exposed,
     };
     if format.json {
         return shell::json(&report);
@@ -67,7 +74,7 @@ pub(super) fn run(global: &Global, format: &Format) -> Result<()> {
     if !report.in_sync {
         shell::note("run `cargo capy sync`");
     }
-    Ok(())
+    exposed::print(&checkout, &report.exposed)
 }
 
 impl EnvReport {

@@ -8,7 +8,7 @@ use serde::Serialize;
 use zeroize::Zeroizing;
 
 use crate::checkout::{Checkout, DotenvFile, Exclusive, LOCAL_OVERRIDES};
-use crate::cli::{Format, Global, SyncOpts, Variable};
+use crate::cli::{Format, Global, Variable};
 use crate::failure::{Exit, Failure, Result};
 use crate::reading::{Reader, Source};
 use crate::sync::{self, Intent, Request, Scope};
@@ -98,12 +98,7 @@ pub(super) fn unset(global: &Global, variable: &Variable) -> Result<()> {
 fn push(global: &Global, checkout: &Checkout, name: &Name, value: Option<Value>) -> Result<()> {
     let _exclusive = Exclusive::acquire(checkout.root());
     let intent = Intent::Set(name.clone(), value);
-    let request = Request {
-        scope: Scope::One(global.env_or_dev()),
-        intent,
-        opts: SyncOpts::default(),
-        yes: global.yes,
-    };
+    let request = Request::new(Scope::One(global.env_or_dev()), intent, global.yes);
     sync::run(checkout, None, &request)?;
     note_override(checkout, name);
     Ok(())

@@ -31,6 +31,8 @@ pub(crate) enum Intent {
     Sync,
     /// Push this one change, where `None` deletes. Other edits stay in the working copy.
     Set(Name, Option<Value>),
+    /// Push nothing. Edits stay in the working copy.
+    Pull,
     /// Create the environment, with what its working copy holds.
     Add,
     /// Remove the environment.
@@ -42,6 +44,12 @@ pub(crate) struct Request {
     pub(crate) intent: Intent,
     pub(crate) opts: SyncOpts,
     pub(crate) yes: bool,
+}
+
+impl Request {
+    pub(crate) fn new(scope: Scope, intent: Intent, yes: bool) -> Self {
+        Self { scope, intent, opts: SyncOpts::default(), yes }
+    }
 }
 
 /// The changes that an earlier attempt of this run got onto the server.

@@ -9,7 +9,7 @@ use capy_core::{
     verify_descent,
 };
 
-use crate::access::Access;
+use crate::access::{Access, from_server};
 use crate::checkout::{Base, Checkout, DotenvFile, LOCAL_OVERRIDES, LockFile};
 use crate::failure::{Exit, Failure, Result};
 use crate::shell;
@@ -133,6 +133,26 @@ impl Files {
             Some(env) => [env].into(),
             None => held.chain(heads.keys()).collect(),
         };
+        // Sections that the caller cannot open stay as they are.
+        let is_open = |name: &&EnvName| {
+            let id = checkout.project_id(name);
+            let generation = heads.get(*name).map(|head| head.generation);
+            match generation.map(|generation| access.keys(&id, generation)) {
+                _ if self.only.is_some() => true,
+                Some(Err(outdated)) => {
+                    shell::warn(format_args!("{}; {}", outdated.cause, outdated.help));
+                    false
+                }
+                _ => access.keyring.reaches(&id),
+            }
+        };
+        let names: Vec<&EnvName> = names.into_iter().filter(is_open).collect();
+        if names.is_empty() && !access.keyring.is_full() {
+            return Err(Exit::Denied.because(
+                "you hold no key for any environment of this project",
+                "ask an admin for an invite",
+            ));
+        }
         let survey = |name: &EnvName| {
             let env = self.survey_env(checkout, access, name, heads.get(name))?;
             match &env.lost {
@@ -156,9 +176,20 @@ impl Files {
         let revisions =
             [base.map(|base| &base.revision), section.map(|section| section.revision()), head];
         let newest = revisions.into_iter().flatten().map(|revision| revision.generation).max();
-        let keys = access
-            .keyring
-            .env_keys(&checkout.project_id(name), newest.unwrap_or(Generation::FIRST));
+        let mut keys =
+            access.keys(&checkout.project_id(name), newest.unwrap_or(Generation::FIRST))?;
+
+        head.map(|head| keys.open_head(head)).transpose().map_err(from_server)?;
+        let since = |seq: u32| {
+            head.map_or(Ok(Vec::new()), |head| {
+                access.client.revisions_between(&access.org, seq, head)
+            })
+        };
+        let held = || revisions[..2].iter().flatten();
+        let between = held().map(|held| held.seq).min().map_or(Ok(Vec::new()), since)?;
+        if held().any(|held| keys.named_by(held).is_err()) {
+            keys.learn(between.iter().chain(head));
+        }
 
         let base =
             base.map(|base| checkout.verify_base(name, base, &keys)).transpose()?.map(Rc::new);
@@ -169,20 +200,24 @@ impl Files {
         let mut seen: Vec<_> = base.iter().chain(&locked).collect();
         seen.sort_by_key(|held| held.revision().seq);
 
-        let head = head.map(|head| verify_head(access, &keys, head, &seen)).transpose()?;
-        let lost = match &head {
-            Some(head) => newest_lost(access, &keys, &seen, head)?,
+        let verified = head.map(|head| verify_head(access, &keys, head, &seen)).transpose()?;
+        let lost = match head {
+            Some(head) => newest_lost(&keys, &seen, &between, head)?,
             None => seen.last().copied().cloned(),
         };
         let copy = self.copies.get(name);
-        let local = copy.filter(|copy| copy.exists());
-        let local = local.map(|copy| {
-            open_working_copy(
-                copy.entries(),
-                base.as_deref().map(VerifiedRevision::variables),
-                &keys,
-            )
-        });
+        let open = |keys: &EnvKeys| {
+            let synced = base.as_deref().map(VerifiedRevision::variables);
+            copy.filter(|copy| copy.exists())
+                .map(|copy| open_working_copy(copy.entries(), synced, keys))
+        };
+        let mut local = open(&keys);
+        // The file may be from before a rotation that this checkout has long since followed.
+        if local.iter().flat_map(|local| local.values()).any(|entry| entry.value().is_none()) {
+            keys.learn(since(0)?.iter().chain(head));
+            local = open(&keys);
+        }
+        let head = verified;
         Ok(Env { name: name.clone(), keys, copy, local, base, locked, head, lost })
     }
 }
@@ -208,13 +243,6 @@ fn refuse_aliases(checkout: &Checkout, copies: &BTreeMap<EnvName, DotenvFile>) -
     Ok(())
 }
 
-fn from_server(error: capy_core::Error) -> Failure {
-    error
-        .in_file("the server's copy")
-        .with_help("nothing was written; tell the server's operator")
-        .into()
-}
-
 fn verify_head(
     access: &Access,
     keys: &EnvKeys,
@@ -224,8 +252,7 @@ fn verify_head(
     if let Some(same) = seen.iter().find(|held| held.revision() == head) {
         return Ok(Rc::clone(same));
     }
-    let key = keys.named_by(head).map_err(from_server)?;
-    head.open_seal(key).map_err(from_server)?;
+    let key = keys.open_head(head).map_err(from_server)?;
     let verified = match seen.iter().find(|held| held.revision().blob == head.blob) {
         Some(held) => head.verify(key, held.blob()),
         None => head.verify(key, &access.client.blob(&access.org, head)?),
@@ -235,24 +262,21 @@ fn verify_head(
 
 /// The newest of `seen`, which is in rising order, that the head does not descend from.
 fn newest_lost(
-    access: &Access,
     keys: &EnvKeys,
     seen: &[&Rc<VerifiedRevision>],
-    head: &VerifiedRevision,
+    between: &[Revision],
+    head: &Revision,
 ) -> Result<Option<Rc<VerifiedRevision>>> {
-    let Some(oldest) = seen.first() else { return Ok(None) };
-    let between =
-        access.client.revisions_between(&access.org, oldest.revision().seq, head.revision())?;
     let mut followed = false;
     for held in seen.iter().rev() {
-        match verify_descent(held.revision(), &between, head, keys).map_err(from_server)? {
+        match verify_descent(held.revision(), between, head, keys).map_err(from_server)? {
             Descent::Direct => {}
             Descent::AfterAcceptedRollback => followed = true,
             Descent::RolledBack => return Ok(Some(Rc::clone(held))),
         }
     }
     if followed {
-        let env = &head.revision().project_id.env;
+        let env = &head.project_id.env;
         shell::note(format_args!(
             "the server lost part of the history of {env}, and a teammate has since restored its values"
         ));

@@ -3,6 +3,7 @@
 mod program;
 mod proxy;
 mod server;
+mod team;
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -14,6 +15,7 @@ use std::sync::{Arc, LazyLock};
 pub(crate) use program::target_dir;
 pub(crate) use proxy::{Proxy, Reply, Request};
 pub(crate) use server::{Api, Server, run_sql};
+pub(crate) use team::address;
 use tempfile::TempDir;
 
 pub(crate) const OWNER: &str = "owner@example.com";

@@ -15,6 +15,8 @@ use super::{Reply, Run, binary, files_under};
 pub(crate) struct Server {
     pub(crate) url: String,
     pub(crate) log: Arc<Mutex<String>>,
+    /// Further arguments for `serve`.
+    pub(crate) flags: Vec<String>,
     dir: TempDir,
     child: Option<Child>,
 }
@@ -24,6 +26,7 @@ impl Server {
         let mut server = Self {
             url: format!("http://{}:0", own_address()),
             log: Arc::default(),
+            flags: Vec::new(),
             dir: tempfile::tempdir().unwrap(),
             child: None,
         };
@@ -44,6 +47,7 @@ impl Server {
     /// Starts again at the same address, and returns once it listens.
     pub(crate) fn resume(&mut self) {
         let mut serve = self.command("serve");
+        serve.args(&self.flags);
         let mut child = serve
             .args(["--listen", &self.url["http://".len()..]])
             .stderr(Stdio::piped())
@@ -95,7 +99,10 @@ impl Server {
     pub(crate) fn api(&self, email: &str) -> Api {
         let anonymous = Api { url: self.url.clone(), token: None };
         let session = anonymous
-            .post("/login", json!({"email": email, "code": self.login_code(email)}))
+            .post(
+                "/login",
+                json!({"email": email, "code": self.login_code(email), "machine": "0".repeat(32)}),
+            )
             .json();
         Api { token: session["token"].as_str().map(str::to_owned), ..anonymous }
     }

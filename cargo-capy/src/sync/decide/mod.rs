@@ -4,7 +4,6 @@ mod questions;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
-use std::time::{SystemTime, UNIX_EPOCH};
 
 use capy_core::dotenv::{Entries, Entry, can_hold};
 use capy_core::merge::{Local, Step, merge, risks};
@@ -127,7 +126,7 @@ impl<'a> Decider<'a> {
         {
             generation = generation.next()?;
         }
-        let keys = self.access.keyring.env_keys(env.keys.current().id(), generation);
+        let keys = self.access.keys(env.keys.current().id(), generation)?;
 
         let mut variables =
             if removed { Variables::default() } else { encrypted(env, &keys, &remote) };
@@ -184,6 +183,7 @@ impl<'a> Decider<'a> {
             _ => None,
         };
         only.map(|(name, _)| plan.steps.remove(name));
+        let holds_edits = matches!(self.request.intent, Intent::Set(..) | Intent::Pull);
 
         let public = &self.checkout.settings.public;
         let had_snippets =
@@ -204,7 +204,7 @@ impl<'a> Decider<'a> {
             match step {
                 Step::Agree | Step::Pull => {}
                 Step::Push(value) => drop(changes.insert(name, Some(value))),
-                Step::Removal if only.is_some() => drop(changes.insert(name, None)),
+                Step::Removal if holds_edits => drop(changes.insert(name, None)),
                 Step::Removal => removals.push(name),
                 Step::Damaged => self.questions.damaged(env, &name),
                 Step::Conflict(ours) => {
@@ -222,12 +222,13 @@ impl<'a> Decider<'a> {
         }
         changes
             .extend(self.questions.removals(env, removals)?.into_iter().map(|name| (name, None)));
-        Ok(match only {
-            Some((name, value)) => {
-                ([(name.clone(), value.clone())].into(), changes.into_keys().collect())
-            }
-            None => (changes, BTreeSet::new()),
-        })
+        if !holds_edits {
+            return Ok((changes, BTreeSet::new()));
+        }
+        Ok((
+            only.map(|(name, value)| (name.clone(), value.clone())).into_iter().collect(),
+            changes.into_keys().collect(),
+        ))
     }
 
     /// Refuses values that cannot be resolved, and asks about those that could do harm here.
@@ -273,26 +274,15 @@ impl<'a> Decider<'a> {
     }
 
     fn note(&self, env: &Env<'_>, removed: bool) -> Note {
-        let millis =
-            SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis());
         let lost = env.lost.as_deref().map(VerifiedRevision::revision);
-        Note {
-            author: self.access.client.session().email.to_string(),
-            time: millis.try_into().unwrap_or(u64::MAX),
-            message: String::new(),
-            removed,
-            abandoned: lost.map(|lost| Abandoned { seq: lost.seq, id: lost.id() }),
-        }
+        let abandoned = lost.map(|lost| Abandoned { seq: lost.seq, id: lost.id() });
+        Note { removed, abandoned, ..self.access.note() }
     }
 }
 
 /// `values` under `keys`, with the snippets that already exist for them.
 fn encrypted(env: &Env<'_>, keys: &EnvKeys, values: &Values) -> Variables {
-    let start = env
-        .lost
-        .iter()
-        .chain(&env.head)
-        .find(|held| held.revision().generation == keys.generation());
+    let start = env.lost.iter().chain(&env.head).find(|held| keys.made(held.revision()));
     let mut variables = start.map(|start| start.variables().clone()).unwrap_or_default();
     let gone: Vec<Name> =
         variables.values().keys().filter(|name| !values.contains_key(*name)).cloned().collect();

@@ -1,10 +1,14 @@
 //! The command line.
 
+mod team;
+
 use std::ffi::OsString;
 use std::path::PathBuf;
 
 use capy_core::{Email, EnvName, Name, OrgId, Precedence};
-use clap::{Args, ColorChoice, Parser, Subcommand};
+use clap::{Args, ColorChoice, CommandFactory, Parser, Subcommand};
+
+pub(crate) use team::*;
 
 use crate::cargo;
 
@@ -34,7 +38,19 @@ impl Cli {
             words.remove(0);
         }
         let cargo = cargo::Arguments::split_off(&mut words).unwrap_or_default();
-        Self { cargo, ..Self::parse_from([OsString::from("cargo-capy")].into_iter().chain(words)) }
+        let mut cli = Self {
+            cargo,
+            ..Self::parse_from([OsString::from("cargo-capy")].into_iter().chain(words))
+        };
+        if cli.global.envs.len() > 1
+            && !matches!(cli.command, Command::Invite(_) | Command::Members { .. })
+        {
+            Self::command()
+                .error(clap::error::ErrorKind::ArgumentConflict, "this command takes one --env")
+                .exit();
+        }
+        cli.global.env = cli.global.envs.first().cloned();
+        cli
     }
 }
 
@@ -44,8 +60,11 @@ pub(crate) struct Global {
     /// The Cargo.toml of the workspace, or of any member
     #[arg(long, global = true, value_name = "PATH")]
     pub(crate) manifest_path: Option<PathBuf>,
-    /// The environment [default: dev; all of them for sync, status and check]
-    #[arg(long, short, global = true, value_name = "NAME", value_parser = checked::<EnvName>)]
+    /// The environment [default: dev; all of them for sync, status, check and invite]
+    #[arg(long = "env", short, global = true, value_name = "NAME", value_parser = checked::<EnvName>)]
+    pub(crate) envs: Vec<EnvName>,
+    /// The one `--env` of a command that takes no more.
+    #[arg(skip)]
     pub(crate) env: Option<EnvName>,
     /// Answer yes to every question that has a yes
     #[arg(long, short, global = true)]
@@ -151,10 +170,65 @@ pub(crate) enum Command {
     /// List, add or remove environments
     #[command(subcommand)]
     Env(EnvCommand),
+    /// Print a code that lets one person join; --env limits it to those environments
+    Invite(InviteOpts),
+    /// Join an org, or add this machine, with a code
+    Redeem {
+        /// The invite code [default: read from stdin or a hidden prompt]
+        #[arg(value_name = "INVITE")]
+        invite: Vec<String>,
+        #[command(flatten)]
+        credentials: Credentials,
+    },
+    /// List the members and pending invites, or change a member
+    Members {
+        #[command(subcommand)]
+        command: Option<MembersCommand>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Remove a member or withdraw an invite, and list what they could read
+    Kick {
+        /// Their address
+        #[arg(value_parser = checked::<Email>)]
+        email: Email,
+        /// Do not list what they could read
+        #[arg(long)]
+        no_report: bool,
+    },
+    /// Leave the org
+    Leave,
+    /// Add, list or revoke machines
+    #[command(subcommand)]
+    Device(DeviceCommand),
+    /// Show who did what, newest first
+    Audit(AuditOpts),
+    /// Get the keys or the values back from the recovery phrase, read from stdin or a hidden prompt
+    Recover(RecoverOpts),
+    /// Move the whole org to a new recovery phrase, and end every other key
+    RotateSeed {
+        /// Write the new phrase to this new file, and do not show it
+        #[arg(long, value_name = "FILE")]
+        phrase_file: Option<PathBuf>,
+    },
+    /// Take the org to a team server, with its history
+    Move {
+        /// The server to move to
+        #[arg(long, value_name = "URL")]
+        server: String,
+        #[command(flatten)]
+        credentials: Credentials,
+    },
     /// Start a session on a server
     Login(LoginOpts),
     /// End this machine's session on a server
-    Logout(ServerChoice),
+    Logout {
+        #[command(flatten)]
+        server: ServerChoice,
+        /// End your sessions on every machine
+        #[arg(long)]
+        all: bool,
+    },
     /// Show who you are logged in as
     Whoami {
         #[command(flatten)]
@@ -272,10 +346,16 @@ pub(crate) struct ServerChoice {
 pub(crate) struct LoginOpts {
     #[command(flatten)]
     pub(crate) server: ServerChoice,
-    /// Your address
+    #[command(flatten)]
+    pub(crate) credentials: Credentials,
+}
+
+#[derive(Args)]
+pub(crate) struct Credentials {
+    /// Your address, for logging in
     #[arg(long, value_parser = checked::<Email>)]
     pub(crate) email: Option<Email>,
-    /// The one-time code [default: read from stdin or a hidden prompt]
+    /// The one-time login code [default: mailed, and read from stdin or a hidden prompt]
     #[arg(long)]
     pub(crate) code: Option<String>,
 }

@@ -3,17 +3,21 @@
 //! `docs/server.md` lists the routes.
 #![allow(missing_docs, reason = "each field is named for what it is, and each type is documented")]
 
+mod team;
+
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::{Email, KeyCheck, OrgId, RecordId, Revision, Sealed, UserId};
+pub use team::*;
+
+use crate::{Email, KeyCheck, MachineId, OrgId, RecordId, Revision, Sealed, UserId};
 
 /// The most revisions in one [`Revisions`] reply.
 pub const REVISIONS_PER_PAGE: u32 = 500;
 
-/// A session token or a login code. It is hidden from `Debug` and wiped on drop.
+/// A token, a code or a key as text. It is hidden from `Debug` and wiped on drop.
 #[derive(Clone)]
 pub struct Credential(Zeroizing<String>);
 
@@ -61,6 +65,15 @@ pub enum Reason {
     NoSession,
     BadCode,
     Forbidden,
+    StaleLogin,
+    InviteExpired,
+    InviteUsed,
+    InviteEnded,
+    WrongAddress,
+    WrongServer,
+    NoMail,
+    TooMany,
+    LastOwner,
     NotFound,
     OrgExists,
     StaleParent,
@@ -79,6 +92,13 @@ pub enum Reason {
 pub struct Login {
     pub email: Email,
     pub code: Credential,
+    pub machine: MachineId,
+}
+
+/// Names a person: whom to mail a login code, or whom to kick.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Person {
+    pub email: Email,
 }
 
 /// A new session.
@@ -103,28 +123,7 @@ pub struct Account {
 #[derive(Debug, Deserialize, Serialize)]
 pub struct Membership {
     pub org: OrgId,
-    pub role: Role,
-}
-
-/// What a member may do, in rising order.
-#[derive(Clone, Copy, Debug, Deserialize, Eq, Ord, PartialEq, PartialOrd, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Role {
-    Member,
-    Admin,
-    Owner,
-}
-
-impl Role {
-    pub const ALL: [Self; 3] = [Self::Member, Self::Admin, Self::Owner];
-
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Member => "member",
-            Self::Admin => "admin",
-            Self::Owner => "owner",
-        }
-    }
+    pub grant: Grant,
 }
 
 /// Creates an org, with the caller as its owner.
@@ -138,6 +137,8 @@ pub struct NewOrg {
 #[derive(Debug, Deserialize, Serialize)]
 pub struct Wrap {
     pub inner: Sealed,
+    /// The phrase that the keys inside are from, so that a rotation leaves no stale wrap alive.
+    pub key_check: KeyCheck,
     #[serde(flatten)]
     pub record: NewRecord,
 }
@@ -146,7 +147,12 @@ pub struct Wrap {
 #[derive(Debug, Deserialize, Serialize)]
 #[serde(tag = "purpose", rename_all = "snake_case")]
 pub enum NewRecord {
-    Device { name: String },
+    /// The caller's machine. With `invite`, which it has co-decrypted, this also joins the org.
+    Device { name: String, invite: Option<RecordId> },
+    /// The caller's machine once the coming [`Rotation`] is committed.
+    NextDevice,
+    /// An invite. One to the caller's own address adds a device, and changes no grant.
+    Invite { email: Email, grant: Grant, seconds: u32 },
 }
 
 /// What an outer wrap is for.
@@ -154,12 +160,14 @@ pub enum NewRecord {
 #[serde(rename_all = "snake_case")]
 pub enum Purpose {
     Device,
+    Invite,
 }
 
 impl Purpose {
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Device => "device",
+            Self::Invite => "invite",
         }
     }
 }
@@ -178,10 +186,11 @@ pub struct Unwrapped {
     pub inner: Sealed,
 }
 
-/// One of the caller's machines.
+/// A member's machine.
 #[derive(Debug, Deserialize, Serialize)]
 pub struct Device {
     pub id: RecordId,
+    pub email: Email,
     pub name: String,
     pub created: i64,
 }

@@ -1,0 +1,121 @@
+//! The keys of one environment, present and past.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::wire::Credential;
+use crate::{
+    Generation, KeyCheck, Name, Note, ProjectId, ProjectKey, Result, Revision, SecretKey, Snippet,
+    Value,
+};
+
+/// How many earlier keys a rotation hands on, which keeps its seal small.
+const MAX_HANDED_ON: usize = 16;
+
+/// A project key as JSON holds it, which is only ever under encryption.
+#[derive(Clone, Deserialize, Serialize)]
+pub struct StoredKey {
+    pub(super) project_id: ProjectId,
+    pub(super) generation: Generation,
+    pub(super) key_check: KeyCheck,
+    key: Credential,
+}
+
+impl fmt::Debug for StoredKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("StoredKey(hidden)")
+    }
+}
+
+/// A key, with the two labels by which a revision names it.
+pub(super) struct Epoch {
+    pub(super) generation: Generation,
+    pub(super) key_check: KeyCheck,
+    pub(super) key: ProjectKey,
+}
+
+impl StoredKey {
+    pub(super) fn to_epoch(&self) -> Option<Epoch> {
+        let key = ProjectKey::new(self.project_id.clone(), SecretKey::from_hex(self.key.expose())?);
+        Some(Epoch { generation: self.generation, key_check: self.key_check.clone(), key })
+    }
+}
+
+/// An environment's current key, which reads and writes, and its earlier ones, which only read.
+pub struct EnvKeys {
+    /// Never empty.
+    pub(super) newest_first: Vec<Epoch>,
+}
+
+impl EnvKeys {
+    /// The key that new revisions are made with.
+    pub fn current(&self) -> &ProjectKey {
+        &self.newest_first[0].key
+    }
+
+    /// The generation of the current key.
+    pub fn generation(&self) -> Generation {
+        self.newest_first[0].generation
+    }
+
+    /// Recognises the master key that the current key came from.
+    pub fn key_check(&self) -> &KeyCheck {
+        &self.newest_first[0].key_check
+    }
+
+    /// Whether `revision` names the current key.
+    pub fn made(&self, revision: &Revision) -> bool {
+        revision.generation == self.generation() && revision.key_check == *self.key_check()
+    }
+
+    fn find(&self, generation: Generation, key_check: &KeyCheck) -> Option<&Epoch> {
+        self.newest_first
+            .iter()
+            .find(|epoch| epoch.generation == generation && epoch.key_check == *key_check)
+    }
+
+    /// The very key that a revision names. Its seal opening under that key is what proves the labels.
+    pub fn named_by(&self, revision: &Revision) -> Result<&ProjectKey> {
+        let epoch = self.find(revision.generation, &revision.key_check);
+        epoch
+            .map(|epoch| &epoch.key)
+            .ok_or_else(|| revision.altered("it names another key than yours"))
+    }
+
+    /// Decrypts a snippet of any generation, as an old working copy may hold.
+    pub fn open(&self, snippet: &Snippet) -> Result<(Name, Value)> {
+        self.current().open(snippet).or_else(|error| {
+            self.newest_first[1..]
+                .iter()
+                .find_map(|epoch| epoch.key.open(snippet).ok())
+                .ok_or(error)
+        })
+    }
+
+    /// Adds the earlier keys that rotations left in the notes of `chain`, which is oldest first.
+    pub fn learn<'a>(&mut self, chain: impl DoubleEndedIterator<Item = &'a Revision>) {
+        for revision in chain.rev() {
+            let note = self.named_by(revision).and_then(|key| Note::open(revision, key));
+            for epoch in note.iter().flat_map(|note| &note.previous).filter_map(StoredKey::to_epoch)
+            {
+                if epoch.key.id() == self.current().id()
+                    && self.find(epoch.generation, &epoch.key_check).is_none()
+                {
+                    self.newest_first.push(epoch);
+                }
+            }
+        }
+    }
+
+    /// The newest of these keys, for the note of a rotation or the keyring of an invite.
+    pub fn hand_on(&self) -> Vec<StoredKey> {
+        let store = |Epoch { generation, key_check, key }: &Epoch| StoredKey {
+            project_id: key.id().clone(),
+            generation: *generation,
+            key_check: key_check.clone(),
+            key: Credential::new(std::mem::take(&mut key.expose_hex())),
+        };
+        self.newest_first.iter().take(MAX_HANDED_ON).map(store).collect()
+    }
+}

@@ -1,0 +1,145 @@
+//! The wire types for members, their rights, and the record of what they did.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Email, KeyCheck, ProjectId, RecordId, Revision};
+
+/// The longest that an invite can last.
+pub const MAX_INVITE_SECONDS: u32 = 30 * 24 * 60 * 60;
+/// The most events in one reply.
+pub const EVENTS_PER_PAGE: u32 = 1000;
+
+/// What a member may manage, in rising order.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, Ord, PartialEq, PartialOrd, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    Member,
+    Admin,
+    Owner,
+}
+
+impl Role {
+    pub const ALL: [Self; 3] = [Self::Member, Self::Admin, Self::Owner];
+
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Member => "member",
+            Self::Admin => "admin",
+            Self::Owner => "owner",
+        }
+    }
+}
+
+/// All that a member may do.
+#[derive(Clone, Debug, Deserialize, Eq, PartialEq, Serialize)]
+pub struct Grant {
+    pub role: Role,
+    pub read_only: bool,
+    /// The only environments, or `None` for all of the org's.
+    pub scope: Option<BTreeSet<ProjectId>>,
+}
+
+impl Grant {
+    pub const OWNER: Self = Self { role: Role::Owner, read_only: false, scope: None };
+
+    pub fn reaches(&self, id: &ProjectId) -> bool {
+        self.scope.as_ref().is_none_or(|scope| scope.contains(id))
+    }
+
+    /// Whether this reaches every environment that `other` does.
+    pub fn reaches_all_of(&self, other: &Self) -> bool {
+        other
+            .scope
+            .as_ref()
+            .map_or(self.scope.is_none(), |scope| scope.iter().all(|id| self.reaches(id)))
+    }
+
+    /// Whether this allows all that `other` does. Nobody gives or takes more than they hold.
+    pub fn covers(&self, other: &Self) -> bool {
+        self.role >= other.role
+            && (other.read_only || !self.read_only)
+            && self.reaches_all_of(other)
+    }
+}
+
+/// An org's people. Only admins are shown the invites.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Roster {
+    pub members: Vec<Teammate>,
+    pub invites: Vec<PendingInvite>,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Teammate {
+    pub email: Email,
+    pub grant: Grant,
+    pub joined: i64,
+    pub devices: i64,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct PendingInvite {
+    pub email: Email,
+    pub grant: Grant,
+    pub by: Email,
+    pub expires: i64,
+}
+
+/// Replaces a member's grant. With `step_down`, the caller becomes an admin in the same step.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Regrant {
+    pub email: Email,
+    pub grant: Grant,
+    pub step_down: bool,
+}
+
+/// What a kick ended.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Kicked {
+    pub was_member: bool,
+    pub invites: u64,
+}
+
+/// The newest revision of one environment that a person could read when they lost access to it.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Exposure {
+    pub email: Email,
+    pub revision: Revision,
+}
+
+/// Moves the whole org to a new phrase, at once or not at all.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Rotation {
+    pub key_check: KeyCheck,
+    /// The caller's next device, which is the only one that lives on.
+    pub device: RecordId,
+    /// The next revision of every environment.
+    pub revisions: Vec<Revision>,
+}
+
+/// One line of the audit log.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Event {
+    /// Sorts by time, and is what `before` takes.
+    pub id: String,
+    pub time: i64,
+    pub email: Email,
+    pub action: String,
+    pub target: String,
+    /// Why it was refused, if it was.
+    pub refused: Option<String>,
+}
+
+/// Which events to give, newest first.
+#[derive(Debug, Default, Deserialize, Serialize)]
+pub struct EventFilter {
+    pub email: Option<Email>,
+    pub action: Option<String>,
+    pub since: Option<i64>,
+    pub before: Option<String>,
+    #[serde(default)]
+    pub refused: bool,
+    pub limit: Option<u32>,
+}

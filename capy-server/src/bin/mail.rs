@@ -1,0 +1,65 @@
+//! Sends login codes over SMTP.
+
+use std::time::Duration;
+
+use capy_core::Email;
+use capy_core::wire::Credential;
+use lettre::message::Mailbox;
+use lettre::message::header::ContentType;
+use lettre::{AsyncSmtpTransport, AsyncTransport, Message, Tokio1Executor};
+use url::Url;
+
+type Transport = AsyncSmtpTransport<Tokio1Executor>;
+
+/// A function that sends in the background. The errors never repeat the URL, which may hold a password.
+pub(crate) fn mailer(
+    url: &str,
+    from: Mailbox,
+) -> Result<impl Fn(Email, Credential) + use<>, &'static str> {
+    let malformed = "the SMTP URL is malformed; give smtps://USER:PASSWORD@HOST or smtp://HOST:587?tls=required";
+    let parsed = Url::parse(url).map_err(|_| malformed)?;
+    let tls = parsed.query_pairs().find(|(name, _)| name == "tls").map(|(_, mode)| mode);
+    let host = parsed.host_str().unwrap_or_default().trim_matches(['[', ']']);
+    let is_loopback =
+        host == "localhost" || host.parse::<std::net::IpAddr>().is_ok_and(|ip| ip.is_loopback());
+    if !(parsed.scheme() == "smtps" || tls.as_deref() == Some("required") || is_loopback) {
+        return Err("SMTP without TLS is for loopback only; use smtps://, or add ?tls=required");
+    }
+    let transport: Transport = Transport::from_url(url)
+        .map_err(|_| malformed)?
+        .timeout(Some(Duration::from_secs(30)))
+        .build();
+    Ok(move |to: Email, code: Credential| {
+        let (transport, from) = (transport.clone(), from.clone());
+        tokio::spawn(async move {
+            if let Err(cause) = send(&transport, from, &to, &code).await {
+                tracing::error!(cause, "a login code could not be mailed");
+            }
+        });
+    })
+}
+
+async fn send(
+    transport: &Transport,
+    from: Mailbox,
+    to: &Email,
+    code: &Credential,
+) -> Result<(), String> {
+    let body = format!(
+        "Your Capy login code is\n\n    {}\n\nIt works once, for 15 minutes. Type it only into `cargo capy`.\nIf you did not ask for it, ignore this mail.\n",
+        code.expose()
+    );
+    let to = to.as_str().parse().map_err(|_| "the address cannot be mailed")?;
+    let message = Message::builder()
+        .from(from)
+        .to(to)
+        .subject("Your Capy login code")
+        .header(ContentType::TEXT_PLAIN);
+    let message = message.body(body).map_err(|error| error.to_string())?;
+    // A mail server's own words could quote the message, so only its status is kept.
+    let cause = |error: lettre::transport::smtp::Error| match error.status() {
+        Some(status) => format!("the mail server answered {status}"),
+        None => error.to_string(),
+    };
+    transport.send(message).await.map(drop).map_err(cause)
+}

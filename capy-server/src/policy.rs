@@ -1,0 +1,29 @@
+//! Which addresses the operator means.
+
+use std::str::FromStr;
+
+use capy_core::Email;
+
+/// An address, `@domain` for all at one domain, or `*` for anyone.
+#[derive(Clone, Debug)]
+pub struct AddressPattern(String);
+
+impl AddressPattern {
+    pub(crate) fn matches(&self, email: &Email) -> bool {
+        self.0 == "*"
+            || self.0 == email.as_str()
+            || (self.0.starts_with('@') && email.as_str().ends_with(&self.0))
+    }
+}
+
+impl FromStr for AddressPattern {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim().to_lowercase();
+        match text == "*" || format!("x{text}").parse::<Email>().is_ok() {
+            true => Ok(Self(text)),
+            false => Err("give an address, @domain or *".into()),
+        }
+    }
+}

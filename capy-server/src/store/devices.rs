@@ -1,0 +1,107 @@
+//! Devices: one for each machine on which a member has a `key.enc`.
+
+use capy_core::wire::{Device, Reason};
+use capy_core::{KeyCheck, OrgId, RecordId, UserId};
+use sqlx::{Result, query, query_as, query_scalar};
+
+use super::accounts::bar_sessions;
+use super::members::{grant, require_phrase};
+use super::{Store, invites, parse};
+use crate::caller::{Member, User};
+use crate::clock::now;
+use crate::refusal::{Refused, Reply, require};
+
+impl Store {
+    /// A machine that already has a record keeps it, so its `key.enc` works until the new one is saved.
+    pub(crate) async fn add_device(
+        &self,
+        org: &OrgId,
+        user: &User,
+        name: &str,
+        invite: Option<&RecordId>,
+        key_check: &KeyCheck,
+    ) -> Reply<RecordId> {
+        let mut tx = self.write().await?;
+        if let Some(invite) = invite {
+            invites::redeem(&mut tx, org, user, invite).await?;
+        }
+        require_phrase(&mut tx, org, key_check).await?;
+        let id: String = query_scalar(
+            "INSERT INTO devices (id, org_id, user_id, machine, name, next_id, created)
+             VALUES ($1, $2, $3, $4, $5, '', $6)
+             ON CONFLICT (org_id, user_id, machine) DO UPDATE SET name = excluded.name
+             RETURNING id",
+        )
+        .bind(RecordId::random().as_str())
+        .bind(org.as_str())
+        .bind(user.id.as_str())
+        .bind(user.machine.as_str())
+        .bind(name)
+        .bind(now())
+        .fetch_one(&mut *tx)
+        .await?;
+        tx.commit().await?;
+        Ok(parse(&id)?)
+    }
+
+    /// Whether this is the caller's device, on the caller's machine.
+    pub(crate) async fn has_device(&self, member: &Member, id: &RecordId) -> Result<bool> {
+        let row = query("SELECT id FROM devices WHERE id = $1 AND org_id = $2 AND user_id = $3 AND machine = $4")
+            .bind(id.as_str()).bind(member.org.as_str()).bind(member.user.id.as_str()).bind(member.user.machine.as_str())
+            .fetch_optional(&self.pool).await?;
+        Ok(row.is_some())
+    }
+
+    /// Picks the id that the caller's device takes if a rotation is committed.
+    pub(crate) async fn reserve_next_device(&self, member: &Member) -> Reply<RecordId> {
+        let id = RecordId::random();
+        let reserved = query(
+            "UPDATE devices SET next_id = $1 WHERE org_id = $2 AND user_id = $3 AND machine = $4",
+        )
+        .bind(id.as_str())
+        .bind(member.org.as_str())
+        .bind(member.user.id.as_str())
+        .bind(member.user.machine.as_str())
+        .execute(&self.pool)
+        .await?;
+        require(reserved.rows_affected() == 1, "this machine is not a device of yours").map(|()| id)
+    }
+
+    pub(crate) async fn devices(&self, org: &OrgId, only: Option<&UserId>) -> Result<Vec<Device>> {
+        let rows: Vec<(String, String, String, i64)> = query_as(
+            "SELECT d.id, u.email, d.name, d.created FROM devices d JOIN users u ON u.id = d.user_id
+             WHERE d.org_id = $1 AND ($2 = '' OR d.user_id = $2) ORDER BY u.email, d.created, d.id",
+        ).bind(org.as_str()).bind(only.map_or("", UserId::as_str)).fetch_all(&self.pool).await?;
+        rows.into_iter()
+            .map(|(id, email, name, created)| {
+                Ok(Device { id: parse(&id)?, email: parse(&email)?, name, created })
+            })
+            .collect()
+    }
+
+    pub(crate) async fn revoke_device(&self, caller: &Member, id: &RecordId) -> Reply<()> {
+        let mut tx = self.write().await?;
+        let row: Option<(String, String, String)> = query_as(
+            "SELECT d.user_id, d.machine, m.rights FROM devices d JOIN memberships m USING (org_id, user_id)
+             WHERE d.id = $1 AND d.org_id = $2",
+        ).bind(id.as_str()).bind(caller.org.as_str()).fetch_optional(&mut *tx).await?;
+        let (user, machine, rights) =
+            row.ok_or(Refused(Reason::NotFound, "there is no such device"))?;
+        let user: UserId = parse(&user)?;
+        if user != caller.user.id {
+            caller.require_to_hold(&grant(&rights)?)?;
+        }
+        query("DELETE FROM devices WHERE id = $1").bind(id.as_str()).execute(&mut *tx).await?;
+        query(
+            "DELETE FROM invites WHERE org_id = $1 AND ((issuer = $2 AND issuer_machine = $3)
+             OR (claimed_by = $3 AND email = (SELECT email FROM users WHERE id = $2)))",
+        )
+        .bind(caller.org.as_str())
+        .bind(user.as_str())
+        .bind(&machine)
+        .execute(&mut *tx)
+        .await?;
+        bar_sessions(&mut tx, caller, &user, Some(&machine)).await?;
+        Ok(tx.commit().await?)
+    }
+}

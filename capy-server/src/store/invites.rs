@@ -1,0 +1,132 @@
+//! Invites. One is claimed by a machine, redeemed into a device, and spent once that machine has
+//! saved its key. Until then that machine alone may start over, so a crash does not burn it.
+
+use capy_core::wire::{Grant, MAX_INVITE_SECONDS, PendingInvite, Reason};
+use capy_core::{Email, KeyCheck, OrgId, RecordId};
+use sqlx::{AnyConnection, Result, query, query_as};
+
+use super::history::forget_exposures;
+use super::members::{self, grant, require_phrase, rights};
+use super::{Store, parse};
+use crate::caller::{Member, User};
+use crate::clock::now;
+use crate::refusal::{Refused, Reply, require};
+
+/// What a member has after a further invite, which only ever adds environments.
+fn widened(held: Grant, invited: &Grant) -> Reply<Grant> {
+    let adds_nothing = held.reaches_all_of(invited);
+    require(
+        invited.role <= held.role && (adds_nothing || invited.read_only == held.read_only),
+        "that person is a member with another role or write access; change those first, or invite them as they are",
+    )?;
+    let scope = held.scope.zip(invited.scope.as_ref()).map(|(held, more)| &held | more);
+    Ok(Grant { scope, ..held })
+}
+
+/// Binds a live invite to the caller's machine, and gives its grant.
+async fn claim(db: &mut AnyConnection, org: &OrgId, user: &User, id: &RecordId) -> Reply<Grant> {
+    let row: Option<(String, String, i64)> =
+        query_as("SELECT email, rights, expires FROM invites WHERE id = $1 AND org_id = $2")
+            .bind(id.as_str())
+            .bind(org.as_str())
+            .fetch_optional(&mut *db)
+            .await?;
+    let (email, rights, expires) = row.ok_or(Refused(
+        Reason::InviteEnded,
+        "this invite was withdrawn, or the org has a new phrase",
+    ))?;
+    if email != user.email.as_str() {
+        return Err(Refused(
+            Reason::WrongAddress,
+            "this invite is for another address than the one you are logged in with",
+        ));
+    }
+    let claimed = query(
+        "UPDATE invites SET claimed_by = $1 WHERE id = $2 AND used = 0 AND claimed_by IN ('', $1)",
+    )
+    .bind(user.machine.as_str())
+    .bind(id.as_str())
+    .execute(db)
+    .await?;
+    match claimed.rows_affected() {
+        0 => Err(Refused(Reason::InviteUsed, "this invite has already been used")),
+        _ if expires <= now() => Err(Refused(Reason::InviteExpired, "this invite has expired")),
+        _ => Ok(grant(&rights)?),
+    }
+}
+
+/// Makes the caller a member, or adds the invite's environments to what they have.
+pub(super) async fn redeem(
+    db: &mut AnyConnection,
+    org: &OrgId,
+    user: &User,
+    id: &RecordId,
+) -> Reply<()> {
+    let invited = claim(db, org, user, id).await?;
+    let grant = match members::find(db, org, &user.email).await? {
+        Some((_, held)) => widened(held, &invited)?,
+        None => invited,
+    };
+    members::put(db, org, &user.id, &grant).await?;
+    Ok(forget_exposures(db, org, &user.email, &grant).await?)
+}
+
+impl Store {
+    pub(crate) async fn add_invite(
+        &self,
+        issuer: &Member,
+        email: &Email,
+        grant: &Grant,
+        seconds: u32,
+        key_check: &KeyCheck,
+    ) -> Reply<RecordId> {
+        let (mut tx, org, id) = (self.write().await?, &issuer.org, RecordId::random());
+        require_phrase(&mut tx, org, key_check).await?;
+        if let Some((_, held)) = members::find(&mut tx, org, email).await? {
+            widened(held, grant)?;
+        }
+        // Old rows are kept a while, so that a late redeem can be told what happened.
+        query("DELETE FROM invites WHERE org_id = $1 AND expires < $2")
+            .bind(org.as_str())
+            .bind(now() - i64::from(MAX_INVITE_SECONDS))
+            .execute(&mut *tx)
+            .await?;
+        query(
+            "INSERT INTO invites (id, org_id, email, rights, issuer, issuer_machine, claimed_by, used, expires)
+             VALUES ($1, $2, $3, $4, $5, $6, '', 0, $7)",
+        ).bind(id.as_str()).bind(org.as_str()).bind(email.as_str()).bind(rights(grant)).bind(issuer.user.id.as_str())
+        .bind(issuer.user.machine.as_str()).bind(now() + i64::from(seconds)).execute(&mut *tx).await?;
+        tx.commit().await?;
+        Ok(id)
+    }
+
+    pub(crate) async fn claim_invite(&self, org: &OrgId, user: &User, id: &RecordId) -> Reply<()> {
+        let mut tx = self.write().await?;
+        claim(&mut tx, org, user, id).await?;
+        Ok(tx.commit().await?)
+    }
+
+    pub(crate) async fn spend_invite(&self, member: &Member, id: &RecordId) -> Reply<()> {
+        let spent = query("UPDATE invites SET used = 1 WHERE id = $1 AND org_id = $2 AND email = $3 AND claimed_by = $4")
+            .bind(id.as_str()).bind(member.org.as_str()).bind(member.user.email.as_str()).bind(member.user.machine.as_str())
+            .execute(&self.pool).await?;
+        require(spent.rows_affected() == 1, "this machine has not redeemed that invite")
+    }
+
+    pub(crate) async fn pending_invites(&self, org: &OrgId) -> Result<Vec<PendingInvite>> {
+        let rows: Vec<(String, String, String, i64)> = query_as(
+            "SELECT i.email, i.rights, u.email, i.expires FROM invites i JOIN users u ON u.id = i.issuer
+             WHERE i.org_id = $1 AND i.used = 0 AND i.expires > $2 ORDER BY i.email, i.expires",
+        ).bind(org.as_str()).bind(now()).fetch_all(&self.pool).await?;
+        rows.into_iter()
+            .map(|(email, rights, by, expires)| {
+                Ok(PendingInvite {
+                    email: parse(&email)?,
+                    grant: grant(&rights)?,
+                    by: parse(&by)?,
+                    expires,
+                })
+            })
+            .collect()
+    }
+}

@@ -1,0 +1,224 @@
+//! Orgs and their members.
+
+use capy_core::wire::{Grant, Kicked, Membership, NewOrg, Reason, Regrant, Role, Teammate};
+use capy_core::{Email, KeyCheck, OrgId, UserId};
+use sqlx::{AnyConnection, Result, query, query_as, query_scalar};
+
+use super::accounts::bar_sessions;
+use super::history::record_exposures;
+use super::{Store, parse};
+use crate::caller::{Member, User};
+use crate::clock::now;
+use crate::refusal::{Refused, Reply};
+
+pub(super) fn rights(grant: &Grant) -> String {
+    let scope = grant
+        .scope
+        .as_ref()
+        .map_or(vec!["*".into()], |scope| scope.iter().map(ToString::to_string).collect());
+    format!(
+        "{} {} {}",
+        grant.role.as_str(),
+        if grant.read_only { "ro" } else { "rw" },
+        scope.join(" ")
+    )
+}
+
+pub(super) fn grant(rights: &str) -> Result<Grant> {
+    let words: Vec<&str> = rights.split_whitespace().collect();
+    let role = Role::ALL.into_iter().find(|role| words.first() == Some(&role.as_str()));
+    let (Some(role), [_, access, scope @ ..]) = (role, &words[..]) else {
+        return Err(sqlx::Error::Decode("unknown rights".into()));
+    };
+    let scope = (scope != ["*"]).then(|| scope.iter().map(|id| parse(id)).collect()).transpose()?;
+    Ok(Grant { role, read_only: *access != "rw", scope })
+}
+
+pub(super) async fn find(
+    db: &mut AnyConnection,
+    org: &OrgId,
+    email: &Email,
+) -> Result<Option<(UserId, Grant)>> {
+    let row: Option<(String, String)> =
+        query_as("SELECT u.id, m.rights FROM users u JOIN memberships m ON m.user_id = u.id WHERE m.org_id = $1 AND u.email = $2")
+            .bind(org.as_str()).bind(email.as_str()).fetch_optional(db).await?;
+    row.map(|(user, rights)| Ok((parse(&user)?, grant(&rights)?))).transpose()
+}
+
+/// Adds a member, or replaces their grant.
+pub(super) async fn put(
+    db: &mut AnyConnection,
+    org: &OrgId,
+    user: &UserId,
+    grant: &Grant,
+) -> Result<()> {
+    query(
+        "INSERT INTO memberships (org_id, user_id, rights, created) VALUES ($1, $2, $3, $4)
+         ON CONFLICT (org_id, user_id) DO UPDATE SET rights = excluded.rights",
+    )
+    .bind(org.as_str())
+    .bind(user.as_str())
+    .bind(rights(grant))
+    .bind(now())
+    .execute(db)
+    .await
+    .map(drop)
+}
+
+/// Refuses keys from another phrase than the org's.
+pub(super) async fn require_phrase(
+    db: &mut AnyConnection,
+    org: &OrgId,
+    key_check: &KeyCheck,
+) -> Reply<()> {
+    let orgs: String = query_scalar("SELECT key_check FROM orgs WHERE id = $1")
+        .bind(org.as_str())
+        .fetch_one(db)
+        .await?;
+    if orgs == key_check.as_str() {
+        Ok(())
+    } else {
+        Err(Refused(Reason::StaleKey, "this key is from another phrase than the org's"))
+    }
+}
+
+async fn require_an_owner(db: &mut AnyConnection, org: &OrgId) -> Reply<()> {
+    let owner = query("SELECT user_id FROM memberships WHERE org_id = $1 AND rights = $2 LIMIT 1")
+        .bind(org.as_str())
+        .bind(rights(&Grant::OWNER))
+        .fetch_optional(db)
+        .await?;
+    owner.map(drop).ok_or(Refused(Reason::LastOwner, "the last owner cannot leave or step down"))
+}
+
+impl Store {
+    /// Gives false if the id is taken.
+    pub(crate) async fn create_org(&self, org: &NewOrg, owner: &UserId) -> Result<bool> {
+        let mut tx = self.write().await?;
+        let made = query(
+            "INSERT INTO orgs (id, key_check, created) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING",
+        )
+        .bind(org.id.as_str())
+        .bind(org.key_check.as_str())
+        .bind(now())
+        .execute(&mut *tx)
+        .await?;
+        if made.rows_affected() == 0 {
+            return Ok(false);
+        }
+        put(&mut tx, &org.id, owner, &Grant::OWNER).await?;
+        tx.commit().await.map(|()| true)
+    }
+
+    /// The user's grant if they are a member, and whether their session has ended for this org.
+    pub(crate) async fn standing(&self, org: &OrgId, user: &User) -> Result<(Option<Grant>, bool)> {
+        let (rights, barred): (String, i64) = query_as(
+            "SELECT COALESCE((SELECT rights FROM memberships WHERE org_id = $1 AND user_id = $2), ''),
+                    (SELECT COUNT(*) FROM barred_sessions WHERE org_id = $1 AND hash = $3)",
+        ).bind(org.as_str()).bind(user.id.as_str()).bind(user.session.as_str()).fetch_one(&self.pool).await?;
+        Ok(((!rights.is_empty()).then(|| grant(&rights)).transpose()?, barred > 0))
+    }
+
+    pub(crate) async fn memberships(&self, user: &UserId) -> Result<Vec<Membership>> {
+        let rows: Vec<(String, String)> =
+            query_as("SELECT org_id, rights FROM memberships WHERE user_id = $1 ORDER BY org_id")
+                .bind(user.as_str())
+                .fetch_all(&self.pool)
+                .await?;
+        rows.iter()
+            .map(|(org, rights)| Ok(Membership { org: parse(org)?, grant: grant(rights)? }))
+            .collect()
+    }
+
+    pub(crate) async fn teammates(&self, org: &OrgId) -> Result<Vec<Teammate>> {
+        let rows: Vec<(String, String, i64, i64)> = query_as(
+            "SELECT u.email, m.rights, m.created,
+                    (SELECT COUNT(*) FROM devices d WHERE d.org_id = m.org_id AND d.user_id = m.user_id)
+             FROM memberships m JOIN users u ON u.id = m.user_id WHERE m.org_id = $1 ORDER BY u.email",
+        ).bind(org.as_str()).fetch_all(&self.pool).await?;
+        rows.into_iter()
+            .map(|(email, rights, joined, devices)| {
+                Ok(Teammate { email: parse(&email)?, grant: grant(&rights)?, joined, devices })
+            })
+            .collect()
+    }
+
+    pub(crate) async fn regrant(&self, admin: &Member, change: &Regrant) -> Reply<()> {
+        let (mut tx, org) = (self.write().await?, &admin.org);
+        let (user, old) = find(&mut tx, org, &change.email)
+            .await?
+            .ok_or(Refused(Reason::NotFound, "that address is not a member"))?;
+        admin.require_to_hold(&old)?;
+        put(&mut tx, org, &user, &change.grant).await?;
+        if !change.grant.covers(&old) {
+            // Pending invites from them or to them would hand out what was just taken.
+            query("DELETE FROM invites WHERE org_id = $1 AND (issuer = $2 OR email = $3)")
+                .bind(org.as_str())
+                .bind(user.as_str())
+                .bind(change.email.as_str())
+                .execute(&mut *tx)
+                .await?;
+        }
+        if !change.grant.reaches_all_of(&old) {
+            // Their key.enc still holds the wider keys, and would open capy.lock with them.
+            query("DELETE FROM devices WHERE org_id = $1 AND user_id = $2")
+                .bind(org.as_str())
+                .bind(user.as_str())
+                .execute(&mut *tx)
+                .await?;
+            record_exposures(&mut tx, org, &change.email, |id| {
+                old.reaches(id) && !change.grant.reaches(id)
+            })
+            .await?;
+        }
+        if change.step_down {
+            put(&mut tx, org, &admin.user.id, &Grant { role: Role::Admin, ..admin.grant.clone() })
+                .await?;
+        }
+        require_an_owner(&mut tx, org).await?;
+        Ok(tx.commit().await?)
+    }
+
+    /// Ends a membership and all that hangs on it. It touches no blob, so secrets do not slow it.
+    pub(crate) async fn kick(&self, caller: &Member, email: &Email) -> Reply<Kicked> {
+        let (mut tx, org) = (self.write().await?, &caller.org);
+        let found = find(&mut tx, org, email).await?;
+        let pending: Vec<(String, String)> = query_as(
+            "SELECT email, rights FROM invites WHERE org_id = $1 AND used = 0 AND (email = $2 OR issuer = $3)",
+        ).bind(org.as_str()).bind(email.as_str()).bind(found.as_ref().map_or("", |(user, _)| user.as_str())).fetch_all(&mut *tx).await?;
+        query("DELETE FROM invites WHERE org_id = $1 AND email = $2")
+            .bind(org.as_str())
+            .bind(email.as_str())
+            .execute(&mut *tx)
+            .await?;
+        match &found {
+            None if pending.is_empty() => {
+                return Err(Refused(
+                    Reason::NotFound,
+                    "that address is neither a member nor invited",
+                ));
+            }
+            None => pending
+                .iter()
+                .try_for_each(|(_, rights)| caller.require_to_hold(&grant(rights)?))?,
+            Some((user, grant)) => {
+                if *user != caller.user.id {
+                    caller.require_to_hold(grant)?;
+                }
+                // Their devices and the invites that they made go with the row.
+                query("DELETE FROM memberships WHERE org_id = $1 AND user_id = $2")
+                    .bind(org.as_str())
+                    .bind(user.as_str())
+                    .execute(&mut *tx)
+                    .await?;
+                if grant.role == Role::Owner {
+                    require_an_owner(&mut tx, org).await?;
+                }
+                bar_sessions(&mut tx, caller, user, None).await?;
+                record_exposures(&mut tx, org, email, |id| grant.reaches(id)).await?;
+            }
+        }
+        tx.commit().await?;
+        Ok(Kicked { was_member: found.is_some(), invites: pending.len() as u64 })
+    }
+}

@@ -1,0 +1,63 @@
+//! The routes that manage an org.
+
+use capy_core::wire::{
+    Event, EventFilter, Exposure, Kicked, Person, Regrant, Revisions, Roster, Rotation,
+};
+use capy_core::{Email, OrgId, RecordId, Revision};
+use http::Method;
+
+use super::{Client, Payload};
+use crate::failure::Result;
+
+impl Client {
+    pub(crate) fn roster(&self, org: &OrgId) -> Result<Roster> {
+        self.get(&format!("/orgs/{org}/members"))
+    }
+
+    pub(crate) fn regrant(&self, org: &OrgId, change: &Regrant) -> Result<()> {
+        self.call(Method::POST, &format!("/orgs/{org}/grants"), &Payload::json(change)).map(drop)
+    }
+
+    pub(crate) fn kick(&self, org: &OrgId, email: &Email) -> Result<Kicked> {
+        self.post(&format!("/orgs/{org}/kick"), &Person { email: email.clone() })
+    }
+
+    pub(crate) fn revoke_device(&self, org: &OrgId, device: &RecordId) -> Result<()> {
+        self.call(Method::DELETE, &format!("/orgs/{org}/devices/{device}"), &Payload::None)
+            .map(drop)
+    }
+
+    pub(crate) fn spend_invite(&self, org: &OrgId, invite: &RecordId) -> Result<()> {
+        self.call(Method::DELETE, &format!("/orgs/{org}/invites/{invite}"), &Payload::None)
+            .map(drop)
+    }
+
+    pub(crate) fn exposures(&self, org: &OrgId) -> Result<Vec<Exposure>> {
+        self.get(&format!("/orgs/{org}/exposures"))
+    }
+
+    pub(crate) fn events(&self, org: &OrgId, filter: &EventFilter) -> Result<Vec<Event>> {
+        let pairs = [
+            ("email", filter.email.as_ref().map(Email::to_string)),
+            ("action", filter.action.clone()),
+            ("since", filter.since.map(|since| since.to_string())),
+            ("before", filter.before.clone()),
+            ("refused", Some(filter.refused.to_string())),
+            ("limit", filter.limit.map(|limit| limit.to_string())),
+        ];
+        let given = pairs.into_iter().filter_map(|(name, value)| Some((name, value?)));
+        let query =
+            url::form_urlencoded::Serializer::new(String::new()).extend_pairs(given).finish();
+        self.get(&format!("/orgs/{org}/events?{query}"))
+    }
+
+    pub(crate) fn rotate(&self, org: &OrgId, rotation: &Rotation) -> Result<()> {
+        self.call(Method::POST, &format!("/orgs/{org}/rotation"), &Payload::json(rotation))
+            .map(drop)
+    }
+
+    pub(crate) fn import(&self, org: &OrgId, revisions: &[Revision]) -> Result<()> {
+        let page = Payload::json(&Revisions { revisions: revisions.to_vec() });
+        self.call(Method::POST, &format!("/orgs/{org}/imports"), &page).map(drop)
+    }
+}

@@ -1,0 +1,137 @@
+//! `recover`: from the phrase back to a working key, a new server, or the bare values.
+
+use std::io::IsTerminal;
+
+use capy_core::dotenv::quote;
+use capy_core::text::read_file;
+use capy_core::wire::{NewOrg, Reason};
+use capy_core::workspace::{LOCK_FILE, Lock, MAX_LOCK_BYTES};
+use capy_core::{Keyring, Phrase, VerifiedRevision};
+use zeroize::Zeroizing;
+
+use crate::access::{Access, check_server};
+use crate::address::Address;
+use crate::checkout::{Checkout, Exclusive, LockFile, locate};
+use crate::cli::{Global, RecoverOpts};
+use crate::failure::{Exit, Failure, Result};
+use crate::home::Home;
+use crate::sync::{self, Intent, Request, Scope, no_such_env};
+use crate::{login, phrase, shell};
+
+pub(super) fn run(global: &Global, opts: &RecoverOpts) -> Result<()> {
+    if opts.print {
+        return print(global);
+    }
+    let checkout = Checkout::open(global)?;
+    let _exclusive = Exclusive::acquire(checkout.root());
+    let (home, org, lock) =
+        (Home::locate()?, &checkout.settings.org, checkout.settled_lock()?.lock);
+    let address: Address = match &opts.server {
+        Some(server) => server.parse()?,
+        None => check_server(&home, org, &checkout.address).map(|()| checkout.address.clone())?,
+    };
+    let manifest =
+        (address != checkout.address).then(|| checkout.stage_server(&address)).transpose()?;
+    let keyring = Keyring::full(org.clone(), phrase::read()?.master_key());
+
+    let offline = "if it is gone for good, `--server URL` or `--server local` seeds a new one from capy.lock, and `--print` shows the values";
+    let client =
+        login::connect(&home, &address, &opts.credentials).map_err(|failure| {
+            match failure.exit {
+                Exit::Unreachable => Failure { help: offline.into(), ..failure },
+                _ => failure,
+            }
+        })?;
+    let access = Access { client, org: org.clone(), keyring };
+    if !access.client.account()?.orgs.iter().any(|membership| membership.org == *org) {
+        create_org(&access, &lock)?;
+    }
+    let key = access.enrol(&home, None).map_err(|failure| {
+        if failure.reason == Some(Reason::StaleKey) { wrong_phrase("the org's") } else { failure }
+    })?;
+    access.save(&home, &key)?;
+    manifest.map(|manifest| manifest.commit()).transpose()?;
+    shell::status("Recovered", format_args!("org {org} on the server {address}"));
+
+    // Only where the server has nothing of this project. Any other loss is for the user to accept.
+    if access.client.heads(org, &checkout.settings.project)?.is_empty() && !lock.sections.is_empty()
+    {
+        let mut request = Request::new(Scope::Headers, Intent::Pull, global.yes);
+        request.opts.accept_rollback = true;
+        sync::run(&Checkout::open(global)?, Some(access), &request)?;
+    }
+    shell::note("run `cargo capy sync` to get .env up to date");
+    Ok(())
+}
+
+fn wrong_phrase(whose: &str) -> Failure {
+    Exit::Denied.because(
+        format!("this is a valid phrase, but not {whose}"),
+        "use the one from `cargo capy init`, or from the newest `rotate-seed`",
+    )
+}
+
+/// Makes the org anew, once the phrase is known to open all that is to go into it.
+fn create_org(access: &Access, lock: &Lock) -> Result<()> {
+    if lock.sections.is_empty() {
+        return Err(Exit::Failed.because(
+            "this server does not know you in this org, and there is no capy.lock to seed it from",
+            "restore capy.lock from git",
+        ));
+    }
+    lock.sections.values().try_for_each(|section| open(&access.keyring, section).map(drop))?;
+    access
+        .client
+        .create_org(&NewOrg { id: access.org.clone(), key_check: access.keyring.key_check() })
+        .map_err(|failure| {
+            match failure.reason {
+        Some(Reason::OrgExists) => Exit::Denied.because(
+            "this server has the org, but the address that you are logged in with is not a member",
+            "pass a member's address with --email; the phrase alone makes nobody a member",
+        ),
+        _ => failure,
+    }
+        })
+}
+
+fn open(keyring: &Keyring, section: &capy_core::workspace::Section) -> Result<VerifiedRevision> {
+    let revision = section.revision();
+    let keys = keyring
+        .env_keys(&revision.project_id, revision.generation)
+        .filter(|keys| keys.made(revision));
+    LockFile::verify(
+        section,
+        &keys.ok_or_else(|| wrong_phrase("the one that capy.lock was made with"))?,
+    )
+}
+
+/// Prints one environment as a `.env` file. It needs nothing but the phrase and the lock.
+fn print(global: &Global) -> Result<()> {
+    let path =
+        locate(global).map_or(LOCK_FILE.into(), |location| location.root.dir().join(LOCK_FILE));
+    let read = || read_file(&path, MAX_LOCK_BYTES)?.map(|bytes| Lock::parse(&bytes)).transpose();
+    let lock = read().map_err(|error| error.in_file(LOCK_FILE))?;
+    let lock = lock.ok_or_else(|| {
+        Exit::Failed.because("there is no capy.lock here", "run this in the folder that holds it")
+    })?;
+    let (org, env, sections) = (lock.org.clone(), global.env_or_dev(), lock.into_live_sections());
+    let section = sections
+        .get(&env)
+        .ok_or_else(|| no_such_env(&env, sections.keys(), "capy.lock names those that it has"))?;
+    let verified = open(&Keyring::full(org, Phrase::master_key(&phrase::read()?)), section)?;
+    for (name, value) in verified.variables().values() {
+        let text = quote(value).unwrap_or_else(|| {
+            shell::warn(format_args!(
+                "{name} has no safe spelling in a .env file, and is printed as a JSON string"
+            ));
+            Zeroizing::new(serde_json::Value::from(value.expose()).to_string())
+        });
+        let line = Zeroizing::new([name.as_str(), "=", &text].concat());
+        if std::io::stdout().is_terminal() {
+            shell::line(&*line)?
+        } else {
+            shell::raw(Zeroizing::new([&line, "\n"].concat()).as_bytes())?
+        }
+    }
+    Ok(())
+}

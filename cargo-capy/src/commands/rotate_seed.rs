@@ -1,0 +1,146 @@
+//! `rotate-seed`: moves the whole org to a new phrase.
+
+use std::path::Path;
+
+use capy_core::wire::{NewRecord, Reason, Role, Rotation, Teammate};
+use capy_core::{Draft, KeyFile, Keyring, Note, Phrase, Revision, Variables};
+
+use super::init::stage_ignore;
+use crate::access::{Access, promote};
+use crate::checkout::{Checkout, Exclusive};
+use crate::cli::Global;
+use crate::failure::{Exit, Failure, Result};
+use crate::home::{Home, Slot};
+use crate::phrase::Destination;
+use crate::sync::{self, Files, Intent, Request, Scope};
+use crate::{prompt, shell};
+
+/// How often somebody else's push may make the re-encryption start over.
+const ATTEMPTS: usize = 5;
+
+pub(super) fn run(global: &Global, phrase_file: Option<&Path>) -> Result<()> {
+    let checkout = Checkout::open(global)?;
+    let (home, _exclusive) = (Home::locate()?, Exclusive::acquire(checkout.root()));
+    let destination = Destination::choose(phrase_file)?;
+    let access = checkout.unlock()?;
+    if !access.keyring.is_full() {
+        return Err(Exit::Denied
+            .because("only an owner, with every key, may rotate the seed", "ask an owner"));
+    }
+    // A history that the server altered must not be sealed under the new phrase.
+    Files::read(&checkout, &Scope::Headers)?.survey(&checkout, &access, false)?;
+    let roster = access.client.roster(&access.org)?;
+
+    let phrase = Phrase::generate();
+    let keyring = Keyring::full(access.org.clone(), phrase.master_key());
+    let next = access.wrap_for_device(&home, &keyring, NewRecord::NextDevice)?;
+    let question = "This ends every other device and every invite in the org. Go on?";
+    if prompt::is_possible() && !global.yes && !prompt::confirm(question)? {
+        return Err(Exit::NeedsDecision.because("nothing was changed", ""));
+    }
+    let inside = destination.within(checkout.root());
+    stage_ignore(checkout.root(), inside.as_deref())?.map(|ignore| ignore.commit()).transpose()?;
+
+    // The phrase and the key are both safe before the server can come to need either.
+    destination.deliver(&phrase, global.yes)?;
+    shell::note("keep the old phrase too, until this says that the seed is rotated");
+    home.save_key_file(&access.org, &access.client.session().user, Slot::Next, &next)?;
+    let count = commit(&access, &keyring, &next).map_err(|failure| Failure {
+        help: format!("{}; keep both phrases until `cargo capy sync` runs, which says so if the new one took effect", failure.help),
+        ..failure
+    })?;
+    promote(&home, &access.client, &access.org, &next)?;
+    shell::status(
+        "Rotated",
+        format_args!("the seed, and re-encrypted {}", shell::counted(count, "environment")),
+    );
+
+    let you = access.client.session().email.clone();
+    let invited = roster.invites.into_iter().map(|invite| Teammate {
+        email: invite.email,
+        grant: invite.grant,
+        joined: 0,
+        devices: 0,
+    });
+    let others: Vec<Teammate> =
+        roster.members.into_iter().chain(invited).filter(|each| each.email != you).collect();
+    if !others.is_empty() {
+        shell::note(
+            "every other key is dead; invite these again, and run `cargo capy device add` for your own machines:",
+        );
+    }
+    others.iter().try_for_each(|teammate| print_invites(&checkout, teammate))?;
+    shell::warn(
+        "the values themselves are unchanged; change them at their providers, since the old phrase still opens old copies of capy.lock",
+    );
+
+    let pull = Request::new(Scope::All, Intent::Pull, false);
+    if let Err(failure) = sync::run(&checkout, Some(Access { keyring, ..access }), &pull) {
+        shell::warn(format_args!(
+            "this checkout was not updated ({}); run `cargo capy sync`",
+            failure.cause
+        ));
+    }
+    Ok(())
+}
+
+/// Re-encrypts every head and commits them together. Gives their number.
+fn commit(access: &Access, new: &Keyring, next: &KeyFile) -> Result<usize> {
+    for _ in 0..ATTEMPTS {
+        let heads = access.client.all_heads(&access.org)?;
+        let revisions =
+            heads.iter().map(|head| reencrypt(access, new, head)).collect::<Result<_>>()?;
+        match access.client.rotate(
+            &access.org,
+            &Rotation { key_check: new.key_check(), device: next.device.clone(), revisions },
+        ) {
+            Err(stale) if stale.reason == Some(Reason::StaleParent) => {
+                shell::status("Retrying", "since somebody else just pushed")
+            }
+            other => return other.map(|()| heads.len()),
+        }
+    }
+    Err(Exit::Failed.because("others kept pushing, so the seed was not rotated", "run this again"))
+}
+
+fn reencrypt(access: &Access, new: &Keyring, head: &Revision) -> Result<Revision> {
+    let (old_keys, verified) = access.open_head(head)?;
+    let keys =
+        new.env_keys(&head.project_id, head.generation).expect("a master key gives every key");
+    let mut variables = Variables::default();
+    for (name, value) in verified.variables().values() {
+        variables.set(keys.current(), name, Some(value));
+    }
+    let note = Note { removed: head.removed, previous: old_keys.hand_on(), ..access.note() };
+    let next = Draft { parent: Some(head), note, variables }.seal(&keys)?;
+    access.client.put_blob(&access.org, next.blob())?;
+    Ok(next.revision().clone())
+}
+
+/// Prints the commands that give a person back exactly what they had.
+fn print_invites(checkout: &Checkout, Teammate { email, grant, .. }: &Teammate) -> Result<()> {
+    let is_plain = email.as_str().chars().all(|c| c.is_ascii_alphanumeric() || "@.+_-".contains(c));
+    let address = if is_plain {
+        email.to_string()
+    } else {
+        format!("'{}'", email.as_str().replace('\'', "'\\''"))
+    };
+    let role = if grant.role >= Role::Admin { " --role admin" } else { "" };
+    let start =
+        format!("cargo capy invite{role}{}", if grant.read_only { " --read-only" } else { "" });
+    let guard = if address.starts_with('-') { " --" } else { "" };
+    let Some(scope) = &grant.scope else {
+        return shell::line(format_args!("{start}{guard} {address}"));
+    };
+    let scope = Vec::from_iter(scope);
+    for ids in scope.chunk_by(|a, b| a.project == b.project) {
+        let envs: String = ids.iter().map(|id| format!(" --env {}", id.env)).collect();
+        let place = if ids[0].project == checkout.settings.project {
+            String::new()
+        } else {
+            format!("  # in project {}", ids[0].project)
+        };
+        shell::line(format_args!("{start}{envs}{guard} {address}{place}"))?;
+    }
+    Ok(())
+}

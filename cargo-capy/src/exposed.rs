@@ -1,0 +1,91 @@
+//! The values that former members could read, and that have not changed since.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+
+use capy_core::{Email, Name, Precedence, ProjectId, Resolved, VerifiedRevision, resolve};
+use serde::Serialize;
+
+use crate::access::{Access, from_server};
+use crate::checkout::Checkout;
+use crate::failure::Result;
+use crate::shell;
+
+#[derive(Serialize)]
+pub(crate) struct Exposed {
+    email: Email,
+    project: capy_core::Project,
+    environment: capy_core::EnvName,
+    names: Vec<Name>,
+}
+
+/// A template counts as changed when what it refers to has.
+fn resolved(verified: &VerifiedRevision) -> Result<Resolved> {
+    Ok(resolve(verified.variables().values(), &|_| None, Precedence::Stored)?)
+}
+
+/// Compares values and not snippets, since a rotation changes every snippet and no value.
+pub(crate) fn find(
+    checkout: &Checkout,
+    access: &Access,
+    matters: impl Fn(&Email, &ProjectId) -> bool,
+) -> Result<Vec<Exposed>> {
+    let mut exposures = access.client.exposures(&access.org)?;
+    exposures.retain(|exposure| matters(&exposure.email, &exposure.revision.project_id));
+    let heads =
+        if exposures.is_empty() { Vec::new() } else { access.client.all_heads(&access.org)? };
+    let (mut present, mut found) = (BTreeMap::new(), Vec::new());
+    for exposure in exposures {
+        let (past, id) = (&exposure.revision, exposure.revision.project_id.clone());
+        let is_readable = |head: &&capy_core::Revision| {
+            head.project_id == id && access.keys(&id, head.generation).is_ok()
+        };
+        let Some(head) = heads.iter().find(is_readable) else { continue };
+        let now = match present.entry(id.clone()) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(new) => new.insert(resolved(&access.open_head(head)?.1)?),
+        };
+        let then = (past.blob != head.blob).then(|| {
+            let verified = past.verify_as_history(
+                &access.keys_for_past(past)?,
+                &access.client.blob(&access.org, past)?,
+            );
+            resolved(&verified.map_err(from_server)?)
+        });
+        let then = then.transpose()?;
+        let is_public = |name: &Name| {
+            id.project == checkout.settings.project && checkout.settings.public.contains(name)
+        };
+        let known = now.values.iter().filter(|(name, text)| {
+            then.as_ref().is_none_or(|then| then.values.get(*name) == Some(text))
+        });
+        let names: Vec<Name> = known
+            .filter(|(name, text)| !text.is_empty() && !is_public(name))
+            .map(|(name, _)| name.clone())
+            .collect();
+        if !names.is_empty() {
+            found.push(Exposed {
+                email: exposure.email,
+                project: id.project,
+                environment: id.env,
+                names,
+            });
+        }
+    }
+    Ok(found)
+}
+
+pub(crate) fn print(checkout: &Checkout, found: &[Exposed]) -> Result<()> {
+    for Exposed { email, project, environment, names } in found {
+        let place =
+            checkout.label(&ProjectId { project: project.clone(), env: environment.clone() });
+        shell::line(format_args!(
+            "{email} could read these in {place}, and they have not changed since:"
+        ))?;
+        shell::table(names.iter().map(|name| [format!("  {name}")]))?;
+    }
+    if !found.is_empty() {
+        shell::note("change each at its provider, and then with `cargo capy set NAME`");
+    }
+    Ok(())
+}

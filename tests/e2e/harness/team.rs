@@ -1,0 +1,61 @@
+//! Further people and machines in an org.
+
+use serde_json::Value;
+
+use super::{Api, Repo, Run, Server};
+
+pub(crate) fn address(name: &str) -> String {
+    format!("{name}@example.com")
+}
+
+impl Repo {
+    /// A project on `server`, with `dev` and `production`.
+    pub(crate) fn team(url: &str, server: &Server) -> Self {
+        let repo = Self::through(url, server, "A=dev-a\nB=dev-b\n");
+        repo.write(".env.production", "A=live-a\n");
+        repo.capy("env add production").ok();
+        repo
+    }
+
+    /// A fresh clone on a machine that has never seen Capy.
+    pub(crate) fn new_machine(&self, name: &str) -> Self {
+        Self { home: self.dir.with_file_name(format!("home-{name}")), ..self.fresh_clone(name) }
+    }
+
+    #[track_caller]
+    pub(crate) fn invite(&self, name: &str, flags: &str) -> String {
+        self.capy(&format!("invite {} {flags}", address(name))).ok().stdout
+    }
+
+    /// Logs in as `name` and redeems, in one command.
+    pub(crate) fn redeem(&self, server: &Server, name: &str, code: &str) -> Run {
+        let email = address(name);
+        self.capy_with(
+            &format!("redeem --email {email} --code {}", server.login_code(&email)),
+            code,
+        )
+    }
+
+    /// Invites `name`, and gives their synced checkout.
+    #[track_caller]
+    pub(crate) fn teammate(&self, server: &Server, name: &str, flags: &str) -> Self {
+        let machine = self.new_machine(name);
+        machine.redeem(server, name, &self.invite(name, flags)).ok();
+        machine.capy("sync").ok();
+        machine
+    }
+
+    /// This machine's one session, for requests without the CLI.
+    pub(crate) fn api(&self) -> Api {
+        let session: Value =
+            serde_json::from_slice(&std::fs::read(self.session_file()).unwrap()).unwrap();
+        Api {
+            url: session["server"].as_str().unwrap().into(),
+            token: session["token"].as_str().map(str::to_owned),
+        }
+    }
+
+    pub(crate) fn session_file(&self) -> std::path::PathBuf {
+        super::files_under(&self.home.join("sessions")).into_keys().next().unwrap()
+    }
+}

@@ -1,0 +1,135 @@
+use std::io::{BufRead, BufReader, Lines};
+use std::process::{Child, ChildStdout, Command, Stdio};
+
+use serde_json::json;
+
+use crate::harness::*;
+
+/// Prints its port, and then each mail on one line.
+const SINK: &str = r#"
+import asyncio
+from aiosmtpd.smtp import SMTP
+
+class Printer:
+    async def handle_DATA(self, server, session, envelope):
+        print(envelope.rcpt_tos, *envelope.content.decode().split(), flush=True)
+        return "250 OK"
+
+async def main():
+    server = await asyncio.get_running_loop().create_server(lambda: SMTP(Printer(), hostname="sink"), "127.0.0.1", 0)
+    print(server.sockets[0].getsockname()[1], flush=True)
+    await asyncio.sleep(120)
+
+asyncio.run(main())
+"#;
+
+struct Mailbox(Child, Lines<BufReader<ChildStdout>>);
+
+impl Mailbox {
+    fn behind(server: &mut Server, flags: &[&str]) -> Self {
+        let mut child =
+            Command::new("python3").args(["-c", SINK]).stdout(Stdio::piped()).spawn().unwrap();
+        let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
+        let url =
+            format!("smtp://127.0.0.1:{}", lines.next().expect("aiosmtpd is installed").unwrap());
+        restart(
+            server,
+            &[&["--smtp-url", &url, "--mail-from", "Capy <capy@example.com>"], flags].concat(),
+        );
+        Self(child, lines)
+    }
+
+    /// The code in the next mail, which must be for `email`.
+    fn code_for(&mut self, email: &str) -> String {
+        let mail = self.1.next().unwrap().unwrap();
+        assert!(mail.starts_with(&format!("['{email}']")), "{mail}");
+        mail.split_once("code is ").unwrap().1[..19].to_owned()
+    }
+}
+
+impl Drop for Mailbox {
+    fn drop(&mut self) {
+        let _ = (self.0.kill(), self.0.wait());
+    }
+}
+
+fn restart(server: &mut Server, flags: &[&str]) {
+    server.kill();
+    server.flags = flags.iter().map(|flag| (*flag).to_owned()).collect();
+    server.resume();
+}
+
+#[test]
+#[ignore = "needs Python's aiosmtpd"]
+fn code_comes_by_mail_only_to_those_who_have_business_here() {
+    let mut server = Server::start();
+    let mut mailbox = Mailbox::behind(&mut server, &["--org-creators", OWNER]);
+    let owner = Repo::bare("A=1\n");
+    let login = |email: &str| format!("login --server {} --email {email}", server.url);
+    let unknown = owner.capy(&login("nobody@example.com")).exits(3).stderr;
+    assert_eq!(owner.capy(&login(OWNER)).exits(3).stderr, unknown.replace("nobody", "owner"));
+    let code = mailbox.code_for(OWNER);
+    owner.capy(&format!("{} --code {code}", login(OWNER))).ok();
+    owner.capy(&format!("init --server {} --phrase-file ../phrase", server.url)).ok();
+    owner.capy("sync").ok();
+
+    let (invite, dana) = (owner.invite("dana", ""), owner.new_machine("dana"));
+    dana.capy_with("redeem --email dana@example.com", &invite).exits(3).says("has mailed");
+    dana.capy_with(
+        &format!("redeem --email dana@example.com --code {}", mailbox.code_for(&address("dana"))),
+        &invite,
+    )
+    .ok();
+    assert_eq!(dana.get("A"), "1");
+    assert!(!server.log.lock().unwrap().contains(&code));
+
+    let anonymous = Api { url: server.url.clone(), token: None };
+    for email in [OWNER, "unknown@example.com"] {
+        let statuses =
+            [0; 6].map(|_| anonymous.post("/login-codes", json!({"email": email})).status);
+        assert_eq!(statuses, [202, 202, 202, 202, 202, 429]);
+    }
+    assert_eq!(
+        anonymous
+            .post("/login-codes", json!({"email": "a@example.com\r\nBcc: b@example.com"}))
+            .status,
+        400
+    );
+}
+
+#[test]
+fn five_wrong_tries_end_a_code() {
+    let (server, repo) = (Server::start(), Repo::bare(""));
+    let login = |email: &str, code: &str| {
+        repo.capy(&format!("login --server {} --email {email} --code {code}", server.url))
+    };
+    for (tries, exit) in [(4, 0), (5, 4)] {
+        let code = server.login_code(OWNER);
+        let unknown = login("unknown@example.com", "WRONG").exits(4).stderr;
+        (0..tries).for_each(|_| assert_eq!(login(OWNER, "WRONG").exits(4).stderr, unknown));
+        login(OWNER, &code).exits(exit);
+    }
+}
+
+#[test]
+fn operator_chooses_who_may_create_an_org() {
+    let mut server = Server::start();
+    restart(&mut server, &["--org-creators", "@example.com,solo@example.org"]);
+    for (email, exit) in
+        [(OWNER, 0), ("solo@example.org", 0), ("other@example.org", 4), ("x@not-example.com", 4)]
+    {
+        let repo = Repo::bare("");
+        repo.login(&server.url, &server, email);
+        repo.capy(&format!("init --server {} --phrase-file ../phrase", server.url)).exits(exit);
+    }
+}
+
+#[test]
+fn mail_without_tls_is_refused_off_loopback() {
+    let server = Server::start();
+    let mut serve = server.command("serve");
+    serve
+        .args(["--listen", "127.0.0.1:0", "--mail-from", OWNER])
+        .env("CAPY_SMTP_URL", "smtp://user:hunter2@mail.invalid");
+    Run::of(&mut serve, b"").exits(1).says("loopback only").hides("hunter2");
+}
