@@ -17,8 +17,10 @@ use crate::refusal::{Refused, Reply, require};
 pub(crate) const NO_SESSION: Refused =
     Refused(Reason::NoSession, "the session is missing, expired or ended");
 const NOT_A_MEMBER: Refused = Refused(Reason::Forbidden, "you are not a member of this org");
-const CUT_OFF: Refused =
-    Refused(Reason::Forbidden, "you were removed from this org, or this device was revoked");
+const CUT_OFF: Refused = Refused(
+    Reason::Forbidden,
+    "you were removed from this org, this device was revoked, or the org has a new phrase",
+);
 
 /// Someone with a live session.
 pub(crate) struct User {

@@ -157,7 +157,7 @@ pub(crate) fn saved_keyring(home: &Home, client: &Client, org: &OrgId) -> Result
             let Some(next) = home.key_file(org, user, Slot::Next)? else { return Err(denied) };
             let keyring = open(next.clone())?;
             promote(home, client, org, &next)?;
-            shell::note(
+            shell::warn(
                 "the interrupted `rotate-seed` took effect, so its new phrase is the org's",
             );
             Ok(keyring)

@@ -197,6 +197,9 @@ fn nobody_grants_more_than_they_hold() {
     owner.refuses("invite reader@example.com --role admin", 4).says("another role");
 
     let limited = owner.teammate(&server, "limited", "--role admin --read-only --env dev");
+    owner
+        .refuses("invite limited@example.com --read-only --env production", 4)
+        .says("another role");
     limited.refuses("invite x@example.com", 4).says("more than they hold");
     limited.refuses("invite x@example.com --read-only --env production", 4);
     limited.refuses("kick reader@example.com", 4);

@@ -132,8 +132,9 @@ fn narrower_scope_takes_the_wider_keys_away() {
     assert_eq!(exposed(&owner), [json!(["A"])]);
     owner.refuses("members transfer dana@example.com --yes", 1).says("all the keys");
 
-    dana.capy_with("redeem", owner.capy("members set dana@example.com --all-envs").ok().stdout)
-        .ok();
+    let code = owner.capy("members set dana@example.com --all-envs").ok().stdout;
+    owner.refuses("members set dana@example.com --role owner", 4).says("all the keys");
+    dana.capy_with("redeem", code).ok();
     assert_eq!(dana.get("A --env production"), "live-a");
 }
 

@@ -31,7 +31,7 @@ fn rotation_ends_every_old_key_and_other_repositories_follow() {
     let run = owner
         .capy("rotate-seed --phrase-file ../new")
         .ok()
-        .says("4 environments")
+        .says("3 environments")
         .says("at their providers");
     assert_eq!(
         run.stdout,
@@ -60,7 +60,8 @@ fn rotation_ends_every_old_key_and_other_repositories_follow() {
 
     owner.write(".env", old_env);
     owner.capy("sync").ok();
-    dana.capy_with("redeem", owner.invite("dana", "--read-only --env dev")).ok();
+    dana.refuses("members", 4);
+    dana.redeem(&server, "dana", &owner.invite("dana", "--read-only --env dev")).ok();
     dana.capy("sync").ok();
     assert_eq!(dana.raw("A"), owner.raw("A"));
     std::fs::write(key, old_key).unwrap();

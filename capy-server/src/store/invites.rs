@@ -1,7 +1,7 @@
 //! Invites. One is claimed by a machine, redeemed into a device, and spent once that machine has
 //! saved its key. Until then that machine alone may start over, so a crash does not burn it.
 
-use capy_core::wire::{Grant, MAX_INVITE_SECONDS, PendingInvite, Reason};
+use capy_core::wire::{Grant, MAX_INVITE_SECONDS, PendingInvite, Reason, Role};
 use capy_core::{Email, KeyCheck, OrgId, RecordId};
 use sqlx::{AnyConnection, Result, query, query_as};
 
@@ -14,10 +14,10 @@ use crate::refusal::{Refused, Reply, require};
 
 /// What a member has after a further invite, which only ever adds environments.
 fn widened(held: Grant, invited: &Grant) -> Reply<Grant> {
-    let adds_nothing = held.reaches_all_of(invited);
+    let is_same_role = invited.role.min(Role::Admin) == held.role.min(Role::Admin);
     require(
-        invited.role <= held.role && (adds_nothing || invited.read_only == held.read_only),
-        "that person is a member with another role or write access; change those first, or invite them as they are",
+        is_same_role && invited.read_only == held.read_only,
+        "that person is a member with another role or write access; change those with `members set`, or invite them as they are",
     )?;
     let scope = held.scope.zip(invited.scope.as_ref()).map(|(held, more)| &held | more);
     Ok(Grant { scope, ..held })

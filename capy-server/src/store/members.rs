@@ -9,7 +9,7 @@ use super::history::record_exposures;
 use super::{Store, parse};
 use crate::caller::{Member, User};
 use crate::clock::now;
-use crate::refusal::{Refused, Reply};
+use crate::refusal::{Refused, Reply, require};
 
 pub(super) fn rights(grant: &Grant) -> String {
     let scope = grant
@@ -149,6 +149,17 @@ impl Store {
             .await?
             .ok_or(Refused(Reason::NotFound, "that address is not a member"))?;
         admin.require_to_hold(&old)?;
+        if change.grant.role == Role::Owner {
+            let device = query("SELECT id FROM devices WHERE org_id = $1 AND user_id = $2 LIMIT 1")
+                .bind(org.as_str())
+                .bind(user.as_str())
+                .fetch_optional(&mut *tx)
+                .await?;
+            require(
+                old.scope.is_none() && device.is_some(),
+                "an owner must already hold all the keys",
+            )?;
+        }
         put(&mut tx, org, &user, &change.grant).await?;
         if !change.grant.covers(&old) {
             // Pending invites from them or to them would hand out what was just taken.
@@ -159,8 +170,9 @@ impl Store {
                 .execute(&mut *tx)
                 .await?;
         }
-        if !change.grant.reaches_all_of(&old) {
-            // Their key.enc still holds the wider keys, and would open capy.lock with them.
+        if change.grant.scope != old.scope {
+            // Their key.enc holds other keys than the grant now names: wider ones would go on
+            // opening capy.lock, and narrower ones could pass for an owner's.
             query("DELETE FROM devices WHERE org_id = $1 AND user_id = $2")
                 .bind(org.as_str())
                 .bind(user.as_str())

@@ -49,6 +49,12 @@ impl Store {
             .bind(rotation.device.as_str())
             .execute(&mut *tx)
             .await?;
+        // A lost laptop no longer shows as a device, so its session must end here too.
+        query(
+            "INSERT INTO barred_sessions (hash, org_id)
+             SELECT s.hash, m.org_id FROM sessions s JOIN memberships m ON m.user_id = s.user_id
+             WHERE m.org_id = $1 AND NOT (s.user_id = $2 AND s.machine = $3) ON CONFLICT DO NOTHING",
+        ).bind(org.as_str()).bind(owner.user.id.as_str()).bind(owner.user.machine.as_str()).execute(&mut *tx).await?;
         query("DELETE FROM invites WHERE org_id = $1").bind(org.as_str()).execute(&mut *tx).await?;
         Ok(tx.commit().await?)
     }

@@ -165,7 +165,7 @@ impl Connection {
                 "get a new one: by mail, log in again without --code, or else from `capy-server login-code`",
             ),
             Reason::Forbidden => {
-                (Exit::Denied, "ask an admin of the org; `cargo capy whoami` shows what you may do")
+                (Exit::Denied, "ask an admin of the org for the right, or for a new invite")
             }
             Reason::InviteExpired | Reason::InviteUsed | Reason::InviteEnded => {
                 (Exit::Denied, "ask for a new invite")

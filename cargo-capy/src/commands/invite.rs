@@ -79,7 +79,26 @@ pub(super) fn invite(global: &Global, opts: &InviteOpts) -> Result<()> {
         read_only: opts.read_only,
         scope,
     };
+    let roster = access.client.roster(&access.org)?;
     print_code(&access, &opts.email, &grant, opts.expires)?;
+    if roster
+        .invites
+        .iter()
+        .any(|earlier| earlier.email == opts.email && !grant.covers(&earlier.grant))
+    {
+        shell::warn(
+            "an earlier, wider invite to them still works; `cargo capy kick` withdraws all of theirs",
+        );
+    }
+    if roster
+        .members
+        .iter()
+        .any(|member| member.email == opts.email && !grant.reaches_all_of(&member.grant))
+    {
+        shell::warn(
+            "they are a member, and keep their other environments; `cargo capy members set` takes those away",
+        );
+    }
     shell::status(
         "Invited",
         format_args!(

@@ -135,9 +135,9 @@ fn set(global: &Global, checkout: &Checkout, opts: &SetMemberOpts) -> Result<()>
         invite::print_code(&access, &opts.email, &grant, NEW_SCOPE_CODE_LASTS)?;
         invite::explain_code(NEW_SCOPE_CODE_LASTS);
     }
-    if !grant.reaches_all_of(old) {
+    if changes_keys {
         shell::warn(
-            "their devices are ended until they redeem that code; `cargo capy status` lists the values that they could read",
+            "their devices are ended until they redeem that code; `cargo capy status` lists any values that they lost",
         );
     }
     Ok(())

@@ -67,7 +67,7 @@ pub(super) fn run(global: &Global, opts: &RecoverOpts) -> Result<()> {
 fn wrong_phrase(whose: &str) -> Failure {
     Exit::Denied.because(
         format!("this is a valid phrase, but not {whose}"),
-        "use the one from `cargo capy init`, or from the newest `rotate-seed`",
+        "a server takes the newest phrase, and a capy.lock the one from when it was last synced; after seeding with a retired phrase, run `rotate-seed`",
     )
 }
 

@@ -77,7 +77,9 @@ fn move_org(
         shell::note("run the same command in the org's other projects, to point them there");
     }
     if *old.address() != Address::Local {
-        shell::note("members do not move with the org; invite them again");
+        shell::warn(
+            "members stay on the old server and can still push there; stop it, and invite them again",
+        );
     }
     Ok(())
 }

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use capy_core::wire::{NewRecord, Reason, Role, Rotation, Teammate};
-use capy_core::{Draft, KeyFile, Keyring, Note, Phrase, Revision, Variables};
+use capy_core::{Draft, KeyFile, Keyring, Note, Phrase, ProjectId, Revision, Variables};
 
 use super::init::stage_ignore;
 use crate::access::{Access, promote};
@@ -43,16 +43,18 @@ pub(super) fn run(global: &Global, phrase_file: Option<&Path>) -> Result<()> {
 
     // The phrase and the key are both safe before the server can come to need either.
     destination.deliver(&phrase, global.yes)?;
-    shell::note("keep the old phrase too, until this says that the seed is rotated");
+    shell::note(
+        "keep the old phrase too, until every repository of the org has synced and committed its capy.lock",
+    );
     home.save_key_file(&access.org, &access.client.session().user, Slot::Next, &next)?;
-    let count = commit(&access, &keyring, &next).map_err(|failure| Failure {
-        help: format!("{}; keep both phrases until `cargo capy sync` runs, which says so if the new one took effect", failure.help),
+    let live = commit(&access, &keyring, &next).map_err(|failure| Failure {
+        help: format!("{}; keep both phrases: after a sync, `cargo capy recover --print` accepts only the one in force", failure.help),
         ..failure
     })?;
     promote(&home, &access.client, &access.org, &next)?;
     shell::status(
         "Rotated",
-        format_args!("the seed, and re-encrypted {}", shell::counted(count, "environment")),
+        format_args!("the seed, and re-encrypted {}", shell::counted(live.len(), "environment")),
     );
 
     let you = access.client.session().email.clone();
@@ -69,7 +71,7 @@ pub(super) fn run(global: &Global, phrase_file: Option<&Path>) -> Result<()> {
             "every other key is dead; invite these again, and run `cargo capy device add` for your own machines:",
         );
     }
-    others.iter().try_for_each(|teammate| print_invites(&checkout, teammate))?;
+    others.iter().try_for_each(|teammate| print_invites(&checkout, teammate, &live))?;
     shell::warn(
         "the values themselves are unchanged; change them at their providers, since the old phrase still opens old copies of capy.lock",
     );
@@ -84,8 +86,8 @@ pub(super) fn run(global: &Global, phrase_file: Option<&Path>) -> Result<()> {
     Ok(())
 }
 
-/// Re-encrypts every head and commits them together. Gives their number.
-fn commit(access: &Access, new: &Keyring, next: &KeyFile) -> Result<usize> {
+/// Re-encrypts every head and commits them together. Gives the environments that are not removed.
+fn commit(access: &Access, new: &Keyring, next: &KeyFile) -> Result<Vec<ProjectId>> {
     for _ in 0..ATTEMPTS {
         let heads = access.client.all_heads(&access.org)?;
         let revisions =
@@ -97,7 +99,15 @@ fn commit(access: &Access, new: &Keyring, next: &KeyFile) -> Result<usize> {
             Err(stale) if stale.reason == Some(Reason::StaleParent) => {
                 shell::status("Retrying", "since somebody else just pushed")
             }
-            other => return other.map(|()| heads.len()),
+            other => {
+                return other.map(|()| {
+                    heads
+                        .into_iter()
+                        .filter(|head| !head.removed)
+                        .map(|head| head.project_id)
+                        .collect()
+                });
+            }
         }
     }
     Err(Exit::Failed.because("others kept pushing, so the seed was not rotated", "run this again"))
@@ -118,7 +128,11 @@ fn reencrypt(access: &Access, new: &Keyring, head: &Revision) -> Result<Revision
 }
 
 /// Prints the commands that give a person back exactly what they had.
-fn print_invites(checkout: &Checkout, Teammate { email, grant, .. }: &Teammate) -> Result<()> {
+fn print_invites(
+    checkout: &Checkout,
+    Teammate { email, grant, .. }: &Teammate,
+    live: &[ProjectId],
+) -> Result<()> {
     let is_plain = email.as_str().chars().all(|c| c.is_ascii_alphanumeric() || "@.+_-".contains(c));
     let address = if is_plain {
         email.to_string()
@@ -132,7 +146,7 @@ fn print_invites(checkout: &Checkout, Teammate { email, grant, .. }: &Teammate) 
     let Some(scope) = &grant.scope else {
         return shell::line(format_args!("{start}{guard} {address}"));
     };
-    let scope = Vec::from_iter(scope);
+    let scope = Vec::from_iter(scope.iter().filter(|id| live.contains(id)));
     for ids in scope.chunk_by(|a, b| a.project == b.project) {
         let envs: String = ids.iter().map(|id| format!(" --env {}", id.env)).collect();
         let place = if ids[0].project == checkout.settings.project {
