@@ -112,14 +112,7 @@ fn nextest_gets_the_same() {
 #[test]
 fn users_own_runner_still_runs() {
     let repo = workspace("own");
-    let host = repo
-        .cargo("-vV")
-        .ok()
-        .stdout
-        .lines()
-        .find_map(|line| line.strip_prefix("host: "))
-        .unwrap()
-        .to_owned();
+    let host = repo.host_triple();
     let expected = "A=canary-a-71 RUNNER=yes []\n";
     let (string, list) = ("runner = \"env RUNNER=yes\"", "runner = [\"env\", \"RUNNER=yes\"]");
     repo.write(".cargo/more.toml", format!("[target.{host}]\n{string}"));

@@ -192,14 +192,7 @@ fn neither_value_nor_key_is_in_target_or_the_binary() {
     let repo = Repo::program("canary");
     repo.set("A", CANARY);
     // With --target, as in cross-compilation, the build script and the program are built apart.
-    let host = repo
-        .cargo("-vV")
-        .ok()
-        .stdout
-        .lines()
-        .find_map(|line| line.strip_prefix("host: "))
-        .unwrap()
-        .to_owned();
+    let host = repo.host_triple();
     for profile in [String::new(), format!("--release --target {host}")] {
         repo.write(".capy/decrypt", repo.key_hex("dev"));
         assert!(repo.cargo(&format!("run {profile}")).ok().stdout.contains(CANARY));

@@ -37,16 +37,16 @@ fn env_keeps_its_encoding_and_line_ends() {
 fn env_keeps_its_mode_and_its_symlink() {
     let repo = Repo::bare("");
     repo.remove(".env");
-    repo.write("../shared.env", "A=1\n");
-    set_mode(&repo.dir.join("../shared.env"), 0o640);
-    symlink("../shared.env", repo.dir.join(".env")).unwrap();
+    repo.write("../linked.env", "A=1\n");
+    set_mode(&repo.dir.join("../linked.env"), 0o640);
+    symlink("../linked.env", repo.dir.join(".env")).unwrap();
     repo.capy("sync --phrase-file ../phrase").ok();
     assert!(repo.dir.join(".env").is_symlink());
-    assert!(repo.read("../shared.env").starts_with("A=capy:"));
+    assert!(repo.read("../linked.env").starts_with("A=capy:"));
     assert_eq!(mode(&repo.dir.join(".env")), 0o640);
 
     repo.edit("A", Some("2"));
-    fs::hard_link(repo.dir.join("../shared.env"), repo.dir.join("../twin")).unwrap();
+    fs::hard_link(repo.dir.join("../linked.env"), repo.dir.join("../twin")).unwrap();
     repo.capy("sync").ok().says("hard link");
 }
 

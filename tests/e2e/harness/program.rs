@@ -75,6 +75,11 @@ impl Repo {
         )
     }
 
+    pub(crate) fn host_triple(&self) -> String {
+        let version = self.cargo("-vV").ok().stdout;
+        version.lines().find_map(|line| line.strip_prefix("host: ")).unwrap().to_owned()
+    }
+
     /// Builds, and copies the binary alone to an empty folder with no home.
     pub(crate) fn ship(&self, name: &str) -> Self {
         self.cargo("build").ok();
