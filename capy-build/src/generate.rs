@@ -30,7 +30,14 @@ pub(crate) fn secrets(package: &Package) -> String {
         moves += &format!("            {field}: __values.parsed(),\n");
         wanted += &format!("            ({:?}, {optional}),\n", name.as_str());
     }
-    let project = package.project.as_ref().map_or("", |project| project.as_str());
+    let settings = package.settings.as_ref();
+    let project = settings.map_or("", |settings| settings.project.as_str());
+    let folder = settings.map_or("", |settings| &settings.folder);
+    let moved = settings.iter().flat_map(|settings| {
+        let files = settings.named_envs().map(|env| (env, settings.file(env)));
+        files.filter(|(env, file)| *file != env.default_file())
+    });
+    let files: Vec<_> = moved.map(|(env, file)| (env.as_str(), file)).collect();
     let name = std::env::var("CARGO_PKG_NAME").unwrap_or_default();
     let environments: String =
         package.sections.values().map(|section| environment(section, package)).collect();
@@ -50,7 +57,7 @@ impl Secrets {{
     /// # Errors
     /// If there is no key, or a secret is missing or not of its type. All problems are listed.
     pub fn load() -> ::core::result::Result<Self, __capy::Error> {{
-        Self::__read(__capy::load(Self::__embedded())?)
+        Self::__read(__capy::load_in(Self::__embedded(), Self::__layout())?)
     }}
 
     __capy::if_deploy! {{
@@ -60,7 +67,7 @@ impl Secrets {{
         /// # Errors
         /// As `load`. A server that cannot be reached is an error, and never means older values.
         pub fn load_latest() -> ::core::result::Result<Self, __capy::Error> {{
-            Self::__read(__capy::load_latest(Self::__embedded())?)
+            Self::__read(__capy::load_latest_in(Self::__embedded(), Self::__layout())?)
         }}
     }}
 
@@ -78,6 +85,10 @@ impl Secrets {{
 {reads}        __values.finish()?;
         ::core::result::Result::Ok(Self {{
 {moves}        }})
+    }}
+
+    fn __layout() -> __capy::Layout {{
+        __capy::Layout {{ folder: {folder:?}, files: &{files:?} }}
     }}
 
     fn __embedded() -> &'static __capy::Embedded {{

@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use capy_core::dotenv::{Document, Entry};
+use capy_core::dotenv::Document;
 use capy_core::text::read_file;
 use capy_core::workspace::{
     Declarations, LOCK_FILE, Location, Lock, MAX_LOCK_BYTES, Needs, Section, Settings,
 };
-use capy_core::{EnvName, MAX_FILE_BYTES, Project, Result, did_you_mean};
+use capy_core::{EnvName, MAX_FILE_BYTES, Result, did_you_mean};
 
 use crate::Builder;
 use crate::report::Report;
@@ -16,7 +16,8 @@ use crate::report::Report;
 /// What there is to generate. After an error it holds as much as could be read.
 #[derive(Default)]
 pub(crate) struct Package {
-    pub(crate) project: Option<Project>,
+    /// Those of the project that the package lies in.
+    pub(crate) settings: Option<Settings>,
     pub(crate) secrets: Declarations,
     pub(crate) sections: BTreeMap<EnvName, Section>,
 }
@@ -41,10 +42,11 @@ impl Package {
         let declared = location.nearest().declarations()?;
         self.secrets = declared.clone().unwrap_or_default();
 
-        let root = location.root.dir();
+        let projects = location.root.projects()?;
+        let settings = Settings::nearest(&projects, location.nearest().dir())?;
+        let root = settings.map_or(location.root.dir(), |settings| &settings.dir);
         let lock_path = root.join(LOCK_FILE);
-        let settings = location.root.settings()?;
-        self.project = settings.as_ref().map(|settings| settings.project.clone());
+        self.settings = settings.cloned();
         // A workspace member is packaged without the workspace's settings and lock.
         if location.root.is_packaged() && (settings.is_none() || !lock_path.exists()) {
             match declared {
@@ -67,9 +69,9 @@ impl Package {
             return Ok(());
         };
         let lock = Lock::parse(&bytes).map_err(in_lock)?;
-        lock.belongs_to(&settings).map_err(in_lock)?;
+        lock.belongs_to(settings).map_err(in_lock)?;
         self.sections = chosen(lock.into_live_sections(), builder, report);
-        warn_of_plaintext(root, &settings, self.sections.keys(), report);
+        warn_of_plaintext(location.root.dir(), settings, self.sections.keys(), report);
 
         let needs = Needs::new(declared, &self.sections);
         needs.clashes().iter().for_each(|clash| report.problem(clash, true));
@@ -102,13 +104,14 @@ fn chosen(
 }
 
 fn warn_of_plaintext<'a>(
-    root: &Path,
+    workspace: &Path,
     settings: &Settings,
     envs: impl Iterator<Item = &'a EnvName>,
     report: &Report,
 ) {
-    for file in envs.filter(|env| !env.is_dev()).map(EnvName::file_name).chain([".env".into()]) {
-        let path = root.join(&file);
+    for env in envs.filter(|env| !env.is_dev()).cloned().chain([EnvName::dev()]) {
+        let file = settings.file(&env);
+        let path = settings.dir.join(&file);
         let Ok(Some(bytes)) = read_file(&path, MAX_FILE_BYTES) else { continue };
         report.watch(&path);
         let document = match Document::parse(&bytes) {
@@ -118,9 +121,12 @@ fn warn_of_plaintext<'a>(
                 continue;
             }
         };
-        let unsynced = document.entries().iter().filter(|(name, entry)| {
-            matches!(entry, Entry::Plain(_)) && !settings.public.contains(*name)
-        });
+        // A file that Capy has never touched is a contributor's own, and the program will read it.
+        let base = workspace.join(format!(".capy/{}.{env}.json", settings.project));
+        if !document.has_snippets() && !base.exists() {
+            continue;
+        }
+        let unsynced = document.plaintext().filter(|(name, _)| !settings.is_public(&env, name));
         let names: Vec<&str> = unsynced.map(|(name, _)| name.as_str()).collect();
         if !names.is_empty() {
             let more = if names.len() > 10 { " and more" } else { "" };

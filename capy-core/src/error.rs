@@ -48,7 +48,7 @@ impl Error {
         Self::new(
             ErrorKind::TooNew,
             format!("{what} was written by a newer release of Capy"),
-            "upgrade cargo-capy (`cargo install cargo-capy --force`) and the capy crates".into(),
+            "upgrade cargo-capy and the capy crates, from where you got them".into(),
         )
     }
 

@@ -153,9 +153,14 @@ impl EnvName {
         self.0 == "dev"
     }
 
-    /// The file name of this environment's working copy.
-    pub fn file_name(&self) -> String {
+    /// The file name of this environment's working copy, unless a setting names another.
+    pub fn default_file(&self) -> String {
         if self.is_dev() { ".env".into() } else { format!(".env.{self}") }
+    }
+
+    /// The files of personal values for this environment, which are never synced. The later wins.
+    pub fn override_files(&self) -> [String; 2] {
+        [".env.local".into(), format!(".env.{self}.local")]
     }
 }
 

@@ -31,7 +31,7 @@ mod runner_key;
 mod hashed;
 mod order;
 
-#[cfg(feature = "workspace")]
+#[cfg(feature = "dotenv")]
 pub mod dotenv;
 #[cfg(feature = "workspace")]
 mod suggest;

@@ -107,10 +107,11 @@ fn decode_utf8(bytes: &[u8]) -> Result<Zeroizing<String>> {
 }
 
 fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Zeroizing<String>> {
-    let (pairs, odd) = bytes.as_chunks::<2>();
+    let pairs = bytes.chunks_exact(2);
+    let odd = pairs.remainder();
     let mut text = Zeroizing::new(String::with_capacity(pairs.len() * 3));
     let broken = "this line is not valid UTF-16; another program may have appended to the file";
-    for character in char::decode_utf16(pairs.iter().copied().map(unit)) {
+    for character in char::decode_utf16(pairs.map(|pair| unit([pair[0], pair[1]]))) {
         let character = character.map_err(|_| unreadable(broken, &text))?;
         text.push(character);
     }
@@ -145,7 +146,7 @@ pub fn line_end_of(text: &str) -> &'static str {
 }
 
 /// Whether git wrote `line` to mark a conflict.
-#[cfg(feature = "workspace")]
+#[cfg(feature = "dotenv")]
 pub(crate) fn is_merge_marker(line: &str) -> bool {
     ["<<<<<<<", "|||||||", "=======", ">>>>>>>"].iter().any(|marker| line.starts_with(marker))
 }

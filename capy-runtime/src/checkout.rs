@@ -6,36 +6,42 @@ use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};
 
-use capy_core::{Name, ProjectKey, Value};
+use capy_core::dotenv::{Document, Entry};
+use capy_core::text::read_file;
+use capy_core::{EnvName, MAX_FILE_BYTES, ProjectKey};
 use zeroize::Zeroizing;
 
 use crate::Error;
-use crate::embedded::{Embedded, Variables};
+use crate::embedded::{Embedded, Layout, Variables, put};
 use crate::fields::Texts;
 
-/// The workspace that this program was built in, if it still lies where Cargo put it.
+/// What Cargo leaves in the folders that it builds in. It renames and moves them between releases.
+const CARGOS_FILES: [&str; 4] =
+    [".cargo-lock", ".cargo-build-lock", ".cargo-artifact-lock", ".rustc_info.json"];
+
+/// The folder of the project that this program was built in, if it still lies where Cargo put it.
 ///
-/// No path is embedded, which keeps builds reproducible. A copy of the binary has no checkout, even
-/// when it is run from within one.
-pub(crate) fn own(project: &str) -> Option<PathBuf> {
+/// No absolute path is embedded, which keeps builds reproducible. A copy of the binary has no
+/// checkout, even when it is run from within one.
+pub(crate) fn own(embedded: &Embedded, layout: Layout) -> Option<PathBuf> {
     let program = env::current_exe().ok()?;
     let cargo_dir = env::var_os("CARGO_MANIFEST_DIR").map(PathBuf::from);
     let is_doctest = |dir: &Path| {
         dir.file_name().is_some_and(|name| name.to_string_lossy().starts_with("rustdoctest"))
     };
-    let is_cargos =
-        |dir: &Path| dir.join(".cargo-lock").exists() || (cargo_dir.is_some() && is_doctest(dir));
-    if !program.ancestors().skip(1).take(6).any(is_cargos) {
+    let is_cargos = |dir: &Path| {
+        CARGOS_FILES.iter().any(|file| dir.join(file).exists())
+            || (cargo_dir.is_some() && is_doctest(dir))
+    };
+    if !program.ancestors().skip(1).take(8).any(is_cargos) {
         return None;
     }
     // The target folder may lie outside the checkout, or be shared by several worktrees.
     let starts = [cargo_dir, Some(program), env::current_dir().ok()];
-    starts
-        .iter()
-        .flatten()
-        .flat_map(|start| start.ancestors())
-        .find(|dir| locks(dir, project))
-        .map(Path::to_owned)
+    let above = starts.iter().flatten().flat_map(|start| start.ancestors());
+    above
+        .flat_map(|dir| [dir.to_owned(), dir.join(layout.folder)])
+        .find(|dir| locks(dir, embedded.project))
 }
 
 fn locks(dir: &Path, project: &str) -> bool {
@@ -45,6 +51,35 @@ fn locks(dir: &Path, project: &str) -> bool {
     // Without its zero bytes, UTF-16 reads as ASCII.
     start.retain(|byte| *byte != 0);
     read.is_ok() && !project.is_empty() && String::from_utf8_lossy(&start).contains(project)
+}
+
+/// The working copy's name and its variables, if nothing there is encrypted. That takes no key and
+/// no CLI, so an outside contributor can run the program. Any fault is left for the CLI to explain.
+pub(crate) fn plaintext(
+    root: &Path,
+    layout: Layout,
+    env: &str,
+    embedded: &Embedded,
+) -> Option<(String, Variables)> {
+    let is_known = |env: &EnvName| {
+        env.is_dev() || embedded.environments.iter().any(|each| each.name == env.as_str())
+    };
+    let env = env.parse().ok().filter(is_known)?;
+    let named = layout.files.iter().find(|(name, _)| *name == env.as_str());
+    let file = named.map_or_else(|| env.default_file(), |(_, file)| (*file).to_owned());
+    let read = |file: &str| read_file(&root.join(file), MAX_FILE_BYTES).ok();
+    let mut layers = vec![read(&file)??];
+    for file in env.override_files() {
+        layers.extend(read(&file)?);
+    }
+    let mut variables = Variables::new();
+    for bytes in layers {
+        let document = Document::parse(&bytes).ok().filter(|document| !document.has_snippets())?;
+        for (name, value) in document.plaintext() {
+            put(&mut variables, name.clone(), value.clone());
+        }
+    }
+    Some((file, variables))
 }
 
 /// Asks for the package's values, resolved as `exec` would.
@@ -63,32 +98,30 @@ pub(crate) fn values(
     Ok(pairs.map(|(name, text)| (name.to_owned(), Zeroizing::new(text.to_owned()))).collect())
 }
 
-/// Has the CLI read `.env.local`, if there is one, so that no program needs to carry the parser.
+/// The personal values in `.env.local` and `.env.NAME.local`, of which the later win.
 pub(crate) fn overrides(root: &Path, key: &ProjectKey) -> Result<Variables, Error> {
-    if !root.join(".env.local").exists() {
-        return Ok(Vec::new());
-    }
-    let read = |record: &str| {
-        let (name, rest) = record.split_at(record.find(['=', '$', ' ']).unwrap_or(0));
-        let name: Name = name.parse()?;
-        let value = match rest.split_at(1) {
-            ("=", text) => Value::literal(text),
-            ("$", text) => Value::template(text),
-            (_, snippet) => key.open_as(&name, &snippet.parse()?),
+    let mut variables = Vec::new();
+    for file in key.id().env.override_files() {
+        let mut read = || {
+            let Some(bytes) = read_file(&root.join(&file), MAX_FILE_BYTES)? else { return Ok(()) };
+            for (name, entry) in Document::parse(&bytes)?.entries() {
+                let value = match entry {
+                    Entry::Plain(value) => value.clone(),
+                    Entry::Snippet(snippet) => key.open_as(name, snippet)?,
+                };
+                variables.push((name.clone(), value));
+            }
+            Ok(())
         };
-        Ok((name, value?))
-    };
-    let records = ask(root, &["__overrides"], "read .env.local")?;
-    let variables: capy_core::Result<_> = records.split_terminator('\0').map(read).collect();
-    variables.map_err(|error| Error::from_core(error.in_file(".env.local")))
+        read().map_err(|error: capy_core::Error| Error::from_core(error.in_file(&file)))?;
+    }
+    Ok(variables)
 }
 
 fn ask(root: &Path, arguments: &[&str], task: &str) -> Result<Zeroizing<String>, Error> {
     let Output { status, stdout, stderr } = run_cli(root, arguments)?;
     let stdout = Zeroizing::new(stdout);
-    if let Ok(text) = std::str::from_utf8(&stdout)
-        && status.success()
-    {
+    if let (true, Ok(text)) = (status.success(), std::str::from_utf8(&stdout)) {
         // Its warnings, such as a shadowed name. With stderr gone there is nobody to tell.
         let _ = io::stderr().write_all(&stderr);
         return Ok(Zeroizing::new(text.to_owned()));
@@ -108,6 +141,7 @@ fn ask(root: &Path, arguments: &[&str], task: &str) -> Result<Zeroizing<String>,
 
 fn run_cli(root: &Path, arguments: &[&str]) -> Result<Output, Error> {
     // An IDE that was started from a menu often lacks Cargo's folder in its PATH.
+    #[allow(deprecated, reason = "only before Rust 1.87")]
     let cargo_home = env::var_os("CARGO_HOME")
         .map(PathBuf::from)
         .or_else(|| Some(env::home_dir()?.join(".cargo")));
@@ -116,7 +150,7 @@ fn run_cli(root: &Path, arguments: &[&str]) -> Result<Output, Error> {
         .flatten()
     {
         let mut command = Command::new(program);
-        command.arg("--color=never").arg("--manifest-path").arg(root.join("Cargo.toml"));
+        command.arg("--color=never").arg("--manifest-path").arg(root);
         command.args(arguments).stdin(Stdio::null());
         match command.output() {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {}
@@ -129,6 +163,6 @@ fn run_cli(root: &Path, arguments: &[&str]) -> Result<Output, Error> {
     }
     Err(Error::new(
         "this program is in its checkout, but cargo-capy is not installed",
-        "install it, or set every secret in the environment, with the empty string for an optional one",
+        "install it, or write a .env of your own in plaintext, or set every secret in the environment, with the empty string for an optional one",
     ))
 }

@@ -8,12 +8,31 @@ use crate::Error;
 /// Sorted by name.
 pub(crate) type Variables = Vec<(Name, Value)>;
 
+/// Sets a variable, and gives whether that replaced a value.
+pub(crate) fn put(variables: &mut Variables, name: Name, value: Value) -> bool {
+    let place = variables.binary_search_by(|(each, _)| each.cmp(&name));
+    match place {
+        Ok(at) => variables[at].1 = value,
+        Err(at) => variables.insert(at, (name, value)),
+    }
+    place.is_ok()
+}
+
 pub struct Embedded {
     pub project: &'static str,
     pub package: &'static str,
     /// Each field's secret, and whether it is optional.
     pub wanted: &'static [(&'static str, bool)],
     pub environments: &'static [Environment],
+}
+
+/// Where the project lies in a checkout. Each path is relative, which keeps builds reproducible.
+#[derive(Clone, Copy, Default)]
+pub struct Layout {
+    /// The project's folder, from the workspace's root.
+    pub folder: &'static str,
+    /// Each environment whose working copy a setting names, and that file.
+    pub files: &'static [(&'static str, &'static str)],
 }
 
 pub struct Environment {

@@ -23,7 +23,8 @@
 //! 2. With the `deploy` feature, the code in `CAPY_DEPLOY_CODE` or `CAPY_DEPLOY_CODE_FILE`.
 //! 3. The key in `CAPY_KEY_FILE` or `.capy/decrypt`, which selects the embedded environment that it opens.
 //! 4. The process's environment alone, if it has every secret.
-//! 5. For a program that was built in the checkout around it, `cargo capy` itself, through a pipe.
+//! 5. For a program that was built in the checkout around it, the `.env` there. If that holds
+//!    anything encrypted, `cargo capy` is asked for it through a pipe.
 //!
 //! A variable in the process's environment always wins over the stored value.
 
@@ -88,8 +89,8 @@ macro_rules! __if_deploy {
 #[doc(hidden)]
 pub mod __v1 {
     pub use crate::__if_deploy as if_deploy;
-    pub use crate::embedded::{Embedded, Environment};
+    pub use crate::embedded::{Embedded, Environment, Layout};
     pub use crate::fields::{Fields, FromText};
-    pub use crate::load::{load, load_latest};
+    pub use crate::load::{load, load_in, load_latest, load_latest_in};
     pub use crate::{Error, Secret, SecretString};
 }

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use capy_core::{Loaded, Precedence, ProjectKey, RunnerKey, resolve_sorted};
 
-use crate::embedded::{Embedded, Variables};
+use crate::embedded::{Embedded, Layout, Variables, put};
 use crate::fields::{Fields, Texts, callers};
 use crate::{Error, checkout, key_file};
 
@@ -20,17 +20,27 @@ pub(crate) enum Age {
     Latest,
 }
 
-#[allow(missing_docs, reason = "only generated code calls it")]
+#[allow(missing_docs, reason = "only the generated code of release 0.1 calls it")]
 pub fn load(embedded: &Embedded) -> Result<Fields, Error> {
-    choose(embedded, Age::Embedded)
+    load_in(embedded, Layout::default())
+}
+
+#[allow(missing_docs, reason = "only the generated code of release 0.1 calls it")]
+pub fn load_latest(embedded: &Embedded) -> Result<Fields, Error> {
+    load_latest_in(embedded, Layout::default())
 }
 
 #[allow(missing_docs, reason = "only generated code calls it")]
-pub fn load_latest(embedded: &Embedded) -> Result<Fields, Error> {
-    choose(embedded, Age::Latest)
+pub fn load_in(embedded: &Embedded, layout: Layout) -> Result<Fields, Error> {
+    choose(embedded, layout, Age::Embedded)
 }
 
-fn choose(embedded: &Embedded, age: Age) -> Result<Fields, Error> {
+#[allow(missing_docs, reason = "only generated code calls it")]
+pub fn load_latest_in(embedded: &Embedded, layout: Layout) -> Result<Fields, Error> {
+    choose(embedded, layout, Age::Latest)
+}
+
+fn choose(embedded: &Embedded, layout: Layout, age: Age) -> Result<Fields, Error> {
     let named = env::var_os("CAPY_ENV")
         .filter(|name| !name.is_empty())
         .map(|name| name.to_string_lossy().into_owned());
@@ -54,7 +64,7 @@ fn choose(embedded: &Embedded, age: Age) -> Result<Fields, Error> {
         }
     }
 
-    let root = checkout::own(embedded.project);
+    let root = checkout::own(embedded, layout);
     #[cfg(feature = "deploy")]
     if let Some((key, variables)) = crate::deploy::open(embedded, wanted.as_deref(), age)? {
         let then = if age == Age::Latest { "start the program again" } else { "build again" };
@@ -89,6 +99,11 @@ fn choose(embedded: &Embedded, age: Age) -> Result<Fields, Error> {
     match &root {
         _ if embedded.wanted.iter().all(is_given) => Ok(from_process("correct the variable")),
         Some(root) => {
+            let env = wanted.as_deref().unwrap_or("dev");
+            let own = (!has_code).then(|| checkout::plaintext(root, layout, env, embedded));
+            if let Some((file, variables)) = own.flatten() {
+                return Ok(Fields::new(resolve(&variables)?, file, "correct that file".into()));
+            }
             let texts = checkout::values(root, wanted.as_deref(), embedded)?;
             let default = if has_code { "the code's environment" } else { "dev" };
             Ok(stored_in(wanted.as_deref().unwrap_or(default), texts, "start the program again"))
@@ -130,24 +145,22 @@ pub(crate) fn check_choice(wanted: Option<&str>, opened: &str, what: &str) -> Re
     }
 }
 
-/// Applies the precedence of `exec`. Only a program in its own checkout has a `.env.local`.
+/// Applies the precedence of `exec`. Only a program in its own checkout has `.local` files.
 fn resolved(
     mut variables: Variables,
     key: &ProjectKey,
     root: Option<&Path>,
 ) -> Result<Texts, Error> {
+    let env = &key.id().env;
     for (name, value) in root.map_or(Ok(Vec::new()), |root| checkout::overrides(root, key))? {
-        match variables.binary_search_by(|(each, _)| each.cmp(&name)) {
-            Ok(at) => {
-                let env = &key.id().env;
-                if !env.is_dev() {
-                    let _ = writeln!(io::stderr(), "warning: .env.local overrides {name} of {env}");
-                }
-                variables[at].1 = value;
-            }
-            Err(at) => variables.insert(at, (name, value)),
+        if put(&mut variables, name.clone(), value) && !env.is_dev() {
+            let _ = writeln!(io::stderr(), "warning: a .local file overrides {name} of {env}");
         }
     }
+    resolve(&variables)
+}
+
+fn resolve(variables: &Variables) -> Result<Texts, Error> {
     let sorted: Vec<_> = variables.iter().map(|(name, value)| (name, value)).collect();
     let resolved = resolve_sorted(&sorted, &|name| env::var_os(name), Precedence::Caller)
         .map_err(Error::from_core)?;

@@ -226,3 +226,20 @@ fn no_key(home: &Home, org: &OrgId, address: &Address) -> Failure {
         None => Exit::Denied.because(cause, help),
     }
 }
+
+/// A member's keys, unlocked when they are first needed, and then kept for the workspace's other projects.
+#[derive(Default)]
+pub(crate) struct LazyAccess(Option<Access>);
+
+impl LazyAccess {
+    pub(crate) fn get(&mut self, org: &OrgId, address: &Address) -> Result<&Access> {
+        let held = self.0.take().filter(|held| held.org == *org);
+        Ok(self.0.insert(held.map_or_else(|| Access::unlock(org, address), Ok)?))
+    }
+}
+
+impl From<Option<Access>> for LazyAccess {
+    fn from(access: Option<Access>) -> Self {
+        Self(access)
+    }
+}

@@ -53,8 +53,9 @@ pub(crate) fn find(
             resolved(&verified.map_err(from_server)?)
         });
         let then = then.transpose()?;
+        let project = checkout.sibling(&id.project);
         let is_public = |name: &Name| {
-            id.project == checkout.settings.project && checkout.settings.public.contains(name)
+            project.as_ref().is_some_and(|project| project.settings.is_public(&id.env, name))
         };
         let known = now.values.iter().filter(|(name, text)| {
             then.as_ref().is_none_or(|then| then.values.get(*name) == Some(text))

@@ -48,7 +48,7 @@ impl Staged {
 }
 
 /// Follows symbolic links, also one whose target does not exist yet, so that the link survives.
-fn link_target(path: &Path) -> io::Result<PathBuf> {
+pub(crate) fn link_target(path: &Path) -> io::Result<PathBuf> {
     let mut path = path.to_owned();
     for _ in 0..40 {
         match fs::read_link(&path) {
@@ -165,4 +165,16 @@ pub(crate) fn to_json(data: &impl serde::Serialize) -> zeroize::Zeroizing<Vec<u8
         .expect("stored files are plain data");
     bytes.push(b'\n');
     bytes
+}
+
+/// Adds a line to a text file, which may be missing, with the file's own line ends.
+pub(crate) fn append_line(path: &Path, line: &str) -> Result<()> {
+    let bytes = capy_core::text::read_file(path, capy_core::MAX_FILE_BYTES)
+        .map_err(|error| error.in_file(path.display()))?
+        .unwrap_or_default();
+    let text = String::from_utf8_lossy(&bytes);
+    let end = capy_core::text::line_end_of(&text);
+    let gap = if text.is_empty() || text.ends_with('\n') { "" } else { end };
+    let longer = [&bytes[..], format!("{gap}{line}{end}").as_bytes()].concat();
+    Staged::new(path, &longer, Readers::Anyone)?.commit()
 }

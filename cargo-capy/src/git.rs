@@ -1,6 +1,6 @@
 //! What git knows about a checkout, and the `.gitignore` that keeps secrets out of it.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use capy_core::MAX_FILE_BYTES;
@@ -10,13 +10,16 @@ use ignore::gitignore::GitignoreBuilder;
 use crate::failure::{Exit, Result};
 
 /// A sample path, whether git must ignore it, and the line that sees to that.
-const RULES: [(&str, bool, &str); 8] = [
+const RULES: [(&str, bool, &str); 11] = [
     (".env", true, ".env"),
     (".env.any-environment", true, ".env.*"),
     (".env.local", true, ".env.local"),
     (".env.example", false, "!.env.example"),
     (".env.sample", false, "!.env.sample"),
     (".env.template", false, "!.env.template"),
+    (".env.dist", false, "!.env.dist"),
+    (".env.defaults", false, "!.env.defaults"),
+    (".env.tpl", false, "!.env.tpl"),
     (".capy/decrypt", true, ".capy/"),
     ("capy.lock", false, "!capy.lock"),
 ];
@@ -37,13 +40,29 @@ pub(crate) fn tracks(dir: &Path, file: &str) -> bool {
     output(dir, &["ls-files", "--", file]).is_some_and(|listed| !listed.is_empty())
 }
 
+pub(crate) fn tracks_path(file: &Path) -> bool {
+    let name = file.file_name().unwrap_or_default().to_string_lossy();
+    tracks(file.parent().unwrap_or(file), &format!(":(literal){name}"))
+}
+
+fn listed(dir: &Path, flags: &[&str], files: &[String]) -> Vec<String> {
+    if files.is_empty() {
+        return Vec::new();
+    }
+    let mut arguments = [&["--literal-pathspecs", "ls-files", "-z"], flags, &["--"]].concat();
+    arguments.extend(files.iter().map(String::as_str));
+    let listed = output(dir, &arguments).unwrap_or_default();
+    String::from_utf8_lossy(&listed).split_terminator('\0').map(str::to_owned).collect()
+}
+
+/// Those of `files` that git tracks.
+pub(crate) fn tracked(dir: &Path, files: &[String]) -> Vec<String> {
+    listed(dir, &[], files)
+}
+
 /// Those of `files` that the next `git add --all` would start to track.
 pub(crate) fn unignored(dir: &Path, files: &[String]) -> Vec<String> {
-    let arguments = ["ls-files", "--others", "--exclude-standard", "--"]
-        .into_iter()
-        .chain(files.iter().map(String::as_str));
-    let listed = output(dir, &arguments.collect::<Vec<_>>()).unwrap_or_default();
-    String::from_utf8_lossy(&listed).lines().map(str::to_owned).collect()
+    listed(dir, &["--others", "--exclude-standard"], files)
 }
 
 /// Whether a file that is yet to be written lies in a repository that does not ignore it.
@@ -60,8 +79,12 @@ pub(crate) fn once_tracked(dir: &Path, file: &str) -> bool {
 }
 
 /// The `.gitignore` in `root` with the lines that it lacks, or `None` if it lacks none.
-/// `also` names further files below `root` that must stay out of git.
-pub(crate) fn mended_ignore(root: &Path, also: &[&Path]) -> Result<Option<Vec<u8>>> {
+/// `also` names further files below `root` that must stay out of git, and `templates` those that must not.
+pub(crate) fn mended_ignore(
+    root: &Path,
+    also: &[&Path],
+    templates: &[PathBuf],
+) -> Result<Option<Vec<u8>>> {
     let path = root.join(".gitignore");
     let original = read_file(&path, MAX_FILE_BYTES)
         .map_err(|error| error.in_file(path.display()))?
@@ -91,6 +114,11 @@ pub(crate) fn mended_ignore(root: &Path, also: &[&Path]) -> Result<Option<Vec<u8
         let users_choice = line.starts_with("!.env") && ignores(&[], sample.as_ref());
         if ignores(&added, sample.as_ref()) != must_ignore && !users_choice {
             added.push(line.into());
+        }
+    }
+    for file in templates {
+        if ignores(&added, file) && !ignores(&[], file) {
+            added.push(format!("!{}", literal_pattern(file)));
         }
     }
     for file in also {

@@ -6,7 +6,7 @@ use capy_client::{GivenCode, Runner};
 use capy_core::workspace::Section;
 use capy_core::{DeployCode, EnvKeys, EnvName, Revision, RunnerKey};
 
-use crate::access::Access;
+use crate::access::{Access, LazyAccess};
 use crate::checkout::Checkout;
 use crate::failure::{Exit, Result};
 use crate::given_code;
@@ -53,10 +53,13 @@ pub(crate) fn fitting_code(
 ) -> Result<DeployCode> {
     let (code, what) = (given.read()?, format!("the code in {}", given.origin()));
     if code.org != checkout.settings.org || code.project_id.project != checkout.settings.project {
-        return Err(Exit::Denied.because(
-            format!("{what} is for another project than this one"),
-            "mint one here with `cargo capy deploy --env NAME`",
-        ));
+        let mint = "mint one here with `cargo capy deploy --env NAME`";
+        let help = checkout
+            .sibling(&code.project_id.project)
+            .map_or(mint.into(), |its| format!("run this in {}, or {mint}", its.dir().display()));
+        return Err(
+            Exit::Denied.because(format!("{what} is for another project than this one"), help)
+        );
     }
     match or_from_variable(named)?.filter(|named| *named != code.project_id.env) {
         Some(named) => Err(opens_only(&what, &code.project_id.env, &named)),
@@ -81,7 +84,7 @@ impl Holder {
     }
 
     fn from_key_file(checkout: &Checkout, named: Option<&EnvName>) -> Result<Option<Self>> {
-        let Some(file) = RunnerKey::find(&[checkout.root()])? else { return Ok(None) };
+        let Some(file) = RunnerKey::find(&[checkout.dir()])? else { return Ok(None) };
         let (what, sections) =
             (format!("the key in {}", file.origin()), checkout.lock()?.into_live_sections());
         let opened = sections.iter().find_map(|(env, section)| {
@@ -100,11 +103,16 @@ impl Holder {
         }
     }
 
+    pub(crate) fn is_member(&self) -> bool {
+        matches!(self.key, Key::Member)
+    }
+
     /// The keys for the revision that is to be read. A working copy that was never synced has none.
     pub(crate) fn unlock(
         self,
         checkout: &Checkout,
         revision: Option<&Revision>,
+        access: &mut LazyAccess,
     ) -> Result<EnvKeys> {
         match (self.key, revision) {
             (Key::File(keys), _) => Ok(keys),
@@ -113,33 +121,70 @@ impl Holder {
                 format!("capy.lock has no values for {}", self.env),
                 "have a member run `cargo capy sync`, and commit capy.lock",
             )),
-            (Key::Member, _) => {
-                checkout.unlock()?.keys_to_read(&checkout.project_id(&self.env), revision)
-            }
+            (Key::Member, _) => checkout
+                .unlock_once(access)?
+                .keys_to_read(&checkout.project_id(&self.env), revision),
         }
     }
 
-    /// The keys of each of `sections` that this machine can open, which may be none.
-    pub(crate) fn unlock_each(
+    fn unlock_sections(
+        self,
         checkout: &Checkout,
-        named: Option<&EnvName>,
-        sections: &BTreeMap<EnvName, Section>,
+        sections: &Sections,
+        access: &mut LazyAccess,
     ) -> Result<BTreeMap<EnvName, EnvKeys>> {
-        let holder = Self::choose(checkout, named)?;
-        if !matches!(holder.key, Key::Member) {
-            let env = holder.env.clone();
+        if !self.is_member() {
+            let env = self.env.clone();
             let section = sections.get(&env).ok_or_else(|| {
                 no_such_env(&env, sections.keys(), "have a member sync, and commit capy.lock")
             })?;
-            return Ok([(env, holder.unlock(checkout, Some(section.revision()))?)].into());
+            return Ok([(env, self.unlock(checkout, Some(section.revision()), access)?)].into());
         }
         if !Access::is_held(&checkout.settings.org) {
             return Ok(BTreeMap::new());
         }
-        let access = checkout.unlock()?;
+        let access = checkout.unlock_once(access)?;
         let revisions = sections.iter().map(|(env, section)| (env, section.revision()));
         let held = revisions
             .filter(|(_, revision)| access.keys(&revision.project_id, revision.generation).is_ok());
         held.map(|(env, revision)| Ok((env.clone(), access.keys_for_past(revision)?))).collect()
     }
+}
+
+pub(crate) type Sections = BTreeMap<EnvName, Section>;
+
+/// One project's lock, as far as this machine can open it.
+pub(crate) struct OpenedLock {
+    pub(crate) checkout: Checkout,
+    pub(crate) sections: Sections,
+    /// Those of the sections that it has a key for, which may be none.
+    pub(crate) keys: BTreeMap<EnvName, EnvKeys>,
+}
+
+/// Opens the locks of several projects with one unlock. With `only`, it takes those that have that environment.
+pub(crate) fn open_locks(
+    mut locks: Vec<(Checkout, Sections)>,
+    only: Option<&EnvName>,
+) -> Result<Vec<OpenedLock>> {
+    if let Some(env) = only {
+        if !locks.iter().any(|(_, sections)| sections.contains_key(env)) {
+            let known = locks.iter().flat_map(|(_, sections)| sections.keys());
+            return Err(no_such_env(env, known, "run `cargo capy sync` to learn of new ones"));
+        }
+        locks.iter_mut().for_each(|(_, sections)| sections.retain(|name, _| name == env));
+        locks.retain(|(_, sections)| !sections.is_empty());
+    }
+    let holders: Vec<_> =
+        locks.iter().map(|(checkout, _)| Holder::choose(checkout, only)).collect();
+    // A runner's key fits one project, and leaves the others closed.
+    let fits_one = holders.iter().flatten().any(|holder| !holder.is_member());
+    let mut access = LazyAccess::default();
+    let open = |((checkout, sections), holder): ((Checkout, Sections), Result<Holder>)| {
+        let keys = match holder {
+            Err(_) if fits_one => BTreeMap::new(),
+            holder => holder?.unlock_sections(&checkout, &sections, &mut access)?,
+        };
+        Ok(OpenedLock { checkout, sections, keys })
+    };
+    locks.into_iter().zip(holders).map(open).collect()
 }

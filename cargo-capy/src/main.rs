@@ -2,6 +2,7 @@
 
 mod access;
 mod address;
+mod adopt;
 mod cargo;
 mod checkout;
 mod cli;
@@ -21,6 +22,7 @@ mod home;
 mod leaks;
 mod login;
 mod phrase;
+mod plain_setting;
 mod program;
 mod progress;
 mod prompt;

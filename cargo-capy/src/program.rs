@@ -7,17 +7,26 @@ use std::io;
 use std::process::Command;
 
 use capy_core::workspace::Declarations;
-use capy_core::{EnvName, Loaded, Name, Precedence, ProjectId, Resolved, callers_value, resolve};
+use capy_core::{
+    EnvName, Loaded, Name, Precedence, ProjectId, Resolved, Values, callers_value, resolve,
+};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::checkout::{Checkout, DotenvFile, LOCAL_OVERRIDES};
+use crate::access::LazyAccess;
+use crate::checkout::Checkout;
 use crate::failure::{Exit, Failure, Result};
 use crate::holder::Holder;
-use crate::reading::{Reader, Source};
+use crate::reading::Reader;
 use crate::shell;
 
-/// An environment's values, resolved against this process.
+/// An environment's values, decrypted and with their references still in them.
+pub(crate) struct Unlocked {
+    id: ProjectId,
+    values: Values,
+}
+
+/// An environment's values, resolved for one program.
 pub(crate) struct Supply {
     id: ProjectId,
     resolved: Resolved,
@@ -27,6 +36,77 @@ pub(crate) struct Supply {
 #[derive(Default, Deserialize, Serialize)]
 pub(crate) struct Additions(pub(crate) BTreeMap<String, Zeroizing<String>>);
 
+impl Unlocked {
+    pub(crate) fn open(
+        checkout: &Checkout,
+        named: Option<&EnvName>,
+        access: &mut LazyAccess,
+    ) -> Result<Self> {
+        if is_blank(checkout)? {
+            let env = named.cloned().unwrap_or_else(EnvName::dev);
+            return Ok(Self { id: checkout.project_id(&env), values: Values::new() });
+        }
+        let holder = Holder::choose(checkout, named)?;
+        let id = checkout.project_id(&holder.env);
+        let outer =
+            Loaded::of_process().filter(|outer| outer.id.project == id.project && outer.id != id);
+        if let Some(outer) = outer {
+            let cause = format!(
+                "an outer `cargo capy` has put the values of {} in this process, and they would mix with those of {}",
+                outer.id.env, id.env
+            );
+            return Err(Exit::Failed.because(cause, "run this outside it"));
+        }
+        Ok(Self {
+            id,
+            values: Reader::for_program(checkout, holder, access)?.with_overrides(checkout)?,
+        })
+    }
+
+    /// Keeps the names that `matters` accepts. `from_cargo` gives what Cargo has set for the program,
+    /// such as `CARGO_MANIFEST_DIR`; references read that, but it wins over no stored value.
+    pub(crate) fn resolve(
+        &self,
+        precedence: Precedence,
+        matters: impl Fn(&Name) -> bool,
+        from_cargo: impl Fn(&str) -> Option<OsString>,
+    ) -> Result<Supply> {
+        let process = |name: &str| {
+            let could_win = precedence == Precedence::Caller && self.values.contains_key(name);
+            from_cargo(name).filter(|_| !could_win).or_else(|| std::env::var_os(name))
+        };
+        let mut resolved = resolve(&self.values, &process, precedence)?;
+        resolved.values.retain(|name, _| matters(name));
+        resolved.shadowed.retain(|name| matters(name));
+        resolved.unset.retain(|(name, _)| matters(name));
+        Ok(Supply { id: self.id.clone(), resolved })
+    }
+}
+
+/// Whether this is the root of a workspace whose values are all in other folders. It has none in any
+/// environment, so a program there needs no key.
+pub(crate) fn is_blank(checkout: &Checkout) -> Result<bool> {
+    let dev = EnvName::dev();
+    let has_file = || {
+        checkout.working_copy_path(&dev).exists()
+            || dev.override_files().iter().any(|file| checkout.dir().join(file).exists())
+    };
+    if !checkout.is_root() || !checkout.has_siblings() || has_file() {
+        return Ok(false);
+    }
+    let lock = checkout.lock()?;
+    Ok(lock.live_sections().all(|(env, section)| env.is_dev() && section.entries().is_empty()))
+}
+
+/// What to say to someone who starts a program in `dir`, if dotenvy would have read another file there.
+pub(crate) fn unread_warning(checkout: &Checkout, dir: &std::path::Path) -> Option<String> {
+    let file = checkout.unread_dotenv(dir)?;
+    Some(format!(
+        "{file} is passed over, and the program gets the values of {}; `cargo capy adopt` takes it in",
+        checkout.shown(capy_core::workspace::LOCK_FILE)
+    ))
+}
+
 impl Supply {
     /// Unlocks an environment, and reports what may surprise among the names that `matters` accepts.
     pub(crate) fn unlock(
@@ -35,33 +115,18 @@ impl Supply {
         precedence: Precedence,
         matters: impl Fn(&Name) -> bool,
     ) -> Result<Self> {
-        let holder = Holder::choose(checkout, named)?;
-        let env = &holder.env.clone();
-        let outer = Loaded::of_process()
-            .filter(|outer| outer.id.project == checkout.settings.project && outer.id.env != *env);
-        if let Some(Loaded { id, .. }) = outer {
-            let cause = format!(
-                "an outer `cargo capy` has put the values of {} in this process, and they would mix with those of {env}",
-                id.env
-            );
-            return Err(Exit::Failed.because(cause, "run this outside it"));
-        }
-        let source = Source::find(checkout, env)?;
-        let overrides = DotenvFile::read(checkout.root(), LOCAL_OVERRIDES)?;
-        let values =
-            Reader::unlock(checkout, holder, source)?.with_overrides(checkout, &overrides)?;
-        let mut resolved = resolve(&values, &|name| std::env::var_os(name), precedence)?;
-        resolved.values.retain(|name, _| matters(name));
-        resolved.shadowed.retain(|name| matters(name));
-        resolved.unset.retain(|(name, _)| matters(name));
-        if !resolved.shadowed.is_empty() {
-            let names = shell::list(&resolved.shadowed);
-            shell::warn(format_args!(
-                "your environment already sets {names}, and wins; unset it, or use `cargo capy run` or `exec` with --override"
-            ));
-        }
-        warn_of_unset(resolved.unset.iter());
-        Ok(Self { id: checkout.project_id(env), resolved })
+        let unlocked = Unlocked::open(checkout, named, &mut LazyAccess::default())?;
+        let supply = unlocked.resolve(precedence, matters, |_| None)?;
+        supply.warnings().iter().for_each(shell::warn);
+        Ok(supply)
+    }
+
+    pub(crate) fn warnings(&self) -> Vec<String> {
+        let names = shell::list(&self.resolved.shadowed);
+        let shadowed = (!names.is_empty()).then(|| format!(
+            "your environment already sets {names}, and wins; unset it, or use `cargo capy run` or `exec` with --override"
+        ));
+        shadowed.into_iter().chain(self.resolved.unset.iter().map(unset_warning)).collect()
     }
 
     pub(crate) fn env(&self) -> &EnvName {
@@ -123,12 +188,12 @@ impl Supply {
     }
 }
 
+fn unset_warning((name, to): &(Name, String)) -> String {
+    format!("{name} refers to {to}, which is not set here, so that part is empty")
+}
+
 pub(crate) fn warn_of_unset<'a>(unset: impl Iterator<Item = &'a (Name, String)>) {
-    for (name, to) in unset {
-        shell::warn(format_args!(
-            "{name} refers to {to}, which is not set here, so that part is empty"
-        ));
-    }
+    unset.map(unset_warning).for_each(shell::warn);
 }
 
 /// A command for a program and its arguments.

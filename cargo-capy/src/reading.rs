@@ -5,8 +5,8 @@ use capy_core::merge::{Risk, risks};
 use capy_core::workspace::{Lock, Section};
 use capy_core::{EnvKeys, EnvName, Name, Revision, Values};
 
-use crate::access::Access;
-use crate::checkout::{Checkout, DotenvFile, LOCAL_OVERRIDES, LockFile};
+use crate::access::{Access, LazyAccess};
+use crate::checkout::{Checkout, DotenvFile, LockFile};
 use crate::failure::{Exit, Result};
 use crate::holder::Holder;
 use crate::shell;
@@ -36,7 +36,7 @@ pub(crate) fn live_section(mut lock: Lock, env: &EnvName) -> Result<Section> {
 
 impl Source {
     pub(crate) fn find(checkout: &Checkout, env: &EnvName) -> Result<Self> {
-        let file = DotenvFile::read(checkout.root(), &env.file_name())?;
+        let file = checkout.working_copy(env)?;
         if !file.exists() {
             return live_section(checkout.lock()?, env).map(Self::Lock);
         }
@@ -57,6 +57,24 @@ impl Source {
         }
     }
 
+    /// As the file has them. One that is defined twice comes twice.
+    pub(crate) fn names_in_order(&self) -> Vec<&Name> {
+        match self {
+            Self::WorkingCopy { file, .. } => file.names_in_order().collect(),
+            Self::Lock(_) => self.names(),
+        }
+    }
+
+    /// Whether reading it takes a key. A member checks the seal of a lock even if it has no values.
+    fn needs_key(&self, checkout: &Checkout) -> bool {
+        match self {
+            Self::WorkingCopy { file, .. } => file.has_snippets(),
+            Self::Lock(section) => {
+                !section.entries().is_empty() || Access::is_held(&checkout.settings.org)
+            }
+        }
+    }
+
     fn revision(&self) -> Option<&Revision> {
         match self {
             Self::WorkingCopy { synced, .. } => synced.as_ref(),
@@ -67,14 +85,46 @@ impl Source {
 
 /// An environment, unlocked.
 pub(crate) struct Reader {
+    env: EnvName,
     source: Source,
-    keys: EnvKeys,
+    /// The files of personal values, for a program.
+    overrides: Vec<DotenvFile>,
+    /// Nothing where nothing is encrypted.
+    keys: Option<EnvKeys>,
 }
 
 impl Reader {
     /// Makes one request, unless the checkout is from before a rotation, and keeps no connection.
     pub(crate) fn unlock(checkout: &Checkout, holder: Holder, source: Source) -> Result<Self> {
-        Ok(Self { keys: holder.unlock(checkout, source.revision())?, source })
+        Self::with_files(checkout, holder, source, Vec::new(), &mut LazyAccess::default())
+    }
+
+    /// Like [`Reader::unlock`], with the files of personal values.
+    pub(crate) fn for_program(
+        checkout: &Checkout,
+        holder: Holder,
+        access: &mut LazyAccess,
+    ) -> Result<Self> {
+        let (source, overrides) =
+            (Source::find(checkout, &holder.env)?, checkout.overrides(&holder.env)?);
+        Self::with_files(checkout, holder, source, overrides, access)
+    }
+
+    fn with_files(
+        checkout: &Checkout,
+        holder: Holder,
+        source: Source,
+        overrides: Vec<DotenvFile>,
+        access: &mut LazyAccess,
+    ) -> Result<Self> {
+        // A deploy code is always shown to the server, so that one which was revoked stops the job.
+        let needs_key = !holder.is_member()
+            || source.needs_key(checkout)
+            || overrides.iter().any(DotenvFile::has_snippets);
+        let env = holder.env.clone();
+        let keys =
+            needs_key.then(|| holder.unlock(checkout, source.revision(), access)).transpose()?;
+        Ok(Self { env, source, overrides, keys })
     }
 
     pub(crate) fn as_member(
@@ -83,40 +133,38 @@ impl Reader {
         env: &EnvName,
         source: Source,
     ) -> Result<Self> {
-        Ok(Self {
-            keys: access.keys_to_read(&checkout.project_id(env), source.revision())?,
-            source,
-        })
+        let keys = Some(access.keys_to_read(&checkout.project_id(env), source.revision())?);
+        Ok(Self { env: env.clone(), source, overrides: Vec::new(), keys })
+    }
+
+    pub(crate) fn names_in_order(&self) -> impl Iterator<Item = &Name> {
+        self.source.names_in_order().into_iter()
     }
 
     /// The project's own values. One that cannot be decrypted is an error.
     pub(crate) fn values(&self) -> Result<Values> {
-        match &self.source {
-            Source::WorkingCopy { file, .. } => self.open(file),
-            Source::Lock(section) => {
-                Ok(LockFile::verify(section, &self.keys)?.variables().values().clone())
+        match (&self.source, &self.keys) {
+            (Source::WorkingCopy { file, .. }, _) => self.open(file),
+            (Source::Lock(section), Some(keys)) => {
+                Ok(LockFile::verify(section, keys)?.variables().values().clone())
             }
+            (Source::Lock(_), None) => Ok(Values::new()),
         }
     }
 
-    /// The values for a program: the project's, under those in `.env.local`.
-    pub(crate) fn with_overrides(
-        &self,
-        checkout: &Checkout,
-        overrides: &DotenvFile,
-    ) -> Result<Values> {
-        let mut values = self.values()?;
+    /// The values for a program: the project's, under the personal ones.
+    pub(crate) fn with_overrides(&self, checkout: &Checkout) -> Result<Values> {
+        let (env, mut values) = (&self.env, self.values()?);
         match &self.source {
+            // An outside contributor has nothing to sync with.
+            Source::WorkingCopy { .. }
+                if self.keys.is_none() && !Access::is_held(&checkout.settings.org) => {}
             Source::WorkingCopy { file, .. } => {
-                let mut exposed = file
-                    .plaintext_names()
-                    .filter(|name| !checkout.settings.public.contains(*name))
-                    .peekable();
-                if exposed.peek().is_some() {
+                let exposed = shell::list(file.unsynced(&checkout.settings.public(env)));
+                if !exposed.is_empty() {
                     shell::warn(format_args!(
-                        "{} has {} in plaintext; run `cargo capy sync`",
-                        file.name,
-                        shell::list(exposed)
+                        "{} has {exposed} in plaintext; run `cargo capy sync`",
+                        file.name
                     ));
                 }
             }
@@ -133,16 +181,15 @@ impl Reader {
                 }
             }
         }
-        let env = &self.keys.current().id().env;
-        let replaced: Vec<&Name> =
-            overrides.entries().keys().filter(|name| values.contains_key(*name)).collect();
-        if !env.is_dev() && !replaced.is_empty() {
-            shell::warn(format_args!(
-                "{LOCAL_OVERRIDES} overrides {} of {env}",
-                shell::list(replaced)
-            ));
+        for file in &self.overrides {
+            let replaced =
+                shell::list(file.entries().keys().filter(|name| values.contains_key(*name)));
+            // Only the file for every environment can have been meant for another.
+            if !env.is_dev() && !replaced.is_empty() && file.path().ends_with(".env.local") {
+                shell::warn(format_args!("{} overrides {replaced} of {env}", file.name));
+            }
+            values.extend(self.open(file)?);
         }
-        values.extend(self.open(overrides)?);
         Ok(values)
     }
 
@@ -152,11 +199,12 @@ impl Reader {
                 Entry::Plain(value) => return Ok((name.clone(), value.clone())),
                 Entry::Snippet(snippet) => snippet,
             };
+            let keys = self.keys.as_ref().expect("a file with snippets is read with a key");
             // The usual case, which needs no resource id hashed.
-            if let Ok(value) = self.keys.current().open_as(name, snippet) {
+            if let Ok(value) = keys.current().open_as(name, snippet) {
                 return Ok((name.clone(), value));
             }
-            let (why, help) = match self.keys.open(snippet) {
+            let (why, help) = match keys.open(snippet) {
                 Ok((inner, value)) if inner == *name => return Ok((inner, value)),
                 Ok((inner, _)) => (
                     format!("holds the snippet of {inner}"),

@@ -183,3 +183,57 @@ fn embedded_secrets_load_from_the_runner_without_mixing_environments() {
     repo.capy("build --env nonsense").exits(1).says("no environment named");
     repo.capy("exec -- cargo run").ok().says("every build script sees");
 }
+
+#[test]
+fn short_names_clusters_and_any_other_command_are_as_in_cargo() {
+    let repo = workspace("typed");
+    repo.append("a/Cargo.toml", "[features]\nx = []\n");
+    for command in ["run -qp typed-a one -q", "r -qF x -ptyped-a -- one -q"] {
+        assert_eq!(repo.capy(command).ok().stdout, "A=canary-a-71 [\"one\", \"-q\"]\n");
+    }
+    repo.capy("t -p typed-a --lib").ok();
+    for command in ["b", "doc --no-deps", "d --no-deps", "cargo check"] {
+        repo.append("spy/build.rs", "\n");
+        repo.remove("../spied");
+        repo.capy(command).ok();
+        assert_build_saw_only_build_env(&repo);
+    }
+    assert_eq!(repo.capy("cargo run -qp typed-a").ok().stdout, "FOR_BUILD=for-build []\n");
+    assert_eq!(
+        repo.capy("cargo tree -e features").ok().stdout,
+        repo.cargo("tree -e features").ok().stdout
+    );
+
+    repo.capy("env add production").ok();
+    repo.set("A --env production", "live");
+    repo.replace(
+        "Cargo.toml",
+        "build-env = [\"FOR_BUILD\"]",
+        "version = 2\nenv.dev.build-env = [\"A\"]",
+    );
+    assert_eq!(repo.capy("cargo run -qp typed-b").ok().stdout, "A=canary-a-71 []\n");
+    assert_eq!(repo.capy("cargo -e production run -qp typed-b").ok().stdout, "[]\n");
+}
+
+#[test]
+#[ignore = "needs clippy"]
+fn clippy_takes_its_own_arguments() {
+    let repo = workspace("clippy");
+    repo.write("a/src/main.rs", "fn main() { return; }");
+    repo.capy("clippy -p clippy-a").ok();
+    repo.capy("clippy -p clippy-a -- -D warnings").exits(101).says("needless");
+    assert_build_saw_only_build_env(&repo);
+}
+
+#[test]
+fn doctest_that_exits_does_not_hide_one_that_fails() {
+    let repo = workspace("merged");
+    let doctest =
+        |name: &str, code: &str| format!("/// ```\n/// {code}\n/// ```\npub fn {name}() {{}}\n");
+    repo.write(
+        "a/src/lib.rs",
+        doctest("a", "std::process::exit(0);") + &doctest("b", "assert!(false);"),
+    );
+    let run = repo.capy("test -p merged-a --doc -- --test-threads 1").exits(101);
+    assert!(run.stdout.contains("1 passed; 1 failed"), "{}", run.stdout);
+}

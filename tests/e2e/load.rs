@@ -141,3 +141,16 @@ fn thousand_secrets_compile_with_optimisation_in_little_memory() {
         "value-999"
     );
 }
+
+#[test]
+fn program_finds_its_checkout_whatever_cargo_calls_its_lock_in_a_build_dir() {
+    let repo = Repo::program("relocated");
+    let away = repo.ship("relocated");
+    // As Cargo 1.96 and later lay a test out under `build-dir`.
+    away.write("debug/.cargo-build-lock", "");
+    let program = away.dir.join("debug/build/relocated/0123/out/program");
+    std::fs::create_dir_all(program.parent().unwrap()).unwrap();
+    std::fs::rename(away.dir.join("program"), &program).unwrap();
+    let run = Run::of(repo.command(program).env("CARGO_MANIFEST_DIR", &repo.dir), b"");
+    assert_eq!(run.ok().stdout, "dev-a 1 Some(\"dev-extra\")\n");
+}

@@ -2,12 +2,14 @@
 #![cfg(unix)]
 #![allow(clippy::unwrap_used)]
 
+mod adopt;
 mod backups;
 mod bad_input;
 mod blind;
 mod cargo_commands;
 mod check;
 mod deploy;
+mod dotenv;
 mod editor;
 mod embed;
 mod environments;
@@ -28,6 +30,8 @@ mod model;
 mod openapi;
 mod operations;
 mod polish;
+mod projects;
+mod readers;
 mod recovery;
 mod redact;
 mod release;

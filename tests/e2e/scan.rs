@@ -177,3 +177,57 @@ fn merge_driver_takes_the_newer_revision_of_each_environment() {
     repo.try_git("pull --quiet --no-rebase --no-edit ../other main").exits(1);
     assert!(repo.read("capy.lock").contains("<<<<<<< ours"));
 }
+
+#[test]
+fn hook_judges_only_the_lines_that_a_commit_adds() {
+    let repo = project();
+    let old = format!("one\n{TOKEN}\n{}", "more lines of text\n".repeat(9));
+    repo.write("README", &old);
+    repo.write("sub/.env", "OLD=bare\n");
+    repo.write(".env.example", "A=placeholder\n");
+    repo.git("add --force sub/.env");
+    repo.commit();
+    repo.capy("hooks install").ok();
+    repo.write("README", format!("zero\n{old}last\n"));
+    repo.append("sub/.env", "# a comment\n");
+    repo.commit();
+    repo.git("mv README README.md");
+    repo.commit();
+
+    repo.append("README.md", &format!("{TOKEN}\n"));
+    repo.append("sub/.env", "NEW=bare\n");
+    repo.git("mv .env.example sub/.env.staging");
+    repo.git("add --update");
+    let expected = "README.md:14: the value of TOKEN\nsub/.env:3: a .env file in plaintext\nsub/.env.staging:1: a .env file in plaintext\n";
+    assert_eq!(repo.capy("scan --staged").exits(1).stdout, expected);
+}
+
+#[test]
+fn scan_sums_up_a_name_that_is_everywhere_and_spares_exempt_paths() {
+    let repo = Repo::local("APP_NAME=storefront\nAPI_TOKEN=canary-token\n");
+    repo.write("README", "storefront\n".repeat(500));
+    repo.write("tests/fixtures/a", "canary-token\n".repeat(30));
+    let run = repo
+        .capy("scan")
+        .exits(1)
+        .says("add it to `env.dev.public` under [package.metadata.capy]")
+        .says("if APP_NAME is");
+    assert!(!run.stderr.contains("API_TOKEN") && run.stdout.lines().count() == 2, "{}", run.stdout);
+    assert!(run.stdout.contains("APP_NAME is in 500 lines of 1 file, such as README:1"));
+    assert_eq!(
+        serde_json::from_str::<Vec<serde_json::Value>>(&repo.capy("scan --json").stdout)
+            .unwrap()
+            .len(),
+        530
+    );
+
+    repo.append(
+        "Cargo.toml",
+        "version = 2\nenv.dev.public = [\"APP_NAME\"]\nexempt = [\"tests/fixtures/\"]\n",
+    );
+    repo.commit();
+    for command in ["scan", "scan --history"] {
+        repo.capy(command).ok();
+    }
+    repo.capy("scan tests").exits(1);
+}

@@ -35,7 +35,7 @@ impl Terminal {
 
 #[test]
 fn first_sync_sets_everything_up_and_shows_the_phrase_once() {
-    let repo = Repo::bare("A=1\n");
+    let repo = Repo::bare("A=secret\n");
     let mut terminal = Terminal::run(repo.capy_command("sync"));
     let shown = terminal.answer("press Enter", "");
     terminal.exits(0);
@@ -45,7 +45,7 @@ fn first_sync_sets_everything_up_and_shows_the_phrase_once() {
         repo.read("capy.lock")
             .contains(master.key_check(&repo.setting("org").parse().unwrap()).as_str())
     );
-    assert_eq!(repo.get("A"), "1");
+    assert_eq!(repo.get("A"), "secret");
     assert!(!Terminal::run(repo.capy_command("sync")).exits(0).contains("phrase"));
 }
 

@@ -109,6 +109,24 @@ impl Document {
         &self.entries
     }
 
+    /// Each name and its line, in the file's own order. One that is defined twice comes twice.
+    pub fn names_in_order(&self) -> impl Iterator<Item = (&Name, usize)> {
+        self.layout.assignments.iter().map(|assignment| (&assignment.name, assignment.line))
+    }
+
+    /// Whether any value is encrypted.
+    pub fn has_snippets(&self) -> bool {
+        self.entries.values().any(|entry| matches!(entry, Entry::Snippet(_)))
+    }
+
+    /// The variables that are not encrypted.
+    pub fn plaintext(&self) -> impl Iterator<Item = (&Name, &Value)> {
+        self.entries.iter().filter_map(|(name, entry)| match entry {
+            Entry::Plain(value) => Some((name, value)),
+            Entry::Snippet(_) => None,
+        })
+    }
+
     /// The line on which `name` is first defined.
     pub fn line_of(&self, name: &Name) -> Option<usize> {
         self.layout.assignments.iter().find(|a| a.name == *name).map(|a| a.line)

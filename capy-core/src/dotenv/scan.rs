@@ -79,7 +79,7 @@ impl<'a> Scanner<'a> {
         let rest = self.rest();
         let is_end = |byte: &u8| matches!(byte, b'\n' | b'\r');
         // Without an early exit inside a block, the compiler compares it all at once.
-        let blocks = rest.as_bytes().as_chunks::<16>().0.iter();
+        let blocks = rest.as_bytes().chunks_exact(16);
         let clear = 16
             * blocks
                 .take_while(|block| !block.iter().fold(false, |found, byte| found | is_end(byte)))
@@ -140,7 +140,7 @@ impl<'a> Scanner<'a> {
         let capitals = name.bytes().filter(u8::is_ascii_uppercase).count();
         let is_mixed =
             capitals * 4 >= name.len() && name.contains(|c: char| c.is_ascii_lowercase());
-        let is_padded = is_base64(name) && (name.len() + 1 + value.len()).is_multiple_of(4);
+        let is_padded = is_base64(name) && (name.len() + 1 + value.len()) % 4 == 0;
         is_padded
             && (value == "=" || (value.is_empty() && is_mixed && (continues || name.len() >= 15)))
     }

@@ -70,6 +70,16 @@ impl Keyring {
         }
     }
 
+    /// Whether it has a key for any environment of this project.
+    pub fn reaches_project(&self, project: &crate::Project) -> bool {
+        match &self.keys {
+            Keys::Master(_) => true,
+            Keys::Scoped(scoped) => {
+                scoped.keys.iter().any(|key| key.project_id.project == *project)
+            }
+        }
+    }
+
     /// Recognises the master key that these keys came from.
     pub fn key_check(&self) -> KeyCheck {
         match &self.keys {

@@ -8,7 +8,7 @@ use crate::name::is_name;
 use crate::text::{Encoding, is_merge_marker};
 use crate::{Blob, EnvName, Error, Name, OrgId, Project, ProjectId, Result, Revision, Snippet};
 
-/// The lock's file name, beside the workspace's `Cargo.toml`.
+/// The lock's file name, in its project's folder.
 pub const LOCK_FILE: &str = "capy.lock";
 /// The most bytes in a lock.
 pub const MAX_LOCK_BYTES: usize = 128 << 20;
@@ -68,7 +68,7 @@ impl Lock {
         let toml = Toml::parse(text, HELP)?;
         let root = toml.root();
         root.required("version")?;
-        root.version_is_known("this lock")?;
+        root.known_version("this lock", 1)?;
         root.only(&["version", "org", "project", "environments"])?;
         let lock = Self {
             org: root.required("org")?.parse()?,

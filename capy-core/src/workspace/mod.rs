@@ -2,19 +2,23 @@
 
 #[cfg(feature = "client")]
 mod conflict;
+#[cfg(feature = "client")]
+mod edit;
 mod lock;
 mod manifest;
 mod needs;
-#[cfg(feature = "client")]
-mod register;
 mod root;
 mod secret_type;
+mod settings;
 mod toml;
 #[cfg(feature = "client")]
 mod verify;
 
+#[cfg(feature = "client")]
+pub use edit::ManifestEdit;
 pub use lock::{LOCK_FILE, Lock, MAX_LOCK_BYTES, Section, SectionEntry};
-pub use manifest::{Declaration, Declarations, Manifest, Settings};
+pub use manifest::{Declaration, Declarations, Manifest};
 pub use needs::{Gap, Needs, field_name};
-pub use root::Location;
+pub use root::{Location, normalize};
 pub use secret_type::SecretType;
+pub use settings::Settings;

@@ -35,6 +35,11 @@ impl Location {
         })
     }
 
+    /// The workspace whose root this manifest is known to be.
+    pub fn of_root(root: Manifest) -> Self {
+        Self { root, member: None }
+    }
+
     /// The manifest that the search began at.
     pub fn nearest(&self) -> &Manifest {
         self.member.as_ref().unwrap_or(&self.root)
@@ -45,9 +50,8 @@ fn root_above(start: &Manifest) -> Result<Option<Manifest>> {
     if start.table("workspace").is_some() {
         return Ok(None);
     }
-    if let Some(pointer) = start.table("package").and_then(|package| package.get("workspace")) {
-        let dir = pointer.text().map_err(|error| error.in_file(start.path().display()))?;
-        return Manifest::read(&normalize(&start.dir().join(dir).join(MANIFEST))).map(Some);
+    if let Some(root) = pointed_to(start)? {
+        return Ok(Some(root));
     }
     // What lies above a packaged or vendored crate is somebody else's workspace.
     if start.is_packaged() {
@@ -60,23 +64,35 @@ fn root_above(start: &Manifest) -> Result<Option<Manifest>> {
             if claims(&candidate, start.path()) {
                 return Ok(Some(candidate));
             }
+            if let Some(root) = pointed_to(&candidate)? {
+                return Ok(Some(root));
+            }
         }
     }
     Ok(None)
 }
 
+/// The root that a package names in `package.workspace`.
+fn pointed_to(manifest: &Manifest) -> Result<Option<Manifest>> {
+    let Some(pointer) = manifest.table("package").and_then(|package| package.get("workspace"))
+    else {
+        return Ok(None);
+    };
+    let dir = pointer.text().map_err(|error| error.in_file(manifest.path().display()))?;
+    Manifest::read(&normalize(&manifest.dir().join(dir).join(MANIFEST))).map(Some)
+}
+
 /// A workspace claims all below it, except what `exclude` covers and `members` does not name.
 fn claims(candidate: &Manifest, member: &Path) -> bool {
-    let Some(workspace) = candidate.table("workspace") else { return false };
     let covers = |key| {
-        let dirs = workspace.get(key).and_then(|list| list.texts().ok()).unwrap_or_default();
+        let dirs = candidate.workspace_list(key);
         dirs.iter().any(|dir| member.starts_with(candidate.dir().join(dir)))
     };
-    !covers("exclude") || covers("members")
+    candidate.table("workspace").is_some() && (!covers("exclude") || covers("members"))
 }
 
 /// Drops `.` and `..` without following links, as Cargo does.
-fn normalize(path: &Path) -> PathBuf {
+pub fn normalize(path: &Path) -> PathBuf {
     let mut out = PathBuf::new();
     for component in path.components() {
         match component {

@@ -190,13 +190,13 @@ impl<'a> Node<'a> {
         self.key.parse().map_err(|error| self.place(error))
     }
 
-    /// Checks a `version` key, which may be left out while it is 1.
-    pub(super) fn version_is_known(self, what: &str) -> Result<()> {
-        let Some(version) = self.get("version") else { return Ok(()) };
+    /// Reads a `version` key, which may be left out while it is 1.
+    pub(super) fn known_version(self, what: &str, newest: i64) -> Result<i64> {
+        let Some(version) = self.get("version") else { return Ok(1) };
         match version.integer()? {
-            1 => Ok(()),
-            2.. => Err(Error::too_new(what)),
-            _ => Err(version.error("`version` must be 1")),
+            ..1 => Err(version.error("`version` must be 1 or more")),
+            later if later > newest => Err(Error::too_new(what)),
+            known => Ok(known),
         }
     }
 }

@@ -12,8 +12,10 @@ fn read(text: &str) -> capy_core::Result<Manifest> {
 }
 
 fn registered(text: &str) -> String {
-    let bytes = read(text).unwrap().with_project(&org(), &project(), None).unwrap();
-    let text = String::from_utf8(bytes).unwrap();
+    let manifest = read(text).unwrap();
+    let mut edit = manifest.edit().unwrap();
+    edit.register(&org(), &project(), None).unwrap();
+    let text = String::from_utf8(edit.to_bytes()).unwrap();
     assert_eq!(read(&text).unwrap().settings().unwrap().unwrap().project, project());
     text
 }
@@ -49,7 +51,7 @@ fn registering_joins_what_is_already_there() {
     ];
     for text in cases {
         let settings = read(&registered(text)).unwrap().settings().unwrap().unwrap();
-        assert_eq!(Vec::from_iter(settings.public), [name("A")], "{text}");
+        assert_eq!(Vec::from_iter(settings.always_public()), [name("A")], "{text}");
     }
     registered("[package]\nname = 'a'\nmetadata = { other = 1 }\n");
     registered("[package]\nname = 'a'\n[package.metadata.capy.secrets]\nA = {}\n");
@@ -61,7 +63,15 @@ fn wrong_settings_are_named_with_their_line() {
     let faults = [
         (format!("{good}sever = 'https://x'\n"), ":6: `sever` is not a key"),
         (format!("{good}public = 'A'\n"), ":6: `public` must be a list"),
-        (format!("{good}version = 2\nnew = 1\n"), "newer release"),
+        (format!("{good}version = 3\nnew = 1\n"), "newer release"),
+        (format!("{good}exempt = []\n"), ":6: `exempt` is a setting that older"),
+        (format!("{good}version = 2\nenv.dev.pubic = []\n"), ":7: `pubic` is not a key"),
+        (format!("{good}version = 2\nenv.Dev.public = []\n"), "environment's name"),
+        (format!("{good}version = 2\nprojects.'a/../b'.project = ''\n"), "relative path"),
+        (
+            format!("{good}version = 2\nprojects.a.project = '{}'\n", project()),
+            "id or the folder of another",
+        ),
         (good.replace(org().as_str(), "../../x"), ":4: an org id must be"),
         (format!("{good}public\u{a0}= []\n"), "no-break"),
         (format!("{good}<<<<<<< HEAD\n"), ":6: this is the marker"),
@@ -83,15 +93,26 @@ fn root_is_the_one_that_cargo_finds() {
         let manifest = format!("[package]\nname = '{name}'\nedition = '2024'\n{extra}");
         fs::write(top.join(dir).join("Cargo.toml"), manifest).unwrap();
     };
-    package("w", "[workspace]\nmembers = ['crates/*', 'out/in', '../beside']\nexclude = ['out']");
+    package(
+        "w",
+        "[workspace]\nmembers = ['crates/*', 'out/in', '../beside', '../beside/below']\nexclude = ['out']",
+    );
     package("w/crates/a", "");
     package("w/out/in", "");
     package("w/out/lone", "");
     package("w/nested", "[workspace]");
     package("beside", "workspace = '../w'");
-    for start in
-        ["w/src", "w/crates", "w/crates/a/src", "w/out/in", "w/out/lone", "w/nested/src", "beside"]
-    {
+    package("beside/below", "");
+    for start in [
+        "w/src",
+        "w/crates",
+        "w/crates/a/src",
+        "w/out/in",
+        "w/out/lone",
+        "w/nested/src",
+        "beside",
+        "beside/below",
+    ] {
         let arguments = ["locate-project", "--workspace", "--message-format", "plain"];
         let cargo = std::process::Command::new(env!("CARGO"))
             .args(arguments)

@@ -4,77 +4,76 @@
 //! values over a private socket. So nothing secret is in Cargo's environment, arguments or files.
 
 mod arguments;
+mod packages;
 mod relay;
 mod runners;
 
-use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::Path;
 use std::process::Command;
 
-use capy_core::workspace::{Declarations, Manifest};
-use capy_core::{EnvName, Name, Precedence};
+use capy_core::{EnvName, Name, Precedence, Project};
 
 pub(crate) use arguments::{Arguments, is_verb};
 pub(crate) use relay::run_as_runner;
 
-use crate::checkout::{Checkout, Members};
+use crate::access::LazyAccess;
+use crate::checkout::Checkout;
 use crate::failure::{Exit, Result};
-use crate::program::{Additions, Supply};
+use crate::holder::Holder;
+use crate::program::{self, Additions, Supply, Unlocked};
 use crate::reading::Source;
 use crate::{shell, wait};
+use packages::{Package, Packages};
 use relay::{Launch, Relay, Request};
 use runners::Runners;
+
+pub(crate) fn command() -> Command {
+    Command::new(std::env::var_os("CARGO").unwrap_or("cargo".into()))
+}
 
 pub(crate) fn run(
     checkout: &Checkout,
     env: Option<&EnvName>,
     precedence: Precedence,
     arguments: &Arguments,
+    start: &Path,
 ) -> Result<()> {
-    let mut cargo = Command::new(std::env::var_os("CARGO").unwrap_or("cargo".into()));
-    let build_env = &checkout.settings.build_env;
-    let for_build = |supply: &Supply| {
-        let lacking = supply.lacking(build_env.iter());
-        if !lacking.is_empty() {
-            shell::warn(format_args!(
-                "`build-env` lists {}, which {} lacks",
-                shell::list(lacking),
-                supply.env()
-            ));
+    let mut cargo = if arguments.names_toolchain() { Command::new("cargo") } else { command() };
+    let mut values =
+        Values { env: env.cloned(), precedence, unlocked: BTreeMap::new(), said: BTreeSet::new() };
+    if !arguments.runs_programs()
+        && !checkout.has_siblings()
+        && values.build_env(checkout).is_empty()
+    {
+        if let Some(env) = env.filter(|env| !env.is_dev()) {
+            Source::find(checkout, env)?;
         }
-        supply.only(|name| build_env.contains(name))
-    };
-    if !arguments.runs_programs() {
-        let additions = match build_env.is_empty() {
-            true => {
-                if let Some(env) = env.filter(|env| !env.is_dev()) {
-                    Source::find(checkout, env)?;
-                }
-                Additions::default()
-            }
-            false => for_build(&Supply::unlock(checkout, env, precedence, |name| {
-                build_env.contains(name)
-            })?),
-        };
-        match additions.replace_with(cargo.args(arguments.with(&[])))? {}
+        match Additions::default().replace_with(cargo.args(arguments.with(&[])))? {}
     }
 
-    let packages = packages(checkout)?;
-    let matters = |name: &Name| {
-        build_env.contains(name)
-            || packages.values().any(|(_, declared)| {
-                declared.as_ref().is_none_or(|declared| declared.contains_key(name))
-            })
-    };
-    let supply = Supply::unlock(checkout, env, precedence, matters)?;
-    let additions = for_build(&supply);
+    let packages = Packages::read(checkout, start)?;
+    let (chosen, mut access) = (packages.chosen(arguments), LazyAccess::default());
+    let additions = values.for_build(&chosen, &mut access)?;
+    if !arguments.runs_programs() {
+        drop(access);
+        match additions.replace_with(cargo.args(arguments.with(&[])))? {}
+    }
+    // Now, so that a missing key shows before a long build. Only Cargo knows which of several `run` means.
+    if !(arguments.is_run() && chosen.len() > 1 && checkout.has_siblings()) {
+        chosen
+            .iter()
+            .try_for_each(|package| values.unlock(&package.project, &mut access).map(drop))?;
+    }
+    drop(access);
     let runners = Runners::find(arguments)?;
     let relay = Relay::bind()?;
     additions.apply(cargo.args(arguments.with(&runners.overrides(&relay)?)));
 
-    let launcher =
-        Launcher { supply, packages, runners, build_only: additions.0.keys().cloned().collect() };
+    let mut launcher =
+        Launcher { values, packages, runners, build_only: additions.0.keys().cloned().collect() };
     // `run` has one program. This process becomes it, so that it gets signals as under `exec`.
     let kept = relay.serve(arguments.is_run(), move |request| launcher.launch(request));
     let program = cargo.get_program().to_owned();
@@ -92,21 +91,100 @@ pub(crate) fn run(
     }
 }
 
-/// Each member's name and declarations, by its folder.
-type Packages = BTreeMap<PathBuf, (String, Option<Declarations>)>;
+/// The values of each project that has been needed so far.
+struct Values {
+    env: Option<EnvName>,
+    precedence: Precedence,
+    unlocked: BTreeMap<Project, Unlocked>,
+    /// The warnings that have been shown, since each test program would give the same.
+    said: BTreeSet<String>,
+}
 
-fn packages(checkout: &Checkout) -> Result<Packages> {
-    let members = Members::list(checkout.location.root.path())?;
-    let read = |package: &cargo_metadata::Package| {
-        let manifest = Manifest::read(package.manifest_path.as_std_path())?;
-        let dir = manifest.dir().canonicalize().unwrap_or_else(|_| manifest.dir().to_owned());
-        Ok((dir, (package.name.to_string(), manifest.declarations()?)))
-    };
-    members.packages().iter().map(read).collect()
+impl Values {
+    fn warn(&mut self, warnings: impl IntoIterator<Item = String>) {
+        warnings
+            .into_iter()
+            .filter(|warning| self.said.insert(warning.clone()))
+            .for_each(shell::warn);
+    }
+
+    fn unlock(&mut self, project: &Checkout, access: &mut LazyAccess) -> Result<&Unlocked> {
+        Ok(match self.unlocked.entry(project.settings.project.clone()) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(new) => new.insert(
+                Unlocked::open(project, self.env.as_ref(), access)
+                    .map_err(|failure| project.blame(failure))?,
+            ),
+        })
+    }
+
+    fn resolve(
+        &mut self,
+        project: &Checkout,
+        access: &mut LazyAccess,
+        matters: impl Fn(&Name) -> bool,
+        from_cargo: impl Fn(&str) -> Option<OsString>,
+    ) -> Result<Supply> {
+        let precedence = self.precedence;
+        let supply = self.unlock(project, access)?.resolve(precedence, matters, from_cargo)?;
+        self.warn(supply.warnings());
+        Ok(supply)
+    }
+
+    /// The environment that a project would be read in. A runner's key may choose it.
+    fn env_of(&self, project: &Checkout) -> EnvName {
+        let named = || self.env.clone().unwrap_or_else(EnvName::dev);
+        Holder::choose(project, self.env.as_ref()).map_or_else(|_| named(), |holder| holder.env)
+    }
+
+    fn build_env(&self, project: &Checkout) -> BTreeSet<Name> {
+        project.settings.build_env(&self.env_of(project))
+    }
+
+    /// What Cargo itself gets. It has one environment for all packages, so a name that two of the
+    /// chosen projects have is left out.
+    fn for_build(&mut self, chosen: &[&Package], access: &mut LazyAccess) -> Result<Additions> {
+        let projects: BTreeMap<&Path, &Checkout> =
+            chosen.iter().map(|package| (package.project.dir(), &package.project)).collect();
+        let mut additions = Additions::default();
+        for (dir, project) in &projects {
+            let mut names = self.build_env(project);
+            let others = projects.iter().filter(|(other, _)| *other != dir && !names.is_empty());
+            let others: Vec<Source> = others
+                .filter_map(|(_, other)| Source::find(other, &self.env_of(other)).ok())
+                .collect();
+            let shared =
+                Vec::from_iter(names.extract_if(.., |name| {
+                    others.iter().any(|other| other.names().contains(&name))
+                }));
+            self.warn(shared.iter().map(|name| format!(
+                "several projects have {name}, so this build gets none; choose the packages of one with -p"
+            )));
+            if names.is_empty() {
+                continue;
+            }
+            let package_dir = match chosen {
+                [only] => &only.dir,
+                _ => *dir,
+            };
+            let from_cargo =
+                |name: &str| (name == "CARGO_MANIFEST_DIR").then(|| package_dir.into());
+            let supply = self.resolve(project, access, |name| names.contains(name), from_cargo)?;
+            let lacking = shell::list(supply.lacking(names.iter()));
+            if !lacking.is_empty() {
+                shell::warn(format_args!(
+                    "`build-env` lists {lacking}, which {} lacks",
+                    project.env_label(supply.env())
+                ));
+            }
+            additions.0.extend(supply.only(|_| true).0);
+        }
+        Ok(additions)
+    }
 }
 
 struct Launcher {
-    supply: Supply,
+    values: Values,
     packages: Packages,
     runners: Runners,
     /// What was added to Cargo's environment, and so would reach every program.
@@ -114,25 +192,39 @@ struct Launcher {
 }
 
 impl Launcher {
-    fn launch(&self, request: &Request) -> Result<Launch> {
-        let dir = request
-            .variable("CARGO_MANIFEST_DIR")
-            .and_then(|dir| PathBuf::from(dir).canonicalize().ok());
-        let dir = dir.ok_or_else(|| {
+    fn launch(&mut self, request: &Request) -> Result<Launch> {
+        let dir = request.variable("CARGO_MANIFEST_DIR").map(Path::new).ok_or_else(|| {
             Exit::Failed.because(
                 "Cargo did not say which package this program belongs to",
                 "use `cargo capy exec` instead",
             )
         })?;
         // A dependency's own tests and examples get nothing.
-        let additions = match self.packages.get(&dir) {
-            Some((name, declared)) => self
-                .supply
-                .for_program(declared.as_ref().map(|declared| (name.as_str(), declared)))?,
-            None => Additions::default(),
-        };
-        let words: Vec<OsString> =
-            self.runners.own(&request.target).iter().chain(&request.words).cloned().collect();
+        let mut additions = Additions::default();
+        if let Some(Package { name, dir, declared, project }) = self.packages.in_dir(dir) {
+            self.values.warn(program::unread_warning(project, dir));
+            let matters =
+                |name: &Name| declared.as_ref().is_none_or(|declared| declared.contains_key(name));
+            let from_cargo = |name: &str| {
+                request
+                    .variable(name)
+                    .filter(|_| !self.build_only.iter().any(|own| own == name))
+                    .map(Into::into)
+            };
+            let supply =
+                self.values.resolve(project, &mut LazyAccess::default(), matters, from_cargo)?;
+            additions =
+                supply.for_program(declared.as_ref().map(|declared| (name.as_str(), declared)))?;
+        }
+        let own_runner = self.runners.own(&request.target);
+        // With a runner, rustdoc leaves this out, and its merged doctests then share one process.
+        if let ([], [program, ..]) = (own_runner, &request.words[..])
+            && Path::new(program).file_stem().is_some_and(|name| name == "rust_out")
+            && let Some(program) = program.to_str()
+        {
+            additions.0.insert("RUSTDOC_DOCTEST_BIN_PATH".into(), program.to_owned().into());
+        }
+        let words: Vec<OsString> = own_runner.iter().chain(&request.words).cloned().collect();
         Ok(Launch { words, remove: self.build_only.clone(), additions })
     }
 }

@@ -125,7 +125,7 @@ impl Relay {
     pub(super) fn serve(
         &self,
         keep: bool,
-        launch: impl Fn(&Request) -> Result<Launch> + Send + 'static,
+        mut launch: impl FnMut(&Request) -> Result<Launch> + Send + 'static,
     ) -> mpsc::Receiver<(Request, Result<Launch>)> {
         let (sender, receiver) = mpsc::channel();
         let listener = self.listener.clone();

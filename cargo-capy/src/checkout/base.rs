@@ -15,6 +15,9 @@ const HELP: &str = "delete that file, and run `cargo capy sync`";
 pub(crate) struct Base<B = Blob> {
     pub(crate) revision: Revision,
     pub(crate) blob: B,
+    /// The file that it is the base of, as [`Checkout::place`] gives it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) place: Option<String>,
 }
 
 impl Checkout {
@@ -31,6 +34,12 @@ impl Checkout {
         let base: Option<Base<serde::de::IgnoredAny>> =
             files::read_json(&self.base_path(env), HELP)?;
         Ok(base.map(|base| base.revision))
+    }
+
+    /// Whether the working copy has been synced in the place where it is now.
+    pub(crate) fn has_synced_here(&self, env: &EnvName) -> Result<bool> {
+        let place = self.place(env)?;
+        Ok(self.base(env)?.is_some_and(|base| base.place == place))
     }
 
     /// The environments that have a base here.
@@ -52,7 +61,9 @@ impl Checkout {
     }
 
     pub(crate) fn stage_base(&self, verified: &VerifiedRevision) -> Result<Staged> {
-        let base = Base { revision: verified.revision().clone(), blob: verified.blob() };
+        let revision = verified.revision().clone();
+        let place = self.place(&revision.project_id.env)?;
+        let base = Base { revision, blob: verified.blob(), place };
         files::create_private_dir(&self.state_dir())?;
         Staged::new(
             &self.base_path(&base.revision.project_id.env),
@@ -71,16 +82,16 @@ impl Checkout {
         if std::fs::remove_dir(&dir).is_ok() || !dir.exists() {
             Ok(())
         } else {
-            self.ignore_state_dir()
+            ignore_all_in(&dir)
         }
     }
+}
 
-    /// This holds whatever the workspace's `.gitignore` says.
-    pub(crate) fn ignore_state_dir(&self) -> Result<()> {
-        let ignore = self.state_dir().join(".gitignore");
-        if ignore.metadata().is_ok_and(|metadata| metadata.len() > 0) {
-            return Ok(());
-        }
-        std::fs::write(&ignore, "*\n").map_err(|error| Failure::io("write", &ignore, &error))
+/// This holds whatever the workspace's `.gitignore` says.
+pub(crate) fn ignore_all_in(dir: &std::path::Path) -> Result<()> {
+    let ignore = dir.join(".gitignore");
+    if ignore.metadata().is_ok_and(|metadata| metadata.len() > 0) {
+        return Ok(());
     }
+    std::fs::write(&ignore, "*\n").map_err(|error| Failure::io("write", &ignore, &error))
 }

@@ -1,8 +1,9 @@
 //! A `.env` file as it was when it was read.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
-use capy_core::dotenv::{Document, Entries, Entry};
+use capy_core::dotenv::{Document, Entries};
 use capy_core::text::read_file;
 use capy_core::{MAX_FILE_BYTES, Name};
 use zeroize::Zeroizing;
@@ -11,11 +12,8 @@ use crate::failure::Result;
 use crate::files::{Readers, Staged};
 use crate::shell;
 
-/// Personal values, which are never synced.
-pub(crate) const LOCAL_OVERRIDES: &str = ".env.local";
-
 pub(crate) struct DotenvFile {
-    /// Its name within the workspace.
+    /// What messages call it.
     pub(crate) name: String,
     path: PathBuf,
     bytes: Option<Zeroizing<Vec<u8>>>,
@@ -24,12 +22,23 @@ pub(crate) struct DotenvFile {
 
 impl DotenvFile {
     /// Reads and parses a file, which may be missing.
-    pub(crate) fn read(root: &Path, name: &str) -> Result<Self> {
-        let path = root.join(name);
-        let bytes = read_file(&path, MAX_FILE_BYTES).map_err(|error| error.in_file(name))?;
+    pub(crate) fn read(path: PathBuf, name: String) -> Result<Self> {
+        let bytes = read_file(&path, MAX_FILE_BYTES).map_err(|error| error.in_file(&name))?;
         let document = bytes.as_ref().map(|bytes| Document::parse(bytes)).transpose();
-        let document = document.map_err(|error| error.in_file(name))?.unwrap_or_default();
-        Ok(Self { name: name.to_owned(), path, bytes, document })
+        let document = document.map_err(|error| error.in_file(&name))?.unwrap_or_default();
+        Ok(Self { name, path, bytes, document })
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(crate) fn bytes(&self) -> &[u8] {
+        self.bytes.as_ref().map_or(&[], |bytes| bytes)
+    }
+
+    pub(crate) fn names_in_order(&self) -> impl Iterator<Item = &Name> {
+        self.document.names_in_order().map(|(name, _)| name)
     }
 
     pub(crate) fn exists(&self) -> bool {
@@ -41,14 +50,28 @@ impl DotenvFile {
     }
 
     pub(crate) fn has_snippets(&self) -> bool {
-        self.entries().values().any(|entry| matches!(entry, Entry::Snippet(_)))
+        self.document.has_snippets()
     }
 
     pub(crate) fn plaintext(&self) -> impl Iterator<Item = (&Name, &capy_core::Value)> {
-        self.entries().iter().filter_map(|(name, entry)| match entry {
-            Entry::Plain(value) => Some((name, value)),
-            Entry::Snippet(_) => None,
-        })
+        self.document.plaintext()
+    }
+
+    /// The variables that a sync would encrypt.
+    pub(crate) fn unsynced<'a>(
+        &'a self,
+        public: &'a BTreeSet<Name>,
+    ) -> impl Iterator<Item = &'a Name> {
+        self.plaintext_names().filter(|name| !public.contains(*name))
+    }
+
+    /// Those of them that are not empty.
+    pub(crate) fn bare_secrets<'a>(
+        &'a self,
+        public: &'a BTreeSet<Name>,
+    ) -> impl Iterator<Item = &'a Name> {
+        let filled = self.plaintext().filter(|(_, value)| !value.expose().is_empty());
+        filled.map(|(name, _)| name).filter(|name| !public.contains(*name))
     }
 
     pub(crate) fn plaintext_names(&self) -> impl Iterator<Item = &Name> {

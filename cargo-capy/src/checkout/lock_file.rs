@@ -19,6 +19,10 @@ pub(crate) struct LockFile {
 }
 
 impl Checkout {
+    pub(crate) fn has_lock(&self) -> bool {
+        self.dir().join(LOCK_FILE).exists()
+    }
+
     /// Reads the lock, and refuses one with merge markers.
     pub(crate) fn lock(&self) -> Result<Lock> {
         self.read_lock(false).map(|file| file.lock)
@@ -31,7 +35,7 @@ impl Checkout {
 
     fn read_lock(&self, settle: bool) -> Result<LockFile> {
         let read = || {
-            let Some(bytes) = read_file(&self.root().join(LOCK_FILE), MAX_LOCK_BYTES)? else {
+            let Some(bytes) = read_file(&self.dir().join(LOCK_FILE), MAX_LOCK_BYTES)? else {
                 let (org, project) = (self.settings.org.clone(), self.settings.project.clone());
                 let lock = Lock { org, project, sections: BTreeMap::new() };
                 return Ok(LockFile { lock, had_merge_markers: false, line_end: "\n" });
@@ -46,12 +50,12 @@ impl Checkout {
             let line_end = line_end_of(&String::from_utf8_lossy(&bytes[..bytes.len().min(256)]));
             Ok(LockFile { lock, had_merge_markers, line_end })
         };
-        Ok(read().map_err(|error: capy_core::Error| error.in_file(LOCK_FILE))?)
+        Ok(read().map_err(|error: capy_core::Error| error.in_file(self.shown(LOCK_FILE)))?)
     }
 
     fn settle_from_index(&self) -> Option<Lock> {
         let side = |stage: u8| {
-            git::output(self.root(), &["cat-file", "blob", &format!(":{stage}:./{LOCK_FILE}")])
+            git::output(self.dir(), &["cat-file", "blob", &format!(":{stage}:./{LOCK_FILE}")])
         };
         Lock::settle(&side(2)?, &side(3)?).ok()
     }
@@ -73,7 +77,11 @@ impl Checkout {
             return Err(crate::failure::Exit::Failed
                 .because(cause, "remove an environment, or large values"));
         }
-        Staged::new(&self.root().join(LOCK_FILE), text.as_bytes(), Readers::Anyone).map(Some)
+        let path = self.dir().join(LOCK_FILE);
+        if !self.is_root() {
+            super::check_place(self.workspace_dir(), &path)?;
+        }
+        Staged::new(&path, text.as_bytes(), Readers::Anyone).map(Some)
     }
 }
 

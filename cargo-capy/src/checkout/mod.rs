@@ -1,22 +1,33 @@
-//! A workspace on disk, and Capy's files in it.
+//! A project on disk, and Capy's files in it.
 
 mod base;
 mod dotenv_file;
+mod file_names;
+mod locate;
 mod lock_file;
 mod members;
+mod passed_over;
+mod tree;
+mod working_copy;
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use capy_core::workspace::{Location, Settings};
-use capy_core::{EnvName, ProjectId};
+use capy_core::{EnvName, Project, ProjectId};
 
-pub(crate) use base::Base;
-pub(crate) use dotenv_file::{DotenvFile, LOCAL_OVERRIDES};
+pub(crate) use base::{Base, ignore_all_in};
+pub(crate) use dotenv_file::DotenvFile;
+pub(crate) use file_names::{FileKind, env_stem};
+pub(crate) use locate::{in_repository, locate, nearby, start_dir};
 pub(crate) use lock_file::LockFile;
-pub(crate) use members::Members;
+pub(crate) use members::{Members, exclude_state_dirs};
+pub(crate) use passed_over::PassedOver;
+pub(crate) use tree::{Exempt, Tree, relative, repository_of};
+pub(crate) use working_copy::check_place;
 
-use crate::access::Access;
+use crate::access::{Access, LazyAccess};
 use crate::address::Address;
 use crate::cli::Global;
 use crate::client::Client;
@@ -25,65 +36,107 @@ use crate::files::{Readers, Staged};
 use crate::home::Home;
 use crate::shell;
 
-/// A workspace that `init` has been run in.
+/// One project of a workspace that `init` has been run in.
+#[derive(Clone)]
 pub(crate) struct Checkout {
-    pub(crate) location: Location,
+    pub(crate) location: Arc<Location>,
+    /// Those of the whole workspace, with the root's first.
+    projects: Arc<[Settings]>,
     pub(crate) settings: Settings,
     pub(crate) address: Address,
 }
 
-pub(crate) fn locate(global: &Global) -> Result<Location> {
-    let absolute =
-        |path: &Path| std::path::absolute(path).map_err(|error| Failure::io("find", path, &error));
-    Ok(match &global.manifest_path {
-        Some(path) if path.is_dir() => Location::of_manifest(&absolute(path)?.join("Cargo.toml"))?,
-        Some(path) => Location::of_manifest(&absolute(path)?)?,
-        None => Location::find(&absolute(Path::new("."))?)?,
-    })
-}
-
-/// The project around here, if there is one, for the commands that also work outside any.
-pub(crate) fn nearby(global: &Global) -> Result<Option<Checkout>> {
-    let in_cargo_project = || {
-        std::env::current_dir()
-            .is_ok_and(|dir| dir.ancestors().any(|dir| dir.join("Cargo.toml").exists()))
-    };
-    if global.manifest_path.is_none() && !in_cargo_project() {
-        return Ok(None);
-    }
-    Checkout::at(locate(global)?)
-}
-
 impl Checkout {
+    /// The project nearest to the current folder, or to `--manifest-path`.
     pub(crate) fn open(global: &Global) -> Result<Self> {
         let location = locate(global)?;
         let root = location.root.dir().to_owned();
-        Self::at(location)?.ok_or_else(|| {
+        let not_set_up = || {
             Exit::Failed.because(
                 format!("Capy is not set up in {}", root.display()),
-                "run `cargo capy sync`, or `cargo capy init --server URL` for a team server",
+                "run `cargo capy adopt`, with `--server URL` for a team server",
             )
-        })
+        };
+        Self::at(location)?.ok_or_else(not_set_up)?.nearest(&start_dir(global)?)
     }
 
-    /// `None` before `init`.
+    /// The project in the workspace's root, or `None` before `init`.
     pub(crate) fn at(location: Location) -> Result<Option<Self>> {
-        let Some(settings) = location.root.settings()? else { return Ok(None) };
+        let projects: Arc<[Settings]> = location.root.projects()?.into();
+        let Some(settings) = projects.first().cloned() else { return Ok(None) };
         let address = settings.server.as_deref().map_or(Ok(Address::Local), str::parse).map_err(
             |failure| Failure {
                 cause: format!("{}: {}", location.root.path().display(), failure.cause),
                 ..failure
             },
         )?;
-        Ok(Some(Self { location, settings, address }))
+        Ok(Some(Self { location: Arc::new(location), projects, settings, address }))
     }
 
-    pub(crate) fn root(&self) -> &Path {
+    fn with(&self, settings: &Settings) -> Self {
+        Self { settings: settings.clone(), ..self.clone() }
+    }
+
+    /// The workspace's project that `dir` lies in.
+    pub(crate) fn nearest(&self, dir: &Path) -> Result<Self> {
+        Ok(self.with(Settings::nearest(&self.projects, dir)?.unwrap_or(&self.settings)))
+    }
+
+    pub(crate) fn sibling(&self, project: &Project) -> Option<Self> {
+        self.projects.iter().find(|each| each.project == *project).map(|each| self.with(each))
+    }
+
+    /// Every project of the workspace, with the root's first.
+    pub(crate) fn all(&self) -> Vec<Self> {
+        self.projects.iter().map(|each| self.with(each)).collect()
+    }
+
+    /// What a command for the whole workspace covers: from the root every project, and elsewhere this one.
+    pub(crate) fn covered(&self) -> Vec<Self> {
+        if !self.is_root() {
+            return vec![self.clone()];
+        }
+        let (present, gone): (Vec<_>, Vec<_>) =
+            self.all().into_iter().partition(|each| each.dir().is_dir());
+        if !gone.is_empty() {
+            shell::warn(format_args!(
+                "Cargo.toml lists {} under `projects`, but there is no such folder",
+                shell::list(gone.iter().map(|each| &each.settings.folder))
+            ));
+        }
+        present
+    }
+
+    pub(crate) fn is_root(&self) -> bool {
+        self.settings.folder.is_empty()
+    }
+
+    /// The project's folder from the workspace's root, which is `.` for the root's.
+    pub(crate) fn folder_label(&self) -> &str {
+        if self.is_root() { "." } else { &self.settings.folder }
+    }
+
+    pub(crate) fn has_siblings(&self) -> bool {
+        self.projects.len() > 1
+    }
+
+    /// The project's folder, which holds its lock.
+    pub(crate) fn dir(&self) -> &Path {
+        &self.settings.dir
+    }
+
+    pub(crate) fn workspace_dir(&self) -> &Path {
         self.location.root.dir()
     }
 
+    /// Where the bases of all the workspace's projects are.
     pub(crate) fn state_dir(&self) -> PathBuf {
-        self.root().join(".capy")
+        self.workspace_dir().join(".capy")
+    }
+
+    /// One of the project's files as messages name it, which is from the workspace's root.
+    pub(crate) fn shown(&self, file: &str) -> String {
+        relative(self.workspace_dir(), &self.dir().join(file))
     }
 
     pub(crate) fn project_id(&self, env: &EnvName) -> ProjectId {
@@ -97,21 +150,36 @@ impl Checkout {
 
     /// Prepares `Cargo.toml` with another server in it.
     pub(crate) fn stage_server(&self, address: &Address) -> Result<Staged> {
-        let (manifest, settings) = (&self.location.root, &self.settings);
-        Staged::new(
-            manifest.path(),
-            &manifest.with_project(&settings.org, &settings.project, address.url())?,
-            Readers::Anyone,
-        )
+        let (manifest, root) = (&self.location.root, &self.projects[0]);
+        let mut edit = manifest.edit()?;
+        edit.register(&root.org, &root.project, address.url())?;
+        Staged::new(manifest.path(), &edit.to_bytes(), Readers::Anyone)
     }
 
-    /// An environment's name, with its project if that is not this one.
+    /// An environment's name, with its project unless that is the one in the workspace's root.
     pub(crate) fn label(&self, id: &ProjectId) -> String {
-        if id.project == self.settings.project {
-            id.env.to_string()
-        } else {
-            format!("{}/{}", &id.project.as_str()[..8], id.env)
+        match self.projects.iter().find(|each| each.project == id.project) {
+            Some(root) if root.folder.is_empty() => id.env.to_string(),
+            Some(listed) => format!("{} in {}", id.env, listed.folder),
+            None => format!("{}/{}", &id.project.as_str()[..8], id.env),
         }
+    }
+
+    /// Says which project a failure is about, unless that is the root's or it says so itself.
+    pub(crate) fn blame(&self, failure: Failure) -> Failure {
+        let folder = &self.settings.folder;
+        match self.is_root() || failure.cause.starts_with(&format!("{folder}/")) {
+            true => failure,
+            false => Failure { cause: format!("in {folder}, {}", failure.cause), ..failure },
+        }
+    }
+
+    pub(crate) fn env_label(&self, env: &EnvName) -> String {
+        self.label(&self.project_id(env))
+    }
+
+    pub(crate) fn unlock_once<'a>(&self, access: &'a mut LazyAccess) -> Result<&'a Access> {
+        access.get(&self.settings.org, &self.address)
     }
 
     pub(crate) fn unlock(&self) -> Result<Access> {

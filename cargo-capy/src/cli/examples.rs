@@ -2,6 +2,8 @@
 
 /// Each line is under the command that follows its `cargo capy`.
 const EXAMPLES: &str = "\
+cargo capy adopt
+cargo capy adopt --dry-run --json
 cargo capy init --server https://capy.example.com
 cargo capy sync
 cargo capy sync --theirs DATABASE_URL --prune
@@ -18,6 +20,9 @@ cargo capy test --workspace
 cargo capy bench --env staging
 cargo capy nextest run
 cargo capy build --release
+cargo capy clippy --all-targets -- -D warnings
+cargo capy doc --open
+cargo capy cargo sqlx prepare
 cargo capy check --env production
 cargo capy edit
 cargo capy log STRIPE_KEY --env production

@@ -20,6 +20,8 @@ use crate::cargo;
 
 const CARGO_FLAGS: &str =
     "Every other argument is Cargo's own. Builds see only the values listed in `build-env`.";
+const ANY_CARGO_COMMAND: &str = "Every argument from the command on is Cargo's own. Cargo, and any program that \
+    it starts, sees only the values listed in `build-env`.";
 const EXIT_CODES: &str = "Exit codes: 0 done, 1 failed, 2 usage, 3 needs a decision, 4 access denied, \
     5 server unreachable, 6 integrity failure.";
 
@@ -36,7 +38,7 @@ pub(crate) struct Cli {
     pub(crate) cargo: cargo::Arguments,
 }
 
-#[derive(Args)]
+#[derive(Args, Default)]
 #[command(next_help_heading = "Common options")]
 pub(crate) struct Global {
     /// The Cargo.toml of the workspace, or of any member
@@ -84,6 +86,8 @@ fn checked<T: std::str::FromStr<Err = capy_core::Error>>(text: &str) -> Result<T
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
+    /// Encrypt every .env of an existing repository, and keep its programs working
+    Adopt(AdoptOpts),
     /// Set Capy up in this workspace
     Init(InitOpts),
     /// Encrypt and push your edits, and pull everyone else's
@@ -123,10 +127,10 @@ pub(crate) enum Command {
     /// Run a program with the values in its environment
     Exec(ExecOpts),
     /// `cargo run`, with the values given to the program alone
-    #[command(after_help = CARGO_FLAGS)]
+    #[command(after_help = CARGO_FLAGS, visible_alias = "r")]
     Run(PrecedenceFlag),
     /// `cargo test`, likewise
-    #[command(after_help = CARGO_FLAGS)]
+    #[command(after_help = CARGO_FLAGS, visible_alias = "t")]
     Test(PrecedenceFlag),
     /// `cargo bench`, likewise
     #[command(after_help = CARGO_FLAGS)]
@@ -135,9 +139,18 @@ pub(crate) enum Command {
     #[command(after_help = CARGO_FLAGS)]
     Nextest(PrecedenceFlag),
     /// `cargo build`, with the values in `build-env`
-    #[command(after_help = CARGO_FLAGS)]
+    #[command(after_help = CARGO_FLAGS, visible_alias = "b")]
     Build(PrecedenceFlag),
-    /// Decrypt and type-check every package's secrets in every environment
+    /// `cargo clippy`, likewise
+    #[command(after_help = CARGO_FLAGS)]
+    Clippy(PrecedenceFlag),
+    /// `cargo doc`, likewise
+    #[command(after_help = CARGO_FLAGS, visible_alias = "d")]
+    Doc(PrecedenceFlag),
+    /// Any other Cargo command, likewise
+    #[command(after_help = ANY_CARGO_COMMAND, override_usage = "cargo capy cargo [OPTIONS] <COMMAND> [ARGUMENTS]...")]
+    Cargo(PrecedenceFlag),
+    /// Decrypt and type-check every package's secrets in every environment. It compiles nothing
     Check {
         /// Only this package
         #[arg(long, short, value_name = "NAME")]
@@ -182,6 +195,12 @@ pub(crate) enum Command {
     },
     #[command(name = "__overrides", hide = true)]
     Overrides,
+    #[command(name = "__dotenv", hide = true)]
+    Dotenv {
+        #[arg(long)]
+        nearest: bool,
+        path: PathBuf,
+    },
     /// Mint a code for a pipeline; with CI or CAPY_DEPLOY_CODE set, bootstrap from one
     Deploy {
         #[command(subcommand)]
@@ -277,6 +296,24 @@ pub(crate) struct Variable {
     pub(crate) name: String,
     #[arg(hide = true)]
     pub(crate) extra: Vec<String>,
+}
+
+#[derive(Args, Default)]
+pub(crate) struct AdoptOpts {
+    /// Show the plan, and change nothing
+    #[arg(long)]
+    pub(crate) dry_run: bool,
+    /// Also set up `capy_build::embed()`, for typed secrets that are checked at compile time
+    #[arg(long)]
+    pub(crate) embed: bool,
+    /// The team's server [default: local mode, with no server]
+    #[arg(long, value_name = "URL")]
+    pub(crate) server: Option<String>,
+    /// If this has to make an org, write its recovery phrase to this new file
+    #[arg(long, value_name = "FILE")]
+    pub(crate) phrase_file: Option<PathBuf>,
+    #[command(flatten)]
+    pub(crate) format: Format,
 }
 
 #[derive(Args, Default)]

@@ -25,7 +25,7 @@ impl Cli {
     }
 
     pub(super) fn parse_words(mut words: Vec<OsString>) -> Result<Self, clap::Error> {
-        if let Some(cli) = Self::parse_exec(&words) {
+        if let Some(cli) = Self::parse_exec(&words).or_else(|| Self::parse_dotenv(&words)) {
             return Ok(cli);
         }
         let cargo = cargo::Arguments::split_off(&mut words).unwrap_or_default();
@@ -65,6 +65,17 @@ impl Cli {
             ExecAlone::try_parse_from(words).ok().filter(|alone| alone.global.envs.len() <= 1)?;
         global.env = global.envs.first().cloned();
         Some(Self { command: Command::Exec(opts), global, cargo: Default::default() })
+    }
+
+    /// Likewise for what `capy-dotenv` asks at each start of a program.
+    fn parse_dotenv(words: &[OsString]) -> Option<Self> {
+        let (path, start) = words.split_last()?;
+        let nearest = start == ["--color=never", "__dotenv", "--nearest", "--"];
+        (nearest || start == ["--color=never", "__dotenv", "--"]).then(|| Self {
+            command: Command::Dotenv { nearest, path: path.into() },
+            global: Global { color: Some(clap::ColorChoice::Never), ..Global::default() },
+            cargo: Default::default(),
+        })
     }
 
     /// The script that completes `cargo-capy` in a shell.

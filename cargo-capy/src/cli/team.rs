@@ -30,6 +30,28 @@ pub(crate) struct InviteOpts {
     /// How long the code works, up to 30d
     #[arg(long, value_name = "TIME", default_value = "24h", value_parser = |text: &str| lifetime(text, MAX_INVITE, "30d"))]
     pub(crate) expires: Duration,
+    #[command(flatten)]
+    pub(crate) projects: ProjectChoice,
+}
+
+#[derive(Args)]
+pub(crate) struct ProjectChoice {
+    /// Apply --env only to the project in this folder, from the workspace's root; `.` is the root's own
+    #[arg(long = "project", value_name = "FOLDER")]
+    pub(crate) folders: Vec<String>,
+}
+
+impl ProjectChoice {
+    /// Ignoring the flag would give far more than was asked for.
+    pub(crate) fn refuse_without_env(&self) -> crate::failure::Result<()> {
+        match self.folders.is_empty() {
+            true => Ok(()),
+            false => Err(crate::failure::Exit::Usage.because(
+                "--project only says where --env applies",
+                "name the environments with --env",
+            )),
+        }
+    }
 }
 
 const MAX_INVITE: Duration = Duration::from_secs(MAX_INVITE_SECONDS as u64);
@@ -73,6 +95,8 @@ pub(crate) struct SetMemberOpts {
     /// Give them every environment of the org
     #[arg(long, conflicts_with = "envs")]
     pub(crate) all_envs: bool,
+    #[command(flatten)]
+    pub(crate) projects: ProjectChoice,
 }
 
 #[derive(Subcommand)]

@@ -3,122 +3,120 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use capy_core::workspace::{Declarations, Manifest, Needs, Section};
-use capy_core::{EnvKeys, EnvName, Name, Precedence, Resolved, resolve};
+use capy_core::{EnvName, Name, Precedence, Resolved, resolve};
 use cargo_metadata::DependencyKind;
 use serde::Serialize;
 
-use crate::checkout::{Checkout, DotenvFile, LockFile, Members};
+use crate::checkout::{Checkout, LockFile, Members};
 use crate::cli::{Format, Global};
 use crate::failure::{Exit, Result};
-use crate::holder::Holder;
+use crate::holder::{OpenedLock, Sections, open_locks};
 use crate::shell;
-use crate::sync::no_such_env;
-
-type Sections = BTreeMap<EnvName, Section>;
 
 #[derive(Default, Serialize)]
 struct Report {
     ok: bool,
-    packages: Vec<String>,
-    environments: Vec<EnvName>,
-    /// The environments whose values were decrypted and type-checked.
-    decrypted: Vec<EnvName>,
+    packages: BTreeSet<String>,
+    environments: BTreeSet<EnvName>,
+    /// The environments whose values were decrypted and type-checked, in every project that has them.
+    decrypted: BTreeSet<EnvName>,
+    /// The others, with their projects.
+    #[serde(skip)]
+    closed: Vec<(EnvName, String)>,
     errors: Vec<String>,
     warnings: Vec<String>,
-    unused: Vec<Name>,
+    unused: BTreeSet<Name>,
 }
 
 pub(super) fn run(global: &Global, only: Option<&str>, format: &Format) -> Result<()> {
-    let checkout = Checkout::open(global)?;
-    let sections = sections(&checkout, global.env.as_ref())?;
-    let packages = packages(&checkout, only)?;
-    let values = decrypt(&checkout, global.env.as_ref(), &sections)?;
-
-    let mut report = Report {
-        packages: packages.keys().cloned().collect(),
-        environments: sections.keys().cloned().collect(),
-        decrypted: values.keys().cloned().collect(),
-        ..Report::default()
-    };
-    let mut used: BTreeSet<Name> = checkout.settings.build_env.clone();
-    for (package, declared) in &packages {
-        let needs = Needs::new(declared.clone(), &sections);
-        report.check_names(package, &needs);
-        values.iter().for_each(|(env, resolved)| {
-            report.check_types(package, needs.secrets(), env, resolved)
-        });
-        used.extend(needs.secrets().keys().cloned());
+    let (checkout, _) = Checkout::open(global)?.for_package(only)?;
+    let projects = if only.is_some() { vec![checkout.clone()] } else { checkout.covered() };
+    let locks = projects.into_iter().map(|each| sections(&each).map(|sections| (each, sections)));
+    let locks = locks.collect::<Result<_>>()?;
+    let members = Members::list(checkout.location.root.path())?;
+    let mut report = Report::default();
+    for lock in open_locks(locks, global.env.as_ref())? {
+        let packages = packages(&lock.checkout, &members, only)?;
+        report
+            .check(&lock, packages, only.is_none())
+            .map_err(|failure| lock.checkout.blame(failure))?;
     }
-    if only.is_none() && !packages.is_empty() {
-        report.find_unused(&sections, &used);
-    }
-    for (env, section) in &sections {
-        report.check_working_copy(&checkout, env, section)?;
-    }
+    let is_open = |env: &&EnvName| report.closed.iter().all(|(closed, _)| closed != *env);
+    report.decrypted = report.environments.iter().filter(is_open).cloned().collect();
     report.ok = report.errors.is_empty();
     report.show(format)
 }
 
-fn sections(checkout: &Checkout, only: Option<&EnvName>) -> Result<Sections> {
-    let mut sections = checkout.lock()?.into_live_sections();
+fn sections(checkout: &Checkout) -> Result<Sections> {
+    let sections = checkout.lock()?.into_live_sections();
     if sections.is_empty() {
         return Err(Exit::Failed.because(
-            "capy.lock is missing or empty",
+            format!("{} is missing or empty", checkout.shown("capy.lock")),
             "run `cargo capy sync`, and commit capy.lock",
         ));
     }
-    if let Some(env) = only.filter(|env| !sections.contains_key(*env)) {
-        return Err(no_such_env(
-            env,
-            sections.keys(),
-            "run `cargo capy sync` to learn of new ones",
-        ));
-    }
-    sections.retain(|env, _| only.is_none_or(|only| only == env));
     Ok(sections)
 }
 
-/// The packages that declare secrets, or that embed all of them.
-fn packages(
-    checkout: &Checkout,
-    only: Option<&str>,
-) -> Result<BTreeMap<String, Option<Declarations>>> {
-    let members = Members::list(checkout.location.root.path())?;
-    only.map(|name| members.manifest_of(name)).transpose()?;
-    let mut packages = BTreeMap::new();
+type Packages = BTreeMap<String, Option<Declarations>>;
+
+/// The project's packages that declare secrets, or that embed all of them.
+fn packages(checkout: &Checkout, members: &Members, only: Option<&str>) -> Result<Packages> {
+    let mut packages = Packages::new();
     for package in members
         .packages()
         .iter()
         .filter(|package| only.is_none_or(|name| name == package.name.as_str()))
     {
-        let declared = Manifest::read(package.manifest_path.as_std_path())?.declarations()?;
+        let manifest = Manifest::read(package.manifest_path.as_std_path())?;
+        let declared = manifest.declarations()?;
         let embeds = package
             .dependencies
             .iter()
             .any(|each| each.name == "capy-build" && each.kind == DependencyKind::Build);
-        if declared.is_some() || embeds {
+        if (declared.is_some() || embeds)
+            && checkout.nearest(manifest.dir())?.dir() == checkout.dir()
+        {
             packages.insert(package.name.to_string(), declared);
         }
     }
     Ok(packages)
 }
 
-/// The values of each environment that the caller has a key for.
-fn decrypt(
-    checkout: &Checkout,
-    named: Option<&EnvName>,
-    sections: &Sections,
-) -> Result<BTreeMap<EnvName, Resolved>> {
-    let open = |(env, keys): (EnvName, EnvKeys)| {
-        let verified = LockFile::verify(&sections[&env], &keys)?;
-        // This machine's environment says nothing about the one that the program will have.
-        let resolved = resolve(verified.variables().values(), &|_| None, Precedence::Stored);
-        Ok((env.clone(), resolved.map_err(|error| error.in_file(env))?))
-    };
-    Holder::unlock_each(checkout, named, sections)?.into_iter().map(open).collect()
-}
-
 impl Report {
+    fn check(&mut self, lock: &OpenedLock, packages: Packages, finds_unused: bool) -> Result<()> {
+        let OpenedLock { checkout, sections, keys } = lock;
+        let mut values = BTreeMap::new();
+        for (env, section) in sections {
+            self.environments.insert(env.clone());
+            let Some(keys) = keys.get(env) else {
+                self.closed.push((env.clone(), checkout.env_label(env)));
+                continue;
+            };
+            let verified = LockFile::verify(section, keys)?;
+            // This machine's environment says nothing about the one that the program will have.
+            let resolved = resolve(verified.variables().values(), &|_| None, Precedence::Stored);
+            values.insert(env, resolved.map_err(|error| error.in_file(env))?);
+        }
+        let mut used: BTreeSet<Name> =
+            sections.keys().flat_map(|env| checkout.settings.build_env(env)).collect();
+        for (package, declared) in &packages {
+            let needs = Needs::new(declared.clone(), sections);
+            self.check_names(package, &needs);
+            values.iter().for_each(|(env, resolved)| {
+                self.check_types(package, needs.secrets(), env, resolved)
+            });
+            used.extend(needs.secrets().keys().cloned());
+        }
+        if finds_unused && !packages.is_empty() {
+            self.find_unused(sections, &used);
+        }
+        self.packages.extend(packages.into_keys());
+        sections
+            .iter()
+            .try_for_each(|(env, section)| self.check_working_copy(checkout, env, section))
+    }
+
     fn check_names(&mut self, package: &str, needs: &Needs<'_>) {
         let line = |error: &capy_core::Error| format!("{package}: {error}; {}", error.help());
         self.errors.extend(needs.clashes().iter().map(line));
@@ -165,7 +163,7 @@ impl Report {
             .collect();
         let all: BTreeSet<&Name> =
             sections.values().flat_map(|section| section.entries().keys()).collect();
-        self.unused = all.difference(&used).copied().cloned().collect();
+        self.unused.extend(all.difference(&used).copied().cloned());
     }
 
     fn check_working_copy(
@@ -174,7 +172,7 @@ impl Report {
         env: &EnvName,
         section: &Section,
     ) -> Result<()> {
-        let file = DotenvFile::read(checkout.root(), &env.file_name())?;
+        let file = checkout.working_copy(env)?;
         let locked = section.revision();
         if let Some(base) =
             checkout.base_revision(env)?.filter(|base| file.exists() && base != locked)
@@ -184,9 +182,7 @@ impl Report {
                 file.name, base.seq, locked.seq
             ));
         }
-        let unsynced = shell::list(
-            file.plaintext_names().filter(|name| !checkout.settings.public.contains(*name)),
-        );
+        let unsynced = shell::list(file.unsynced(&checkout.settings.public(env)));
         if !unsynced.is_empty() {
             self.warn(format!("{} holds unsynced plaintext, which was not checked: {unsynced}; run `cargo capy sync`", file.name));
         }
@@ -201,8 +197,7 @@ impl Report {
         if !self.unused.is_empty() {
             shell::warn(format_args!("unused by every package: {}", shell::list(&self.unused)));
         }
-        let closed =
-            shell::list(self.environments.iter().filter(|env| !self.decrypted.contains(env)));
+        let closed = shell::list(self.closed.iter().map(|(_, label)| label));
         if !closed.is_empty() {
             shell::warn(format_args!(
                 "with no key for {closed}, only names were checked there, as embed() does, and no values or types"
@@ -223,6 +218,9 @@ impl Report {
                 shell::counted(self.packages.len(), "package"),
                 shell::list(&self.environments)
             ),
+        );
+        shell::note(
+            "this checked the secrets, and compiled nothing; `cargo capy cargo check` compiles",
         );
         Ok(())
     }

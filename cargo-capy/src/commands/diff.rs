@@ -56,7 +56,7 @@ impl Side {
                 let label = if matches!(source, Source::Lock(_)) {
                     format!("{env} in capy.lock")
                 } else {
-                    env.file_name()
+                    checkout.working_copy_name(env)
                 };
                 return Ok((label, Reader::as_member(checkout, access, env, source)?.values()?));
             }

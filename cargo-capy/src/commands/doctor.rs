@@ -1,5 +1,6 @@
 //! `doctor`: checks all that the other commands depend on, and says how to mend each fault.
 
+use std::collections::BTreeSet;
 use std::time::SystemTime;
 
 use serde::Serialize;
@@ -7,13 +8,13 @@ use serde::Serialize;
 use super::hooks;
 use crate::access::{Access, check_server};
 use crate::address::Address;
-use crate::checkout::{Checkout, LOCAL_OVERRIDES};
+use crate::checkout::Checkout;
 use crate::cli::{Format, Global};
 use crate::client::{Client, Connection};
 use crate::failure::{Exit, Failure, Result};
 use crate::home::Home;
 use crate::sync::{Files, Scope};
-use crate::{git, shell};
+use crate::{adopt, git, shell};
 
 const MAX_CLOCK_SECONDS: u64 = 120;
 const SESSION_WARNING_SECONDS: i64 = 3 * 24 * 60 * 60;
@@ -91,9 +92,13 @@ pub(super) fn run(global: &Global, format: &Format) -> Result<()> {
     let access = report.step("key", client, |client| {
         Ok((Fine("it unlocks".into()), Access::unlock_with(&home, client, org)?))
     });
-    report.add("lock", lock(&checkout, access.as_ref()));
-    report.add("modes", Ok(modes(&checkout, &home)));
-    report.add("gitignore", ignored(&checkout));
+    let projects = checkout.covered();
+    report.add("lock", locks(&projects, access.as_ref()));
+    report.add("modes", Ok(modes(&projects, &home)));
+    report.add("gitignore", ignored(&checkout, &projects));
+    report.add("workspace", members(&checkout));
+    report.add("files", passed_over(&checkout));
+    report.add("readers", Ok(readers(&checkout)));
     report.add(
         "hooks",
         Ok(if hooks::are_installed(&checkout) {
@@ -149,6 +154,55 @@ fn login(home: &Home, address: &Address) -> Result<(Verdict, Client)> {
     ))
 }
 
+/// The verdict on the first project that is not fine, or else on the last.
+fn locks(projects: &[Checkout], access: Option<&Access>) -> Result<Verdict> {
+    let mut verdict = Skipped("there is no project here");
+    for project in projects {
+        let reaches = |access: &&Access| {
+            !project.has_siblings() || access.keyring.reaches_project(&project.settings.project)
+        };
+        let found =
+            lock(project, access.filter(reaches)).map_err(|failure| project.blame(failure))?;
+        if !matches!(verdict, Doubt(..)) {
+            verdict = found;
+        }
+    }
+    Ok(verdict)
+}
+
+fn members(checkout: &Checkout) -> Result<Verdict> {
+    Ok(match checkout.stage_excludes()? {
+        Some(_) => Doubt(
+            "a pattern in `members` matches .capy/, which Cargo then fails on".into(),
+            "run `cargo capy init`, which adds it to `exclude`".into(),
+        ),
+        None => Fine("Cargo takes no folder of Capy's for a member".into()),
+    })
+}
+
+fn passed_over(checkout: &Checkout) -> Result<Verdict> {
+    let found = checkout.passed_over()?;
+    let advice: BTreeSet<&str> = found.iter().map(|each| each.advice.as_str()).collect();
+    Ok(match shell::list(found.iter().map(|each| &each.file)) {
+        files if files.is_empty() => Fine("no .env file is passed over".into()),
+        files => Doubt(format!("Capy passes over {files}"), Vec::from_iter(advice).join("; ")),
+    })
+}
+
+/// The other kinds of reader stay in the files after their recipes are followed, so only `adopt` names them.
+fn readers(checkout: &Checkout) -> Verdict {
+    let mut found = adopt::raw_readers(checkout);
+    found.retain(|reader| reader.is_in_the_build);
+    let advice: BTreeSet<&str> = found.iter().map(|each| each.recipe.as_str()).collect();
+    match shell::list(found.iter().map(|each| format!("{} in {}", each.tool, each.file))) {
+        readers if readers.is_empty() => Fine("no crate takes a snippet for a value".into()),
+        readers => Doubt(
+            format!("these get snippets for values: {readers}"),
+            Vec::from_iter(advice).join("; "),
+        ),
+    }
+}
+
 fn lock(checkout: &Checkout, access: Option<&Access>) -> Result<Verdict> {
     let sync = || "run `cargo capy sync`, and commit capy.lock".to_owned();
     if checkout.lock()?.sections.is_empty() {
@@ -163,35 +217,42 @@ fn lock(checkout: &Checkout, access: Option<&Access>) -> Result<Verdict> {
         env.locked.as_ref().map(|held| held.revision())
             != env.head.as_ref().map(|head| head.revision())
     });
-    Ok(match shell::list(behind.map(|env| &env.name)) {
+    Ok(match shell::list(behind.map(|env| checkout.env_label(&env.name))) {
         behind if !behind.is_empty() => {
             Doubt(format!("it is behind the server in {behind}"), sync())
         }
-        _ if git::top(checkout.root()).is_some() && !git::tracks(checkout.root(), "capy.lock") => {
-            Doubt("git does not track it".into(), "run `git add capy.lock`".into())
+        _ if git::top(checkout.dir()).is_some() && !git::tracks(checkout.dir(), "capy.lock") => {
+            let file = shell::quoted(&checkout.shown("capy.lock"));
+            Doubt("git does not track it".into(), format!("run `git add {file}`"))
         }
         _ => Fine("it is sealed, and at the server's revisions".into()),
     })
 }
 
-/// The files that may hold a key or plaintext.
-fn private_files(checkout: &Checkout) -> Vec<String> {
-    let mut names = crate::home::entries(checkout.root());
-    let locked = checkout.settled_lock().map(|file| file.lock.sections).unwrap_or_default();
-    names.retain(|name| {
-        [".env", LOCAL_OVERRIDES, ".capy"].contains(&name.as_str())
-            || locked.keys().any(|env| env.file_name() == *name)
-    });
-    names
+/// The files that may hold a key or a secret, from the workspace's root.
+fn private_files(projects: &[Checkout]) -> Vec<String> {
+    let mut files = BTreeSet::from([".capy".to_owned()]);
+    for project in projects {
+        let locked = project.settled_lock().map(|file| file.lock.sections).unwrap_or_default();
+        for env in locked.into_keys().chain(project.local_envs()) {
+            files.extend(env.override_files().map(|file| project.shown(&file)));
+            let is_shared =
+                project.is_all_public(&env) && git::tracks_path(&project.working_copy_path(&env));
+            files.extend((!is_shared).then(|| project.working_copy_name(&env)));
+        }
+        files.insert(project.shown(".capy"));
+    }
+    let exists = |file: &String| projects[0].workspace_dir().join(file).symlink_metadata().is_ok();
+    files.into_iter().filter(exists).collect()
 }
 
 #[cfg(unix)]
-fn modes(checkout: &Checkout, home: &Home) -> Verdict {
+fn modes(projects: &[Checkout], home: &Home) -> Verdict {
     use std::os::unix::fs::MetadataExt;
-    let mut paths: Vec<_> =
-        private_files(checkout).iter().map(|name| checkout.root().join(name)).collect();
-    paths
-        .extend([home.path().to_owned(), checkout.root().join(capy_core::RunnerKey::DEFAULT_PATH)]);
+    let root = projects[0].workspace_dir();
+    let mut paths: Vec<_> = private_files(projects).iter().map(|name| root.join(name)).collect();
+    paths.push(home.path().to_owned());
+    paths.extend(projects.iter().map(|each| each.dir().join(capy_core::RunnerKey::DEFAULT_PATH)));
     paths.extend(home.secret_files());
     paths.retain(|path| path.metadata().is_ok_and(|metadata| metadata.mode() & 0o077 != 0));
     let shown = paths
@@ -209,14 +270,14 @@ fn modes(checkout: &Checkout, home: &Home) -> Verdict {
 }
 
 #[cfg(not(unix))]
-fn modes(_: &Checkout, _: &Home) -> Verdict {
+fn modes(_: &[Checkout], _: &Home) -> Verdict {
     Skipped("this system has no file modes")
 }
 
-fn ignored(checkout: &Checkout) -> Result<Verdict> {
-    let root = checkout.root();
+fn ignored(checkout: &Checkout, projects: &[Checkout]) -> Result<Verdict> {
+    let root = checkout.workspace_dir();
     let tracked: Vec<String> =
-        private_files(checkout).into_iter().filter(|file| git::tracks(root, file)).collect();
+        private_files(projects).into_iter().filter(|file| git::tracks(root, file)).collect();
     if !tracked.is_empty() {
         let fix = format!(
             "run `git rm -r --cached {}`, and then `cargo capy scan --history`",
@@ -224,7 +285,7 @@ fn ignored(checkout: &Checkout) -> Result<Verdict> {
         );
         return Err(Exit::Failed.because(format!("git tracks {}", shell::list(&tracked)), fix));
     }
-    match git::mended_ignore(root, &[])? {
+    match git::mended_ignore(root, &[], &[])? {
         Some(_) => Err(Exit::Failed.because(
             ".gitignore lacks some of Capy's lines",
             "run `cargo capy init`, which only adds them",

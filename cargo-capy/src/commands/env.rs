@@ -23,11 +23,12 @@ pub(super) fn run(global: &Global, command: EnvCommand) -> Result<()> {
             (name, Intent::Remove)
         }
     };
-    let _exclusive = Exclusive::acquire(checkout.root());
+    let _exclusive = Exclusive::acquire(checkout.workspace_dir());
     let is_add = matches!(intent, Intent::Add);
-    sync::run(&checkout, None, &Request::new(Scope::One(name), intent, global.yes))?;
+    sync::run(&checkout, &mut None.into(), &Request::new(Scope::One(name), intent, global.yes))?;
     if is_add {
-        sync::warn_of_plaintext(&checkout, true);
+        super::init::ignore_working_copies(&checkout)?;
+        sync::warn_of_plaintext(&checkout, true)?;
     }
     Ok(())
 }

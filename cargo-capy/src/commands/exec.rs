@@ -5,7 +5,7 @@ use capy_core::dotenv::Entry;
 use capy_core::{Name, Precedence};
 use zeroize::Zeroizing;
 
-use crate::checkout::{Checkout, DotenvFile, LOCAL_OVERRIDES, locate};
+use crate::checkout::{Checkout, DotenvFile, locate, start_dir};
 use crate::cli::{ExecOpts, Global};
 use crate::failure::Result;
 use crate::leaks::{Needles, redact};
@@ -13,8 +13,16 @@ use crate::program::{self, Supply};
 use crate::{shell, wait};
 
 pub(super) fn run(global: &Global, opts: &ExecOpts) -> Result<()> {
-    let checkout = Checkout::open(global)?;
-    let declared = checkout.declarations(opts.package.as_deref())?;
+    let (checkout, declared) = Checkout::open(global)?.for_package(opts.package.as_deref())?;
+    if opts.package.is_none() {
+        program::unread_warning(&checkout, &start_dir(global)?).iter().for_each(shell::warn);
+    }
+    if program::is_blank(&checkout)? {
+        let folders = shell::list(checkout.all().iter().skip(1).map(Checkout::folder_label));
+        shell::warn(format_args!(
+            "the workspace's root has no values; pass -p PACKAGE, or run this in {folders}"
+        ));
+    }
     let matters =
         |name: &Name| declared.as_ref().is_none_or(|declared| declared.contains_key(name));
     let supply =
@@ -31,7 +39,7 @@ pub(super) fn run(global: &Global, opts: &ExecOpts) -> Result<()> {
     if !opts.redact {
         match additions.replace_with(&mut command)? {}
     }
-    let secrets = supply.secrets(&checkout.settings.public);
+    let secrets = supply.secrets(&checkout.settings.public(supply.env()));
     let short = shell::list(
         secrets
             .iter()
@@ -67,9 +75,11 @@ pub(super) fn values(global: &Global, names: &[Name]) -> Result<()> {
     supply.only(|_| true).0.iter().try_for_each(pair)
 }
 
-/// Prints `.env.local` for `capy-runtime`: `NAME=text`, `NAME$template` or `NAME snippet`, each with a NUL.
+/// Prints `.env.local` for release 0.1 of `capy-runtime`: `NAME=text`, `NAME$template` or `NAME snippet`, each with a NUL.
 pub(super) fn overrides(global: &Global) -> Result<()> {
-    for (name, entry) in DotenvFile::read(locate(global)?.root.dir(), LOCAL_OVERRIDES)?.entries() {
+    let file =
+        DotenvFile::read(locate(global)?.root.dir().join(".env.local"), ".env.local".into())?;
+    for (name, entry) in file.entries() {
         let (kind, text) = match entry {
             Entry::Plain(value) => (if value.is_template() { "$" } else { "=" }, value.expose()),
             Entry::Snippet(snippet) => (" ", snippet.as_str()),

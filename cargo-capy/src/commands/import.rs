@@ -88,7 +88,7 @@ pub(super) fn run(global: &Global, opts: &ImportOpts) -> Result<()> {
     )?;
     if let Some(file) = file.filter(|file| {
         file.is_file()
-            && file.canonicalize().ok() != checkout.root().join(env.file_name()).canonicalize().ok()
+            && file.canonicalize().ok() != checkout.working_copy_path(&env).canonicalize().ok()
     }) {
         shell::warn(format_args!("{} still holds the plaintext; delete it", file.display()));
     }

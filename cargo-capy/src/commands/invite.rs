@@ -60,6 +60,42 @@ pub(super) fn scope_of(
     envs.iter().map(id).collect()
 }
 
+/// The projects that `--env` is about: those that `--project` names, or else all that are covered from here.
+pub(super) fn chosen_projects(checkout: &Checkout, folders: &[String]) -> Result<Vec<Checkout>> {
+    let find = |folder: &String| {
+        let dir = capy_core::workspace::normalize(&checkout.workspace_dir().join(folder));
+        checkout.all().into_iter().find(|each| each.dir() == dir).ok_or_else(|| {
+            let folders =
+                shell::list(checkout.all().iter().map(|each| each.folder_label().to_owned()));
+            Exit::Usage.because(
+                format!("there is no project in {folder}"),
+                format!("they are in {folders}"),
+            )
+        })
+    };
+    if folders.is_empty() { Ok(checkout.covered()) } else { folders.iter().map(find).collect() }
+}
+
+/// The ids of these environments in each of `projects` that has them. Each must be in one at least.
+pub(super) fn scope_across(
+    projects: &[Checkout],
+    access: &Access,
+    envs: &[EnvName],
+) -> Result<BTreeSet<ProjectId>> {
+    let (heads, mut scope) = (access.client.all_heads(&access.org)?, BTreeSet::new());
+    for env in envs {
+        let ids = projects.iter().map(|each| each.project_id(env));
+        let live: Vec<_> = ids
+            .filter(|id| heads.iter().any(|head| head.project_id == *id && !head.removed))
+            .collect();
+        if live.is_empty() {
+            scope.extend(scope_of(&projects[0], access, std::slice::from_ref(env))?);
+        }
+        scope.extend(live);
+    }
+    Ok(scope)
+}
+
 pub(super) fn invite(global: &Global, opts: &InviteOpts) -> Result<()> {
     let checkout = Checkout::open(global)?;
     require_server(&checkout)?;
@@ -71,8 +107,10 @@ pub(super) fn invite(global: &Global, opts: &InviteOpts) -> Result<()> {
         ));
     }
     let scope = match &global.envs[..] {
-        [] => own_grant(&access)?.scope,
-        envs => Some(scope_of(&checkout, &access, envs)?),
+        [] => opts.projects.refuse_without_env().and(own_grant(&access))?.scope,
+        envs => {
+            Some(scope_across(&chosen_projects(&checkout, &opts.projects.folders)?, &access, envs)?)
+        }
     };
     let grant = Grant {
         role: if opts.role == "admin" { Role::Admin } else { Role::Member },
@@ -217,7 +255,9 @@ pub(super) fn redeem(global: &Global, words: &[String], credentials: &Credential
     let access = Access { client, org, keyring };
     access.save(&home, &access.enrol(&home, Some(record.clone()))?)?;
     access.client.spend_invite(&access.org, &record)?;
-    let grant = super::members::describe(&own_grant(&access)?, |id| id.env.to_string());
+    let grant = super::members::describe(&own_grant(&access)?, |id| {
+        checkout.as_ref().map_or(id.env.to_string(), |checkout| checkout.label(id))
+    });
     shell::status("Joined", format_args!("org {} as {grant}", access.org));
     match checkout {
         Some(checkout) if checkout.settings.org != access.org => {

@@ -97,17 +97,21 @@ fn set(global: &Global, checkout: &Checkout, opts: &SetMemberOpts) -> Result<()>
         read_only: opts.read_only || (old.read_only && !opts.read_write),
         scope: old.scope.clone(),
     };
+    if global.envs.is_empty() {
+        opts.projects.refuse_without_env()?;
+    }
     if opts.all_envs {
         grant.scope = None;
     } else if !global.envs.is_empty() {
+        let projects = invite::chosen_projects(checkout, &opts.projects.folders)?;
         let elsewhere = old
             .scope
             .iter()
             .flatten()
-            .filter(|id| id.project != checkout.settings.project)
+            .filter(|id| projects.iter().all(|each| each.settings.project != id.project))
             .cloned();
         grant.scope = Some(
-            invite::scope_of(checkout, &access, &global.envs)?
+            invite::scope_across(&projects, &access, &global.envs)?
                 .into_iter()
                 .chain(elsewhere)
                 .collect(),

@@ -1,11 +1,13 @@
 //! One file for each command, or for a few that belong together.
 
+mod adopt;
 mod audit;
 mod check;
 mod deploy;
 mod device;
 mod diff;
 mod doctor;
+mod dotenv;
 mod env;
 mod exec;
 mod export;
@@ -33,6 +35,8 @@ use crate::failure::Result;
 pub(crate) fn run(Cli { command, global, cargo }: Cli) -> Result<()> {
     let global = &global;
     match command {
+        Command::Adopt(opts) => adopt::run(global, &opts),
+        Command::Dotenv { nearest, path } => dotenv::run(&path, nearest),
         Command::Init(opts) => init::run(global, &opts),
         Command::Sync { opts, phrase_file } => sync::run(global, opts, phrase_file),
         Command::Status(format) => status::run(global, &format),
@@ -57,11 +61,15 @@ pub(crate) fn run(Cli { command, global, cargo }: Cli) -> Result<()> {
         | Command::Test(flag)
         | Command::Bench(flag)
         | Command::Nextest(flag)
+        | Command::Clippy(flag)
+        | Command::Doc(flag)
+        | Command::Cargo(flag)
         | Command::Build(flag) => crate::cargo::run(
             &Checkout::open(global)?,
             global.env_to_run()?.as_ref(),
             flag.get(),
             &cargo,
+            &crate::checkout::start_dir(global)?,
         ),
         Command::Check { package, format } => check::run(global, package.as_deref(), &format),
         Command::Runner { socket, target, words } => {

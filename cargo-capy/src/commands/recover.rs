@@ -23,7 +23,7 @@ pub(super) fn run(global: &Global, opts: &RecoverOpts) -> Result<()> {
         return print(global);
     }
     let checkout = Checkout::open(global)?;
-    let _exclusive = Exclusive::acquire(checkout.root());
+    let _exclusive = Exclusive::acquire(checkout.workspace_dir());
     let (home, org, lock) =
         (Home::locate()?, &checkout.settings.org, checkout.settled_lock()?.lock);
     let address: Address = match &opts.server {
@@ -53,13 +53,17 @@ pub(super) fn run(global: &Global, opts: &RecoverOpts) -> Result<()> {
     manifest.map(|manifest| manifest.commit()).transpose()?;
     shell::status("Recovered", format_args!("org {org} on the server {address}"));
 
-    // Only where the server has nothing of this project. Any other loss is for the user to accept.
-    if access.client.heads(org, &checkout.settings.project)?.is_empty() && !lock.sections.is_empty()
-    {
-        let mut request = Request::new(Scope::Headers, Intent::Pull, global.yes);
-        request.opts.accept_rollback = true;
-        sync::run(&Checkout::open(global)?, Some(access), &request)?;
+    // Only where the server has nothing of a project. Any other loss is for the user to accept.
+    let mut lost = Vec::new();
+    for project in Checkout::open(global)?.all() {
+        let has_values = !project.settled_lock()?.lock.sections.is_empty();
+        if has_values && access.client.heads(org, &project.settings.project)?.is_empty() {
+            lost.push(project);
+        }
     }
+    let mut request = Request::new(Scope::Headers, Intent::Pull, global.yes);
+    request.opts.accept_rollback = true;
+    sync::run_in_each(&lost, &mut Some(access).into(), &request)?;
     shell::note("run `cargo capy sync` to get .env up to date");
     Ok(())
 }
@@ -107,8 +111,9 @@ fn open(keyring: &Keyring, section: &capy_core::workspace::Section) -> Result<Ve
 
 /// Prints one environment as a `.env` file. It needs nothing but the phrase and the lock.
 fn print(global: &Global) -> Result<()> {
-    let path =
-        locate(global).map_or(LOCK_FILE.into(), |location| location.root.dir().join(LOCK_FILE));
+    let dir = Checkout::open(global).map(|checkout| checkout.dir().to_owned());
+    let dir = dir.or_else(|_| locate(global).map(|location| location.root.dir().to_owned()));
+    let path = dir.unwrap_or_default().join(LOCK_FILE);
     let read = || read_file(&path, MAX_LOCK_BYTES)?.map(|bytes| Lock::parse(&bytes)).transpose();
     let lock = read().map_err(|error| error.in_file(LOCK_FILE))?;
     let lock = lock.ok_or_else(|| {

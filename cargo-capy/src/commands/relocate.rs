@@ -13,13 +13,12 @@ use crate::cli::{Credentials, Global};
 use crate::client::Client;
 use crate::failure::{Exit, Result};
 use crate::home::{Home, Slot};
-use crate::sync::{Files, Scope};
-use crate::{login, shell};
+use crate::{login, shell, sync};
 
 pub(super) fn run(global: &Global, server: &str, credentials: &Credentials) -> Result<()> {
     let (checkout, home, address) =
         (Checkout::open(global)?, Home::locate()?, server.parse::<Address>()?);
-    let _exclusive = Exclusive::acquire(checkout.root());
+    let _exclusive = Exclusive::acquire(checkout.workspace_dir());
     if address == checkout.address {
         shell::status("Fresh", format_args!("this project is already on {address}"));
         return Ok(());
@@ -45,7 +44,7 @@ fn move_org(
     if own_grant(&source)?.role != Role::Owner {
         return Err(Exit::Denied.because("only an owner may move the org", "ask an owner"));
     }
-    Files::read(checkout, &Scope::Headers)?.survey(checkout, &source, false)?;
+    sync::verify_workspace(checkout, &source)?;
     let target = login::connect(home, address, credentials)?;
     match target.create_org(&NewOrg { id: org.clone(), key_check: source.keyring.key_check() }) {
         Err(exists) if exists.reason == Some(Reason::OrgExists) => {}
@@ -73,7 +72,7 @@ fn move_org(
     if old.session().user != access.client.session().user {
         home.forget_key_file(&access.org, &old.session().user, Slot::Current)?;
     }
-    if heads.iter().any(|head| head.project_id.project != checkout.settings.project) {
+    if heads.iter().any(|head| checkout.sibling(&head.project_id.project).is_none()) {
         shell::note("run the same command in the org's other projects, to point them there");
     }
     if *old.address() != Address::Local {

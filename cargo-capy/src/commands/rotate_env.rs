@@ -13,7 +13,7 @@ use crate::sync::{Files, Scope};
 use crate::{prompt, shell};
 
 pub(super) fn run(checkout: &Checkout, env: &EnvName, yes: bool) -> Result<()> {
-    let _exclusive = Exclusive::acquire(checkout.root());
+    let _exclusive = Exclusive::acquire(checkout.workspace_dir());
     let (access, id) = (checkout.unlock()?, checkout.project_id(env));
     if !access.keyring.is_full() {
         return Err(Exit::Denied.because(
@@ -56,7 +56,7 @@ pub(super) fn run(checkout: &Checkout, env: &EnvName, yes: bool) -> Result<()> {
     shell::warn(
         "the values themselves are unchanged; change them at their providers, since the old key still opens old copies of capy.lock and old builds",
     );
-    catch_up(checkout, access, Scope::as_kept(checkout, env));
+    catch_up(std::slice::from_ref(checkout), access, Scope::as_kept(checkout, env));
     Ok(())
 }
 

@@ -16,7 +16,7 @@ use crate::cli::Global;
 use crate::failure::{Exit, Failure, Result};
 use crate::home::{Home, Slot};
 use crate::phrase::Destination;
-use crate::sync::{self, Files, Intent, Request, Scope};
+use crate::sync::{self, Intent, Request, Scope};
 use crate::{prompt, shell};
 
 /// How often somebody else's push may make the re-encryption start over.
@@ -24,7 +24,7 @@ pub(super) const ATTEMPTS: usize = 5;
 
 pub(super) fn run(global: &Global, phrase_file: Option<&Path>) -> Result<()> {
     let checkout = Checkout::open(global)?;
-    let (home, _exclusive) = (Home::locate()?, Exclusive::acquire(checkout.root()));
+    let (home, _exclusive) = (Home::locate()?, Exclusive::acquire(checkout.workspace_dir()));
     let destination = Destination::choose(phrase_file)?;
     let access = checkout.unlock()?;
     if !access.keyring.is_full() {
@@ -32,7 +32,7 @@ pub(super) fn run(global: &Global, phrase_file: Option<&Path>) -> Result<()> {
             .because("only an owner, with every key, may rotate the seed", "ask an owner"));
     }
     // A history that the server altered must not be sealed under the new phrase.
-    Files::read(&checkout, &Scope::Headers)?.survey(&checkout, &access, false)?;
+    sync::verify_workspace(&checkout, &access)?;
     let roster = access.client.roster(&access.org)?;
 
     let tokens =
@@ -44,8 +44,10 @@ pub(super) fn run(global: &Global, phrase_file: Option<&Path>) -> Result<()> {
     if prompt::is_possible() && !global.yes && !prompt::confirm(question)? {
         return Err(Exit::NeedsDecision.because("nothing was changed", ""));
     }
-    let inside = destination.within(checkout.root());
-    stage_ignore(checkout.root(), inside.as_deref())?.map(|ignore| ignore.commit()).transpose()?;
+    let inside = destination.within(checkout.workspace_dir());
+    stage_ignore(checkout.workspace_dir(), inside.as_deref())?
+        .map(|ignore| ignore.commit())
+        .transpose()?;
 
     // The phrase and the key are both safe before the server can come to need either.
     destination.deliver(&phrase, global.yes)?;
@@ -77,7 +79,8 @@ pub(super) fn run(global: &Global, phrase_file: Option<&Path>) -> Result<()> {
         "the values themselves are unchanged; change them at their providers, since the old phrase still opens old copies of capy.lock",
     );
 
-    catch_up(&checkout, Access { keyring, ..access }, Scope::All);
+    let projects: Vec<_> = checkout.all().into_iter().filter(|each| each.dir().is_dir()).collect();
+    catch_up(&projects, Access { keyring, ..access }, Scope::All);
     Ok(())
 }
 
@@ -93,10 +96,12 @@ pub(super) fn everyone(roster: Roster) -> Vec<Teammate> {
 }
 
 /// Pulls a rotation that has taken effect, so a failure here is only a warning.
-pub(super) fn catch_up(checkout: &Checkout, access: Access, scope: Scope) {
-    if let Err(failure) =
-        sync::run(checkout, Some(access), &Request::new(scope, Intent::Pull, false))
-    {
+pub(super) fn catch_up(projects: &[Checkout], access: Access, scope: Scope) {
+    if let Err(failure) = sync::run_in_each(
+        projects,
+        &mut Some(access).into(),
+        &Request::new(scope, Intent::Pull, false),
+    ) {
         shell::warn(format_args!(
             "this checkout was not updated ({}); run `cargo capy sync`",
             failure.cause
@@ -178,12 +183,15 @@ pub(super) fn print_invites(
     let scope = Vec::from_iter(scope.iter().filter(|id| live.contains(id)));
     for ids in scope.chunk_by(|a, b| a.project == b.project) {
         let envs: String = ids.iter().map(|id| format!(" --env {}", id.env)).collect();
-        let place = if ids[0].project == checkout.settings.project {
-            String::new()
-        } else {
-            format!("  # in project {}", ids[0].project)
+        // From the root, `--env` would cover the workspace's other projects too.
+        let (only, place) = match checkout.sibling(&ids[0].project) {
+            Some(_) if !checkout.has_siblings() => (String::new(), String::new()),
+            Some(project) => {
+                (format!(" --project {}", shell::quoted(project.folder_label())), String::new())
+            }
+            None => (String::new(), format!("  # in project {}", ids[0].project)),
         };
-        shell::line(format_args!("{start}{envs}{guard} {address}{place}"))?;
+        shell::line(format_args!("{start}{only}{envs}{guard} {address}{place}"))?;
     }
     Ok(())
 }

@@ -1,95 +1,28 @@
 //! `scan`: finds the project's real values in the tree, the index or git's history.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
 
-use capy_core::dotenv::Entry;
-use capy_core::{EnvName, Name, Precedence, Values, resolve};
+use capy_core::EnvName;
 use serde::Serialize;
-use zeroize::Zeroizing;
 
-use crate::checkout::{Checkout, DotenvFile, LOCAL_OVERRIDES, LockFile};
+use crate::checkout::{Checkout, Exempt, FileKind};
 use crate::cli::{Global, ScanOpts};
 use crate::failure::{Exit, Result};
-use crate::holder::Holder;
-use crate::leaks::{Finding, Form, Needles, Search};
-use crate::{git, shell};
+use crate::leaks::{Finding, Form, Needles, Search, Secret, secrets};
+use crate::{git, plain_setting, shell};
 
 /// A shorter value is found by chance.
 const SHORTEST: usize = 8;
-
-type Secrets = Vec<(Name, Zeroizing<String>)>;
-
-/// Every value in the lock, in the working copies and in `.env.local`, with its references resolved.
-fn secrets(checkout: &Checkout, only: Option<&EnvName>) -> Result<Secrets> {
-    let mut sections = checkout.settled_lock()?.lock.into_live_sections();
-    if let Some(env) = only.filter(|env| !sections.contains_key(*env)) {
-        return Err(crate::sync::no_such_env(
-            env,
-            sections.keys(),
-            "run `cargo capy sync` to learn of new ones",
-        ));
-    }
-    sections.retain(|env, _| only.is_none_or(|only| only == env));
-    let keys = Holder::unlock_each(checkout, only, &sections)?;
-    if keys.is_empty() && !sections.is_empty() {
-        return Err(Exit::Denied.because(
-            "scanning takes the values, and this machine has no key for them",
-            "run `cargo capy redeem`, or set CAPY_DEPLOY_CODE",
-        ));
-    }
-    let closed = shell::list(sections.keys().filter(|env| !keys.contains_key(*env)));
-    if !closed.is_empty() {
-        shell::note(format_args!("with no key for {closed}, its values are not looked for"));
-    }
-
-    let mut sets: Vec<Values> = Vec::new();
-    for (env, keys) in &keys {
-        sets.push(LockFile::verify(&sections[env], keys)?.variables().values().clone());
-    }
-    let files: BTreeSet<String> = keys
-        .keys()
-        .map(EnvName::file_name)
-        .chain([".env".into(), LOCAL_OVERRIDES.into()])
-        .collect();
-    let warn = |failure: &crate::failure::Failure| {
-        shell::warn(format_args!("{}; its unsynced values are not looked for", failure.cause))
-    };
-    for file in files
-        .iter()
-        .filter_map(|name| DotenvFile::read(checkout.root(), name).inspect_err(warn).ok())
-    {
-        let open = |(name, entry): (&Name, &Entry)| match entry {
-            Entry::Plain(value) => Some((name.clone(), value.clone())),
-            Entry::Snippet(snippet) => keys.values().find_map(|keys| keys.open(snippet).ok()),
-        };
-        sets.push(file.entries().iter().filter_map(open).collect());
-    }
-    let mut secrets = BTreeMap::<Name, Vec<Zeroizing<String>>>::new();
-    for resolved in
-        sets.iter().filter_map(|values| resolve(values, &|_| None, Precedence::Stored).ok())
-    {
-        // With a part missing, what is left of a template is no secret.
-        let is_secret = |name: &Name| {
-            !checkout.settings.public.contains(name)
-                && resolved.unset.iter().all(|(open, _)| open != name)
-        };
-        for (name, text) in resolved.values.iter().filter(|(name, _)| is_secret(name)) {
-            let texts = secrets.entry(name.clone()).or_default();
-            texts.extend((!texts.contains(text)).then(|| text.clone()));
-        }
-    }
-    Ok(secrets
-        .into_iter()
-        .flat_map(|(name, texts)| texts.into_iter().map(move |text| (name.clone(), text)))
-        .collect())
-}
+/// Past this many findings of one name, they are summed up.
+const MAX_LISTED: usize = 20;
 
 pub(super) fn run(global: &Global, opts: &ScanOpts) -> Result<()> {
     scan(&Checkout::open(global)?, global.env.as_ref(), opts)
 }
 
 pub(super) fn scan(checkout: &Checkout, only: Option<&EnvName>, opts: &ScanOpts) -> Result<()> {
-    let top = git::top(checkout.root());
+    let top = git::top(checkout.workspace_dir());
     if top.is_none() && (opts.staged || opts.history) {
         return Err(Exit::Failed.because(
             "this workspace is not in a git repository",
@@ -98,14 +31,30 @@ pub(super) fn scan(checkout: &Checkout, only: Option<&EnvName>, opts: &ScanOpts)
     }
     let secrets = secrets(checkout, only)?;
     let needles =
-        Needles::new(secrets.iter().map(|(name, text)| (name.clone(), text.as_str())), SHORTEST);
-    let search =
-        Search { needles, public: &checkout.settings.public, top: top.unwrap_or(checkout.root()) };
+        Needles::new(secrets.iter().map(|each| (each.name.clone(), each.text.as_str())), SHORTEST);
+    let (top, exempt) =
+        (top.unwrap_or(checkout.workspace_dir()), Exempt::of(&checkout.location.root)?);
+    let public_in = |path: &Path| {
+        let kind = FileKind::of_path(path)?;
+        let name = path.file_name()?.to_str()?;
+        match checkout.owner_of(path) {
+            Some((project, env)) => Some(project.settings.public(&env)),
+            None if kind == FileKind::Template
+                || !(name == ".env" || name.starts_with(".env.")) =>
+            {
+                None
+            }
+            None => Some(checkout.settings.always_public()),
+        }
+    };
+    // What the user names is read whatever the settings say.
+    let is_exempt = |path: &Path| opts.paths.is_empty() && exempt.covers(path);
+    let search = Search { needles, public_in: &public_in, is_exempt: &is_exempt, top };
     let (mut found, place, help) = match (opts.staged, opts.history) {
         (true, _) => (
             search.staged()?,
             "the staged files",
-            "take each out and `git add` again, or `git rm --cached` a .env file; list a value that is no secret under `public`",
+            "take each out and `git add` again, or `git rm --cached` a .env file; in Cargo.toml, `public` lists values that are no secret, and `exempt` paths such as fixtures",
         ),
         (_, true) => (
             search.history()?,
@@ -115,7 +64,7 @@ pub(super) fn scan(checkout: &Checkout, only: Option<&EnvName>, opts: &ScanOpts)
         _ => (
             search.tree(&opts.paths)?,
             "the files",
-            "take each out, or have git ignore the file; list a value that is no secret under `public`",
+            "take each out, or have git ignore the file; in Cargo.toml, `public` lists values that are no secret, and `exempt` paths such as fixtures",
         ),
     };
     found.sort();
@@ -136,18 +85,19 @@ pub(super) fn scan(checkout: &Checkout, only: Option<&EnvName>, opts: &ScanOpts)
     } else {
         // A reader that has gone must not turn a finding into a success.
         let _ = shell::try_raw(
-            found
-                .iter()
-                .map(|finding| shell::inert(describe(finding)) + "\n")
+            summed_up(&found)
+                .into_iter()
+                .map(|line| shell::inert(line) + "\n")
                 .collect::<String>()
                 .as_bytes(),
         );
     }
+    propose_public(&secrets, &found);
     if !found.is_empty() {
         return Err(Exit::Failed
             .because(format!("found {} in {place}", shell::counted(found.len(), "leak")), help));
     }
-    let sought = secrets.iter().filter(|(_, text)| text.trim().len() >= SHORTEST).count();
+    let sought = secrets.iter().filter(|each| each.text.trim().len() >= SHORTEST).count();
     shell::status(
         "Scanned",
         format_args!("{place} for {}, and found none", shell::counted(sought, "present value")),
@@ -155,12 +105,56 @@ pub(super) fn scan(checkout: &Checkout, only: Option<&EnvName>, opts: &ScanOpts)
     Ok(())
 }
 
-fn describe(Finding { commit, path, line, name, form }: &Finding) -> String {
-    let place = match commit {
+/// A line for each finding, and then one for each name that has too many for that.
+fn summed_up(found: &[Finding]) -> Vec<String> {
+    let mut by_name = BTreeMap::<_, Vec<&Finding>>::new();
+    found.iter().for_each(|finding| by_name.entry(&finding.name).or_default().push(finding));
+    by_name.retain(|name, findings| name.is_some() && findings.len() > MAX_LISTED);
+    let sums = by_name.iter().filter_map(|(name, findings)| {
+        let files: BTreeSet<&str> = findings.iter().map(|each| each.path.as_str()).collect();
+        Some(format!(
+            "the value of {} is in {} of {}, such as {}; --json lists them all",
+            name.as_ref()?,
+            shell::counted(findings.len(), "line"),
+            shell::counted(files.len(), "file"),
+            shell::list(findings.iter().take(3).map(|each| place_of(each))),
+        ))
+    });
+    found
+        .iter()
+        .filter(|each| !by_name.contains_key(&each.name))
+        .map(describe)
+        .chain(sums)
+        .collect()
+}
+
+/// Names the values that were found and that look like plain settings, or stand all over the repository.
+fn propose_public(secrets: &[Secret], found: &[Finding]) {
+    let mut counts = BTreeMap::new();
+    found.iter().flat_map(|each| &each.name).for_each(|name| *counts.entry(name).or_insert(0) += 1);
+    let fits = |Secret { name, text, .. }: &&Secret| {
+        let is_word =
+            text.len() <= 40 && text.chars().all(|c| c.is_ascii_alphabetic() || "-_. ".contains(c));
+        counts.get(name).is_some_and(|count| {
+            plain_setting::is_plain(name, text)
+                || (*count > MAX_LISTED && is_word && !plain_setting::sounds_secret(name.as_str()))
+        })
+    };
+    for Secret { name, setting, .. } in secrets.iter().filter(fits) {
+        shell::note(format_args!("if {name} is no secret, add it to {setting}"));
+    }
+}
+
+fn place_of(Finding { commit, path, line, .. }: &Finding) -> String {
+    match commit {
         Some(commit) if path.is_empty() => format!("{commit}, in its message"),
         Some(commit) => format!("{commit}:{path}:{line}"),
         None => format!("{path}:{line}"),
-    };
+    }
+}
+
+fn describe(finding: &Finding) -> String {
+    let (place, Finding { name, form, .. }) = (place_of(finding), finding);
     let how = match form {
         Form::Plain => "",
         Form::Escaped => ", escaped",

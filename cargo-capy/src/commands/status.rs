@@ -1,9 +1,10 @@
 //! `status`: where the working copy, the lock and the server each stand.
 
-use capy_core::{EnvName, Name, OrgId, Project, VerifiedRevision};
+use capy_core::{EnvName, Name, OrgId, Project, ProjectId, VerifiedRevision};
 use serde::Serialize;
 
-use crate::checkout::Checkout;
+use crate::access::LazyAccess;
+use crate::checkout::{Checkout, PassedOver};
 use crate::cli::{Format, Global};
 use crate::exposed::{self, Exposed};
 use crate::failure::Result;
@@ -13,17 +14,30 @@ use crate::sync::{self, Change, Env, Files, no_such_env};
 #[derive(Serialize)]
 struct Report<'a> {
     org: &'a OrgId,
-    project: &'a Project,
     server: Option<&'a str>,
+    /// The project that the command was run in.
+    #[serde(flatten)]
+    own: ProjectReport,
+    /// From the workspace's root, its other projects.
+    projects: Vec<ProjectReport>,
+    exposed: Vec<Exposed>,
+    passed_over: Vec<PassedOver>,
+}
+
+#[derive(Serialize)]
+struct ProjectReport {
+    project: Project,
+    folder: String,
     in_sync: bool,
     lock_has_merge_markers: bool,
     environments: Vec<EnvReport>,
-    exposed: Vec<Exposed>,
 }
 
 #[derive(Serialize)]
 struct EnvReport {
     name: EnvName,
+    #[serde(skip)]
+    label: String,
     file: Option<String>,
     in_sync: bool,
     removed: bool,
@@ -40,41 +54,76 @@ struct ChangeReport {
 }
 
 pub(super) fn run(global: &Global, format: &Format) -> Result<()> {
-    let checkout = Checkout::open(global)?;
-    let files = Files::read(&checkout, &global.env.clone().into())?;
-    let access = checkout.unlock()?;
-    let envs = files.survey(&checkout, &access, false)?;
-    let is_shown =
-        |id: &capy_core::ProjectId| envs.iter().any(|env| checkout.project_id(&env.name) == *id);
-    let exposed = exposed::find(&checkout, &access, |_, id| is_shown(id))?;
-    let mut environments: Vec<_> = envs.iter().map(|env| EnvReport::of(&checkout, env)).collect();
-    environments.retain(|env| {
-        env.name.is_dev() || (env.server_revision.is_some() && !(env.removed && env.in_sync))
-    });
-    if let Some(env) = global.env.as_ref().filter(|_| environments.is_empty()) {
-        let known = files.lock.lock.live_sections().map(|(env, _)| env);
-        return Err(no_such_env(env, known, "`cargo capy env list` shows them"));
+    let (checkout, mut access) = (Checkout::open(global)?, LazyAccess::default());
+    let (mut projects, mut shown) = (Vec::new(), Vec::new());
+    for project in sync::within_reach(checkout.covered(), &mut access, global.env.as_ref())? {
+        let report = ProjectReport::of(&project, &mut access, global.env.as_ref(), &mut shown);
+        projects.push(report.map_err(|failure| project.blame(failure))?);
     }
-    let report = Report {
-        org: &checkout.settings.org,
-        project: &checkout.settings.project,
-        server: checkout.address.url(),
-        in_sync: !files.lock.had_merge_markers && environments.iter().all(|env| env.in_sync),
-        lock_has_merge_markers: files.lock.had_merge_markers,
-        environments,
-        exposed,
+    let exposed =
+        exposed::find(&checkout, checkout.unlock_once(&mut access)?, |_, id| shown.contains(id))?;
+    let mut own = match projects[0].project == checkout.settings.project {
+        true => projects.remove(0),
+        false => ProjectReport::empty(&checkout),
     };
+    own.in_sync &= projects.iter().all(|each| each.in_sync);
+    let (org, server) = (&checkout.settings.org, checkout.address.url());
+    let report =
+        Report { org, server, own, projects, exposed, passed_over: checkout.passed_over()? };
+    report.passed_over.iter().for_each(shell::warn);
     if format.json {
         return shell::json(&report);
     }
-    if report.lock_has_merge_markers {
-        shell::line("capy.lock has merge markers")?;
+    for project in [&report.own].into_iter().chain(&report.projects) {
+        if project.lock_has_merge_markers {
+            let lock = format!("{}/capy.lock", project.folder);
+            shell::line(format_args!("{} has merge markers", lock.trim_start_matches("./")))?;
+        }
+        project.environments.iter().try_for_each(EnvReport::print)?;
     }
-    report.environments.iter().try_for_each(EnvReport::print)?;
-    if !report.in_sync {
+    if !report.own.in_sync {
         shell::note("run `cargo capy sync`");
     }
     exposed::print(&checkout, &report.exposed)
+}
+
+impl ProjectReport {
+    fn empty(checkout: &Checkout) -> Self {
+        Self {
+            project: checkout.settings.project.clone(),
+            folder: checkout.folder_label().to_owned(),
+            in_sync: true,
+            lock_has_merge_markers: false,
+            environments: Vec::new(),
+        }
+    }
+
+    /// Adds each environment that it looks at to `seen`.
+    fn of(
+        checkout: &Checkout,
+        access: &mut LazyAccess,
+        only: Option<&EnvName>,
+        seen: &mut Vec<ProjectId>,
+    ) -> Result<Self> {
+        let files = Files::read(checkout, &only.cloned().into())?;
+        let envs = files.survey(checkout, checkout.unlock_once(access)?, false)?;
+        seen.extend(envs.iter().map(|env| checkout.project_id(&env.name)));
+        let mut environments: Vec<_> =
+            envs.iter().map(|env| EnvReport::of(checkout, env)).collect();
+        environments.retain(|env| {
+            env.name.is_dev() || (env.server_revision.is_some() && !(env.removed && env.in_sync))
+        });
+        if let Some(env) = only.filter(|_| environments.is_empty()) {
+            let known = files.lock.lock.live_sections().map(|(env, _)| env);
+            return Err(no_such_env(env, known, "`cargo capy env list` shows them"));
+        }
+        Ok(Self {
+            in_sync: !files.lock.had_merge_markers && environments.iter().all(|env| env.in_sync),
+            lock_has_merge_markers: files.lock.had_merge_markers,
+            environments,
+            ..Self::empty(checkout)
+        })
+    }
 }
 
 impl EnvReport {
@@ -87,6 +136,7 @@ impl EnvReport {
         let file = env.copy.filter(|_| !removed).map(|copy| copy.name.clone());
         Self {
             name: env.name.clone(),
+            label: checkout.env_label(&env.name),
             in_sync: changes.is_empty()
                 && server.is_some()
                 && lock == server
@@ -127,7 +177,7 @@ impl EnvReport {
         } else {
             at(self.server_revision)
         };
-        shell::line(format_args!("{}: {state}", self.name))?;
+        shell::line(format_args!("{}: {state}", self.label))?;
         shell::table(
             self.changes
                 .iter()

@@ -1,6 +1,6 @@
 //! `sync`, which sets the workspace up first if nobody has.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use capy_core::EnvName;
 use capy_core::workspace::Location;
@@ -10,7 +10,7 @@ use crate::checkout::{Checkout, DotenvFile, Exclusive, locate};
 use crate::cli::{Global, InitOpts, SyncOpts};
 use crate::failure::{Exit, Result};
 use crate::sync::{self, Intent, Request};
-use crate::{given_code, shell};
+use crate::{adopt, given_code, prompt, shell};
 
 pub(super) fn run(global: &Global, opts: SyncOpts, phrase_file: Option<PathBuf>) -> Result<()> {
     if let Some(name) = opts.ours.iter().find(|name| opts.theirs.contains(name)) {
@@ -23,6 +23,13 @@ pub(super) fn run(global: &Global, opts: SyncOpts, phrase_file: Option<PathBuf>)
         return super::deploy::check_lock(&Checkout::open(global)?, given, global.env.as_ref());
     }
     given_code::refuse_push(org.as_ref())?;
+    if org.is_none()
+        && !opts.locked
+        && !opts.dry_run
+        && offer_adopt(global, phrase_file.as_deref())?
+    {
+        return Ok(());
+    }
     let _exclusive = Exclusive::acquire(location.root.dir());
     if org.is_none() {
         // Another command may have set it up while this one waited.
@@ -46,15 +53,32 @@ pub(super) fn run(global: &Global, opts: SyncOpts, phrase_file: Option<PathBuf>)
         )?);
     }
 
-    let checkout = Checkout::open(global)?;
-    let (first, dry_run) = (checkout.synced_envs(), opts.dry_run);
+    let (checkout, mut access) = (Checkout::open(global)?, access.into());
+    if !opts.locked && !opts.dry_run {
+        init::exclude_state_dir(&checkout)?;
+    }
+    let projects = sync::within_reach(checkout.covered(), &mut access, global.env.as_ref())?;
+    let synced = || projects.iter().map(Checkout::synced_envs).collect::<Vec<_>>();
+    let is_new = !checkout.has_lock();
+    let (before, dry_run) = (synced(), opts.dry_run);
     let request =
-        Request { scope: global.env.clone().into(), intent: Intent::Sync, opts, yes: global.yes };
-    sync::run(&checkout, access, &request)?;
+        Request { opts, ..Request::new(global.env.clone().into(), Intent::Sync, global.yes) };
+    sync::run_in_each(&projects, &mut access, &request)?;
     if !dry_run {
-        sync::warn_of_plaintext(&checkout, checkout.synced_envs() != first);
+        sync::warn_of_plaintext(&checkout, synced() != before)?;
+    }
+    if is_new && !dry_run {
+        adopt::raw_readers(&checkout).iter().for_each(shell::warn);
     }
     Ok(())
+}
+
+/// Gives whether `adopt` has done the work. A script, also one with a terminal and `--yes`, gets a plain sync.
+fn offer_adopt(global: &Global, phrase_file: Option<&Path>) -> Result<bool> {
+    if !prompt::is_possible() || prompt::is_in_ci() || global.yes || global.env.is_some() {
+        return Ok(false);
+    }
+    super::adopt::offer(global, phrase_file)
 }
 
 /// Finds the faults of a first `.env` before an org is made for it.
@@ -65,7 +89,7 @@ fn check_first_file(global: &Global, location: &Location) -> Result<DotenvFile> 
             Exit::Failed.because("Capy is not set up here, so there are no environments yet", help)
         );
     }
-    let file = DotenvFile::read(location.root.dir(), &EnvName::dev().file_name())?;
+    let file = DotenvFile::read(location.root.dir().join(".env"), ".env".into())?;
     if file.has_snippets() {
         return Err(Exit::Failed.because(
             ".env holds snippets, but Cargo.toml names no Capy project that could open them",

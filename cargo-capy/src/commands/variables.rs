@@ -3,11 +3,11 @@
 use std::io::IsTerminal;
 
 use capy_core::dotenv::Entry;
-use capy_core::{MAX_VALUE_BYTES, Name, Precedence, Value, did_you_mean, resolve};
+use capy_core::{EnvName, MAX_VALUE_BYTES, Name, Precedence, Value, did_you_mean, resolve};
 use serde::Serialize;
 use zeroize::Zeroizing;
 
-use crate::checkout::{Checkout, DotenvFile, Exclusive, LOCAL_OVERRIDES};
+use crate::checkout::{Checkout, Exclusive};
 use crate::cli::{Format, Global, Message, Variable};
 use crate::failure::{Exit, Failure, Result};
 use crate::holder::Holder;
@@ -37,8 +37,7 @@ pub(super) fn list(global: &Global, package: Option<&str>, format: &Format) -> R
         public: bool,
         encrypted: bool,
     }
-    let checkout = Checkout::open(global)?;
-    let declared = checkout.declarations(package)?;
+    let (checkout, declared) = Checkout::open(global)?.for_package(package)?;
     // Names need no key, so a code that cannot be used does not stop this.
     let env = Holder::choose(&checkout, global.env.as_ref())
         .map_or(global.env_or_dev(), |holder| holder.env);
@@ -51,7 +50,7 @@ pub(super) fn list(global: &Global, package: Option<&str>, format: &Format) -> R
     let is_plain = |name| matches!(&source, Source::WorkingCopy { file, .. } if matches!(file.entries()[name], Entry::Plain(_)));
     let listed = names.iter().map(|name| Listed {
         name,
-        public: checkout.settings.public.contains(*name),
+        public: checkout.settings.is_public(&env, name),
         encrypted: !is_plain(*name),
     });
     shell::json(&listed.collect::<Vec<_>>())
@@ -72,7 +71,7 @@ pub(super) fn get(global: &Global, variable: &Variable) -> Result<()> {
     let values = Reader::unlock(&checkout, holder, source)?.values()?;
     let resolved = resolve(&values, &|name| std::env::var_os(name), Precedence::Stored)?;
     program::warn_of_unset(resolved.unset.iter().filter(|(owner, _)| *owner == name));
-    note_override(&checkout, &name);
+    note_override(&checkout, &env, &name);
     print_value(&resolved.values[&name])
 }
 
@@ -110,19 +109,18 @@ fn push(
     message: Message,
 ) -> Result<()> {
     crate::given_code::refuse_push(Some(&checkout.settings.org))?;
-    let _exclusive = Exclusive::acquire(checkout.root());
+    let _exclusive = Exclusive::acquire(checkout.workspace_dir());
     let intent = Intent::Set { changes: [(name.clone(), value)].into(), reviewed: None };
     let mut request = Request::new(Scope::One(global.env_or_dev()), intent, global.yes);
     request.opts.message = message;
-    sync::run(checkout, None, &request)?;
-    note_override(checkout, name);
+    sync::run(checkout, &mut None.into(), &request)?;
+    note_override(checkout, &global.env_or_dev(), name);
     Ok(())
 }
 
-fn note_override(checkout: &Checkout, name: &Name) {
-    if DotenvFile::read(checkout.root(), LOCAL_OVERRIDES)
-        .is_ok_and(|file| file.entries().contains_key(name))
-    {
-        shell::note(format_args!("{LOCAL_OVERRIDES} sets {name} too, and programs get that value"));
+fn note_override(checkout: &Checkout, env: &EnvName, name: &Name) {
+    let files = checkout.overrides(env).unwrap_or_default();
+    if let Some(file) = files.iter().rfind(|file| file.entries().contains_key(name)) {
+        shell::note(format_args!("{} sets {name} too, and programs get that value", file.name));
     }
 }

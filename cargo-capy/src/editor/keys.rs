@@ -63,6 +63,11 @@ impl Editor {
         }
     }
 
+    /// Whether this variable's value in the selected environment may be on the screen.
+    pub(super) fn shows(&self, name: &Name) -> bool {
+        self.is_revealed || self.sheet.columns[self.column].public.contains(name)
+    }
+
     pub(super) fn selected(&self) -> Option<&Value> {
         self.sheet.columns[self.column].value(self.rows.get(self.row)?)
     }
@@ -172,10 +177,7 @@ impl Editor {
             (KeyCode::Char('s'), _) => self.enter(Mode::Review(0)),
             (KeyCode::Enter | KeyCode::Char('e'), Some(name)) => {
                 // A hidden value is typed anew, since nobody can correct what they cannot see.
-                let shown = self
-                    .selected()
-                    .filter(|_| self.is_revealed || self.sheet.public.contains(&name))
-                    .cloned();
+                let shown = self.selected().filter(|_| self.shows(&name)).cloned();
                 self.enter(Mode::NewValue {
                     name,
                     is_template: shown.as_ref().is_some_and(Value::is_template),

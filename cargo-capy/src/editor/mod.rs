@@ -28,7 +28,11 @@ fn heads(checkout: &Checkout) -> Result<Vec<Column>> {
     let files = Files::read(checkout, &Scope::Headers)?;
     let envs = files.survey(checkout, &checkout.unlock()?, false)?;
     let column = |env: &sync::Env<'_>| {
-        Some(Column::new(env.name.clone(), env.live_head()?.variables().values().clone()))
+        Some(Column::new(
+            env.name.clone(),
+            checkout.settings.public(&env.name),
+            env.live_head()?.variables().values().clone(),
+        ))
     };
     Ok(envs.iter().filter_map(column).collect())
 }
@@ -49,7 +53,7 @@ pub(crate) fn run(global: &Global, message: Option<&str>) -> Result<()> {
         );
     }
     let start = columns.iter().position(|column| column.env == global.env_or_dev()).unwrap_or(0);
-    let mut editor = Editor::new(Sheet::new(columns, checkout.settings.public.clone()), start);
+    let mut editor = Editor::new(Sheet { columns }, start);
 
     let unusable = |error| Failure::io("use", Path::new("the terminal"), &error);
     #[cfg(unix)]

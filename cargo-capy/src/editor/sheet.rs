@@ -8,6 +8,7 @@ use crate::difference::Difference;
 
 pub(super) struct Column {
     pub(super) env: EnvName,
+    pub(super) public: BTreeSet<Name>,
     pushed: Values,
     /// `None` deletes.
     changes: BTreeMap<Name, Option<Value>>,
@@ -15,12 +16,11 @@ pub(super) struct Column {
 
 pub(super) struct Sheet {
     pub(super) columns: Vec<Column>,
-    pub(super) public: BTreeSet<Name>,
 }
 
 impl Column {
-    pub(super) fn new(env: EnvName, pushed: Values) -> Self {
-        Self { env, pushed, changes: BTreeMap::new() }
+    pub(super) fn new(env: EnvName, public: BTreeSet<Name>, pushed: Values) -> Self {
+        Self { env, public, pushed, changes: BTreeMap::new() }
     }
 
     pub(super) fn value(&self, name: &Name) -> Option<&Value> {
@@ -63,10 +63,6 @@ impl Column {
 }
 
 impl Sheet {
-    pub(super) fn new(columns: Vec<Column>, public: BTreeSet<Name>) -> Self {
-        Self { columns, public }
-    }
-
     /// The names that contain `search`, in any case.
     pub(super) fn names(&self, search: &str) -> Vec<Name> {
         let all: BTreeSet<&Name> = self

@@ -72,7 +72,7 @@ pub(super) fn draw(frame: &mut Frame<'_>, editor: &Editor) {
 }
 
 fn cell(editor: &Editor, column: &Column, name: &Name, is_selected: bool) -> Span<'static> {
-    let is_revealed = editor.sheet.public.contains(name)
+    let is_revealed = column.public.contains(name)
         || (is_selected && editor.is_revealed && editor.mode == Mode::Browse);
     let (text, style) = match (column.value(name), column.is_changed(name)) {
         (Some(value), true) => {
@@ -157,10 +157,7 @@ fn status(editor: &Editor, width: u16) -> Vec<Line<'static>> {
         }
         (Mode::Browse, Some(name)) => format!(
             "{name} in {env}: {}",
-            editor.selected().map_or("missing".into(), |value| shown(
-                value,
-                editor.is_revealed || editor.sheet.public.contains(name)
-            ))
+            editor.selected().map_or("missing".into(), |value| shown(value, editor.shows(name)))
         ),
         (Mode::Browse, None) => "No name here. Press a to add one.".into(),
     };

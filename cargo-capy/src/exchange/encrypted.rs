@@ -26,7 +26,7 @@ pub(crate) struct Origin<'a> {
 fn refuse(tool: &str, command: &str, Origin { file, env }: Origin<'_>) -> Result<()> {
     let label = file.map_or("the input".into(), |file| file.display().to_string());
     // The other tool's file cannot stay where Capy's working copy goes.
-    let is_in_the_way = file.is_some_and(|file| file.ends_with(env.file_name()));
+    let is_in_the_way = file.is_some_and(|file| file.ends_with(env.default_file()));
     let path = file
         .filter(|_| !is_in_the_way)
         .and_then(Path::to_str)

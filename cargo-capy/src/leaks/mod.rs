@@ -5,8 +5,10 @@ mod needles;
 mod objects;
 pub(crate) mod redact;
 mod search;
+mod secrets;
 mod spellings;
 
 pub(crate) use needles::Needles;
 pub(crate) use search::{Finding, Search};
+pub(crate) use secrets::{Secret, secrets};
 pub(crate) use spellings::Form;

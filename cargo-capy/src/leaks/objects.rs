@@ -1,9 +1,11 @@
 //! Reads objects out of git: those that are staged, or all that any ref leads to.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
+use std::ops::Range;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
+use crate::checkout::FileKind;
 use crate::failure::{Exit, Failure, Result};
 use crate::git;
 
@@ -11,6 +13,34 @@ pub(super) struct Object {
     pub(super) id: String,
     /// Empty for a commit or a tag.
     pub(super) path: String,
+    /// For a staged file, the id of what the last commit has in its place.
+    before: Option<String>,
+}
+
+impl Object {
+    /// The lines that a staged file gains, or nothing if all of them are new.
+    pub(super) fn added_lines(&self, top: &Path) -> Option<Vec<Range<usize>>> {
+        let flags = [
+            "diff",
+            "--unified=0",
+            "--inter-hunk-context=0",
+            "--text",
+            "--no-color",
+            "--no-ext-diff",
+            "--no-textconv",
+        ];
+        let difference =
+            list(top, &[&flags[..], &[self.before.as_ref()?, &self.id]].concat()).ok()?;
+        // `@@ -OLD +START,COUNT @@`. Every line of the files themselves starts with a sign.
+        let range = |header: &str| {
+            let new = header.split(' ').nth(2)?.strip_prefix('+')?;
+            let (start, count) = new.split_once(',').unwrap_or((new, "1"));
+            let start: usize = start.parse().ok()?;
+            Some(start..start + count.parse::<usize>().ok()?)
+        };
+        let ranges = difference.split('\n').filter(|line| line.starts_with("@@ ")).map(range);
+        ranges.filter(|range| range.as_ref().is_none_or(|range| !range.is_empty())).collect()
+    }
 }
 
 fn failed(why: impl std::fmt::Display) -> Failure {
@@ -28,25 +58,35 @@ fn list(top: &Path, arguments: &[&str]) -> Result<String> {
 
 /// The files that the next commit adds or changes.
 pub(super) fn staged(top: &Path) -> Result<Vec<Object>> {
-    let listed = list(
-        top,
-        &["diff", "--cached", "--raw", "-z", "--no-abbrev", "--no-renames", "--diff-filter=AMT"],
-    )?;
-    let fields: Vec<&str> = listed.split_terminator('\0').collect();
-    let object = |[change, path]: &[&str; 2]| match change.split(' ').collect::<Vec<_>>()[..] {
+    let flags =
+        ["diff", "--cached", "--raw", "-z", "--no-abbrev", "--find-renames", "--diff-filter=AMTR"];
+    let listed = list(top, &flags)?;
+    let (mut fields, mut objects) = (listed.split_terminator('\0'), Vec::new());
+    while let Some((change, old_path)) = fields.next().zip(fields.next()) {
+        let [_, mode, before, id, status] = change.split(' ').collect::<Vec<_>>()[..] else {
+            return Err(failed("it lists them in an unknown form"));
+        };
+        let path =
+            if status.starts_with('R') { fields.next().unwrap_or(old_path) } else { old_path };
+        // A file that is renamed to a `.env` is new as such.
+        let is_edit = status == "M"
+            || (status.starts_with('R') && FileKind::of_path(path.as_ref()).is_none());
         // A submodule's commit is not in this repository.
-        [_, mode, _, id, _] if mode != "160000" => {
-            Some(Object { id: id.into(), path: (*path).into() })
+        if mode != "160000" {
+            objects.push(Object {
+                id: id.into(),
+                path: path.into(),
+                before: is_edit.then(|| before.into()),
+            });
         }
-        _ => None,
-    };
-    Ok(fields.as_chunks().0.iter().filter_map(object).collect())
+    }
+    Ok(objects)
 }
 
 pub(super) fn reachable(top: &Path) -> Result<Vec<Object>> {
     let object = |line: &str| {
         let (id, path) = line.split_once(' ').unwrap_or((line, ""));
-        Object { id: id.into(), path: path.into() }
+        Object { id: id.into(), path: path.into(), before: None }
     };
     Ok(list(top, &["rev-list", "--objects", "--all"])?.lines().map(object).collect())
 }

@@ -1,7 +1,9 @@
 //! Looks through files and git's objects for secrets, and for `.env` files in plaintext.
 
+use std::cell::LazyCell;
 use std::collections::BTreeSet;
 use std::io::{self, Read};
+use std::ops::{Range, RangeInclusive};
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 
@@ -34,16 +36,15 @@ pub(crate) struct Finding {
 
 pub(crate) struct Search<'a> {
     pub(crate) needles: Needles<Name>,
-    pub(crate) public: &'a BTreeSet<Name>,
+    /// For a file that must not hold plaintext, the names that it may show all the same.
+    pub(crate) public_in: &'a (dyn Fn(&Path) -> Option<BTreeSet<Name>> + Sync),
+    pub(crate) is_exempt: &'a (dyn Fn(&Path) -> bool + Sync),
     /// The repository's root, or the workspace's if there is none.
     pub(crate) top: &'a Path,
 }
 
-fn is_dotenv(path: &str) -> bool {
-    let name = path.rsplit(['/', '\\']).next().unwrap_or(path);
-    let is_template = ["example", "sample", "template"].iter().any(|end| name.ends_with(end));
-    name == ".env" || (name.starts_with(".env.") && !is_template)
-}
+/// Whether any of the lines in a range is to be judged.
+type Judged<'a> = &'a dyn Fn(RangeInclusive<usize>) -> bool;
 
 impl Search<'_> {
     /// `buffer` is only lent, so that one allocation serves many files.
@@ -52,14 +53,22 @@ impl Search<'_> {
         path: &str,
         input: &mut dyn Read,
         buffer: &mut Vec<u8>,
+        is_judged: Judged<'_>,
     ) -> io::Result<Vec<Finding>> {
+        let absolute = self.top.join(path);
+        if !path.is_empty() && (self.is_exempt)(&absolute) {
+            return Ok(Vec::new());
+        }
+        let public = (self.public_in)(&absolute).filter(|_| !path.is_empty());
         buffer.clear();
         let mut is_last = (input.take(CHUNK_BYTES).read_to_end(buffer)? as u64) < CHUNK_BYTES;
         let is_utf16 = matches!(buffer[..], [0xff, 0xfe, ..] | [0xfe, 0xff, ..]);
         let mut found = Vec::new();
-        if is_utf16 || is_dotenv(path) {
+        if is_utf16 || public.is_some() {
             input.take(MAX_FILE_BYTES as u64).read_to_end(buffer)?;
-            found.extend(self.plaintext_line(path, buffer).map(|line| (line, None, Form::Plain)));
+            let bare = public.map(|public| plaintext_lines(buffer, &public)).unwrap_or_default();
+            let first = bare.into_iter().find(|line| is_judged(*line..=*line));
+            found.extend(first.map(|line| (line, None, Form::Plain)));
             if let Ok((_, text)) = Encoding::decode(buffer) {
                 *buffer = text.as_bytes().to_vec();
             }
@@ -75,7 +84,12 @@ impl Search<'_> {
                 line
             };
             for (range, needle) in hits.whole.iter().filter(|(range, _)| range.start < certain) {
-                found.push((line_at(range.start), Some(needle.owner.clone()), needle.form));
+                let first = line_at(range.start);
+                if is_judged(
+                    first..=first + memchr::memchr_iter(b'\n', &buffer[range.clone()]).count(),
+                ) {
+                    found.push((first, Some(needle.owner.clone()), needle.form));
+                }
             }
             if is_last {
                 break;
@@ -95,16 +109,6 @@ impl Search<'_> {
             form,
         };
         Ok(found.into_iter().map(finding).collect())
-    }
-
-    /// The first line of a `.env` file with a value that is neither encrypted, empty nor public.
-    fn plaintext_line(&self, path: &str, bytes: &[u8]) -> Option<usize> {
-        let document = match is_dotenv(path).then(|| Document::parse(bytes))? {
-            Ok(document) => document,
-            Err(error) => return Some(error.line().unwrap_or(1)),
-        };
-        let is_bare = |(name, entry): &(&Name, &Entry)| matches!(entry, Entry::Plain(value) if !value.expose().is_empty() && !self.public.contains(*name));
-        document.line_of(document.entries().iter().find(is_bare)?.0)
     }
 
     /// Every file that git would commit, or every file below `paths`.
@@ -152,8 +156,9 @@ impl Search<'_> {
                         .strip_prefix(self.top)
                         .unwrap_or(entry.path())
                         .to_string_lossy();
-                    let searched = std::fs::File::open(entry.path())
-                        .and_then(|mut file| self.contents(&shown, &mut file, &mut buffer));
+                    let searched = std::fs::File::open(entry.path()).and_then(|mut file| {
+                        self.contents(&shown, &mut file, &mut buffer, &|_| true)
+                    });
                     searched.map_err(|error| format!("{shown}: {error}"))
                 });
                 progress.step();
@@ -176,6 +181,7 @@ impl Search<'_> {
         }
     }
 
+    /// The lines that the next commit adds.
     pub(crate) fn staged(&self) -> Result<Vec<Finding>> {
         self.objects(&objects::staged(self.top)?, |_| None)
     }
@@ -192,7 +198,15 @@ impl Search<'_> {
         let (mut found, mut buffer, progress) =
             (Vec::new(), Vec::new(), Progress::new("Scanning", None));
         objects::read_each(self.top, list, |object, input| {
-            let findings = self.contents(&object.path, input, &mut buffer)?;
+            // Asked of git only once something is found. If git cannot say, every line counts.
+            let added = LazyCell::new(|| object.added_lines(self.top));
+            let is_judged = |lines: RangeInclusive<usize>| {
+                let overlaps = |range: &Range<usize>| {
+                    range.start <= *lines.end() && *lines.start() < range.end
+                };
+                added.as_ref().is_none_or(|added| added.iter().any(overlaps))
+            };
+            let findings = self.contents(&object.path, input, &mut buffer, &is_judged)?;
             let commit = findings.first().and_then(|_| commit_of(&object.id));
             found.extend(
                 findings.into_iter().map(|finding| Finding { commit: commit.clone(), ..finding }),
@@ -202,4 +216,21 @@ impl Search<'_> {
         })?;
         Ok(found)
     }
+}
+
+/// The lines of a `.env` file with a value that is neither encrypted, empty nor public.
+fn plaintext_lines(bytes: &[u8], public: &BTreeSet<Name>) -> Vec<usize> {
+    let document = match Document::parse(bytes) {
+        Ok(document) => document,
+        // Any line may hold one.
+        Err(error) => {
+            let last = memchr::memchr_iter(b'\n', bytes).count() + 1;
+            return error.line().into_iter().chain(1..=last).collect();
+        }
+    };
+    let is_bare = |(name, _): &(&Name, usize)| {
+        matches!(&document.entries()[*name], Entry::Plain(value) if !value.expose().is_empty())
+            && !public.contains(*name)
+    };
+    document.names_in_order().filter(is_bare).map(|(_, line)| line).collect()
 }

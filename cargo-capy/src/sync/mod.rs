@@ -6,15 +6,16 @@ mod report;
 mod rollback;
 mod survey;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
+use capy_core::workspace::LOCK_FILE;
 use capy_core::{EnvName, Name, Value};
 
-pub(crate) use exposure::warn_of_plaintext;
+pub(crate) use exposure::{warn_of_git, warn_of_plaintext};
 pub(crate) use report::{Change, changes};
 pub(crate) use survey::{Env, Files, Scope, no_such_env};
 
-use crate::access::Access;
+use crate::access::{Access, LazyAccess};
 use crate::checkout::{Checkout, LockFile};
 use crate::cli::SyncOpts;
 use crate::client::Pushed;
@@ -55,11 +56,13 @@ pub(crate) struct Request {
     pub(crate) intent: Intent,
     pub(crate) opts: SyncOpts,
     pub(crate) yes: bool,
+    /// Whether the user has agreed to a plan that names these files, and what stays public in them.
+    pub(crate) is_planned: bool,
 }
 
 impl Request {
     pub(crate) fn new(scope: Scope, intent: Intent, yes: bool) -> Self {
-        Self { scope, intent, opts: SyncOpts::default(), yes }
+        Self { scope, intent, opts: SyncOpts::default(), yes, is_planned: false }
     }
 }
 
@@ -80,24 +83,90 @@ pub(crate) fn push_reviewed(
         .cloned()
         .map(|Difference { name, old, new }| ((name.clone(), new), (name, old)))
         .unzip();
-    let _exclusive = crate::checkout::Exclusive::acquire(checkout.root());
+    let _exclusive = crate::checkout::Exclusive::acquire(checkout.workspace_dir());
     let mut request = Request::new(
         Scope::as_kept(checkout, env),
         Intent::Set { changes, reviewed: Some(reviewed) },
         yes,
     );
     request.opts.message.text = message;
-    run(checkout, access, &request)
+    run(checkout, &mut access.into(), &request)
 }
 
 /// Runs a request. The caller holds the workspace's [`crate::checkout::Exclusive`].
-pub(crate) fn run(checkout: &Checkout, access: Option<Access>, request: &Request) -> Result<()> {
+pub(crate) fn run(checkout: &Checkout, access: &mut LazyAccess, request: &Request) -> Result<()> {
+    run_in_each(std::slice::from_ref(checkout), access, request)
+}
+
+/// Runs a request in several projects. One that fails does not hold up the others.
+pub(crate) fn run_in_each(
+    projects: &[Checkout],
+    access: &mut LazyAccess,
+    request: &Request,
+) -> Result<()> {
+    let (mut answered, mut failed) = (BTreeSet::new(), None);
+    for checkout in projects {
+        match run_in(checkout, access, request) {
+            Ok(names) => answered.extend(names),
+            Err(failure) if failure.exit == Exit::Unreachable => return Err(failure),
+            Err(failure) => failed.replace(checkout.blame(failure)).iter().for_each(shell::failure),
+        }
+    }
+    failed.map_or(Ok(()), Err)?;
+    let opts = &request.opts;
+    for name in opts.ours.iter().chain(&opts.theirs).filter(|name| !answered.contains(*name)) {
+        shell::warn(format_args!(
+            "{name} is not in question, so --ours or --theirs had no effect on it"
+        ));
+    }
+    Ok(())
+}
+
+/// Those of a workspace's projects that the caller holds a key for, and that have `env` if one is named.
+/// If that leaves none it gives the first, which will explain why.
+pub(crate) fn within_reach(
+    mut projects: Vec<Checkout>,
+    access: &mut LazyAccess,
+    env: Option<&EnvName>,
+) -> Result<Vec<Checkout>> {
+    let [first, _, ..] = &projects[..] else { return Ok(projects) };
+    let (first, access) = (first.clone(), first.unlock_once(access)?);
+    projects.retain(|each| match env {
+        Some(env) => access.keyring.reaches(&each.project_id(env)),
+        None => access.keyring.reaches_project(&each.settings.project),
+    });
+    if let Some(env) = env.filter(|env| !env.is_dev()) {
+        let heads = access.client.all_heads(&access.org)?;
+        projects.retain(|each| {
+            heads.iter().any(|head| head.project_id == each.project_id(env) && !head.removed)
+                || each.lock().is_ok_and(|lock| lock.into_live_sections().contains_key(env))
+        });
+    }
+    Ok(if projects.is_empty() { vec![first] } else { projects })
+}
+
+/// Checks the server's history against all that this checkout holds, in every project within reach.
+pub(crate) fn verify_workspace(checkout: &Checkout, access: &Access) -> Result<()> {
+    let mut projects = checkout.all();
+    projects.retain(|each| access.keyring.reaches_project(&each.settings.project));
+    projects.iter().try_for_each(|each| {
+        let verify = || Files::read(each, &Scope::Headers)?.survey(each, access, false).map(drop);
+        verify().map_err(|failure| each.blame(failure))
+    })
+}
+
+/// Gives the names that `--ours` or `--theirs` settled.
+fn run_in(
+    checkout: &Checkout,
+    access: &mut LazyAccess,
+    request: &Request,
+) -> Result<BTreeSet<Name>> {
     if request.opts.message.text.as_ref().is_some_and(|text| text.len() > MAX_MESSAGE_BYTES) {
         return Err(Exit::Usage.because("the message is longer than 500 bytes", "shorten it"));
     }
     // Before the network, so that a typo in a file is reported even with the server down.
     let mut files = Files::read(checkout, &request.scope)?;
-    let access = access.map_or_else(|| checkout.unlock(), Ok)?;
+    let access = checkout.unlock_once(access)?;
     let mut pushed = AlreadyPushed::new();
     for attempt in 0..ATTEMPTS {
         if attempt > 0 {
@@ -108,8 +177,9 @@ pub(crate) fn run(checkout: &Checkout, access: Option<Access>, request: &Request
             ));
             files = Files::read(checkout, &request.scope)?;
         }
-        let envs = files.survey(checkout, &access, request.opts.accept_rollback)?;
-        let outcomes = Decider::new(checkout, &access, request).decide(&envs, &pushed)?;
+        let envs = files.survey(checkout, access, request.opts.accept_rollback)?;
+        let (outcomes, answered) =
+            Decider::new(checkout, access, request).decide(&envs, &pushed)?;
         if attempt == 0 && !matches!(request.intent, Intent::Set { .. }) {
             envs.iter().filter_map(|env| env.copy).for_each(|copy| copy.show_warnings());
         }
@@ -117,13 +187,13 @@ pub(crate) fn run(checkout: &Checkout, access: Option<Access>, request: &Request
             refuse_if_not_locked(&files.lock, &outcomes)?;
         }
         if request.opts.dry_run {
-            outcomes.iter().for_each(report::dry_run);
-            return Ok(());
+            outcomes.iter().for_each(|outcome| report::dry_run(checkout, outcome));
+            return Ok(answered);
         }
-        let applied = apply(checkout, &access, &files.lock, &outcomes, &mut pushed);
+        let applied = apply(checkout, access, &files.lock, &outcomes, &mut pushed);
         let settled = checkout.settle_state_dir();
         if applied? {
-            return settled;
+            return settled.map(|()| answered);
         }
     }
     Err(Exit::Failed.because(
@@ -173,7 +243,8 @@ fn apply(
             .transpose()?;
         // Without a working copy the base stays behind, since it also records what was agreed to here.
         let keeps_base = entries.is_some();
-        let is_behind = env.base.as_ref().is_none_or(|base| base.revision() != result.revision());
+        let is_behind = env.is_new_place
+            || env.base.as_ref().is_none_or(|base| base.revision() != result.revision());
         staged.push((
             copy.flatten(),
             (keeps_base && is_behind).then(|| checkout.stage_base(result)).transpose()?,
@@ -225,7 +296,7 @@ fn apply(
         } else {
             "commit it"
         };
-        shell::status("Updated", format_args!("capy.lock; {next}"));
+        shell::status("Updated", format_args!("{}; {next}", checkout.shown(LOCK_FILE)));
     }
     Ok(true)
 }

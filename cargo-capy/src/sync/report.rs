@@ -38,7 +38,9 @@ impl Change {
 pub(crate) fn changes(checkout: &Checkout, env: &Env<'_>) -> Vec<(Name, Change)> {
     let Some(copy) = env.copy else { return Vec::new() };
     let is_exposed = |name: &Name| match copy.entries().get(name) {
-        Some(Entry::Plain(value)) => !(checkout.settings.public.contains(name) && can_hold(value)),
+        Some(Entry::Plain(value)) => {
+            !(checkout.settings.is_public(&env.name, name) && can_hold(value))
+        }
         _ => false,
     };
     let change = |(name, step)| {
@@ -94,7 +96,7 @@ impl<'a> Summary<'a> {
     }
 
     fn show(&self, outcome: &Outcome<'_>, verbs: [&str; 5]) {
-        let file = outcome.env.name.file_name();
+        let file = outcome.env.file_name();
         let [encrypt, push, delete, pull, drop] = verbs;
         if self.encrypted > 0 {
             shell::status(encrypt, format_args!("{} in {file}", counted(self.encrypted, "value")));
@@ -111,7 +113,7 @@ impl<'a> Summary<'a> {
     }
 }
 
-pub(super) fn dry_run(outcome: &Outcome<'_>) {
+pub(super) fn dry_run(checkout: &Checkout, outcome: &Outcome<'_>) {
     Summary::of(outcome)
         .show(outcome, ["To encrypt", "To push", "To delete", "To pull", "To remove"]);
     let revision = outcome.result.revision();
@@ -120,7 +122,8 @@ pub(super) fn dry_run(outcome: &Outcome<'_>) {
         "Dry run",
         format_args!(
             "{} would be {state} revision {}; nothing was written",
-            outcome.env.name, revision.seq
+            checkout.env_label(&outcome.env.name),
+            revision.seq
         ),
     );
 }
@@ -133,10 +136,10 @@ pub(super) fn applied(checkout: &Checkout, outcome: &Outcome<'_>) {
             || outcome.is_push
         {
             shell::status("Removed", format_args!("the environment {}", env.name));
-            if checkout.root().join(env.name.file_name()).exists() {
+            if checkout.working_copy_path(&env.name).exists() {
                 shell::note(format_args!(
                     "{} is no longer used, and can be deleted",
-                    env.name.file_name()
+                    checkout.working_copy_name(&env.name)
                 ));
             }
         }
@@ -150,5 +153,8 @@ pub(super) fn applied(checkout: &Checkout, outcome: &Outcome<'_>) {
     }
     Summary::of(outcome).show(outcome, ["Encrypted", "Pushed", "Deleted", "Pulled", "Removed"]);
     let only_lock = if env.copy.is_some() { "" } else { " (capy.lock only)" };
-    shell::status("Synced", format_args!("{} at revision {}{only_lock}", env.name, revision.seq));
+    shell::status(
+        "Synced",
+        format_args!("{} at revision {}{only_lock}", checkout.env_label(&env.name), revision.seq),
+    );
 }

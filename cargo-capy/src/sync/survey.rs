@@ -10,7 +10,7 @@ use capy_core::{
 };
 
 use crate::access::{Access, from_server};
-use crate::checkout::{Base, Checkout, DotenvFile, LOCAL_OVERRIDES, LockFile};
+use crate::checkout::{Base, Checkout, DotenvFile, LockFile};
 use crate::failure::{Exit, Failure, Result};
 use crate::shell;
 
@@ -30,7 +30,7 @@ impl Scope {
     /// One environment, with its working copy if this checkout keeps one.
     pub(crate) fn as_kept(checkout: &Checkout, env: &EnvName) -> Self {
         let is_kept =
-            checkout.synced_envs().contains(env) && checkout.root().join(env.file_name()).exists();
+            checkout.synced_envs().contains(env) && checkout.working_copy_path(env).exists();
         if is_kept || env.is_dev() { Self::One(env.clone()) } else { Self::Header(env.clone()) }
     }
 }
@@ -58,6 +58,8 @@ pub(crate) struct Env<'a> {
     pub(crate) copy: Option<&'a DotenvFile>,
     /// That file, decrypted, if it exists.
     pub(crate) local: Option<WorkingCopy>,
+    /// Whether the settings have put the working copy where this checkout has never synced it.
+    pub(crate) is_new_place: bool,
     pub(crate) base: Option<Rc<VerifiedRevision>>,
     pub(crate) locked: Option<Rc<VerifiedRevision>>,
     pub(crate) head: Option<Rc<VerifiedRevision>>,
@@ -71,11 +73,21 @@ impl Env<'_> {
         self.head.as_deref().filter(|head| !head.revision().removed)
     }
 
+    /// The working copy's name in messages.
+    pub(crate) fn file_name(&self) -> &str {
+        self.copy.map_or("the working copy", |copy| &copy.name)
+    }
+
+    /// What the working copy last synced. The base of another file says nothing about this one.
+    pub(crate) fn synced(&self) -> Option<&Variables> {
+        self.base.as_deref().filter(|_| !self.is_new_place).map(VerifiedRevision::variables)
+    }
+
     /// The merge of the working copy with the head, before any question is answered.
     pub(crate) fn plan(&self) -> Plan {
         let nothing = Variables::default();
         let remote = self.head.as_deref().map_or(&nothing, VerifiedRevision::variables);
-        merge(self.base.as_deref().map(VerifiedRevision::variables), self.local.as_ref(), remote)
+        merge(self.synced(), self.local.as_ref(), remote)
     }
 }
 
@@ -91,7 +103,7 @@ pub(crate) fn no_such_env<'a>(
 impl Files {
     pub(crate) fn read(checkout: &Checkout, scope: &Scope) -> Result<Self> {
         let lock = checkout.settled_lock()?;
-        let read = |env: &EnvName| DotenvFile::read(checkout.root(), &env.file_name());
+        let read = |env: &EnvName| checkout.working_copy(env);
         let (only, synced) = match scope {
             Scope::One(env) | Scope::Header(env) => (Some(env.clone()), vec![env.clone()]),
             Scope::All | Scope::Headers => (None, checkout.synced_envs()),
@@ -127,7 +139,8 @@ impl Files {
                 }
             }
         }
-        refuse_aliases(checkout, &copies)?;
+        let envs: BTreeSet<EnvName> = copies.keys().cloned().collect();
+        envs.iter().try_for_each(|env| checkout.refuse_alias(env, &envs))?;
         Ok(Self { lock, only, copies, bases })
     }
 
@@ -184,6 +197,8 @@ impl Files {
         head: Option<&Revision>,
     ) -> Result<Env<'_>> {
         let (base, section) = (self.bases.get(name), self.lock.lock.sections.get(name));
+        let is_new_place = self.copies.contains_key(name)
+            && checkout.place(name)? != base.and_then(|base| base.place.clone());
         let revisions =
             [base.map(|base| &base.revision), section.map(|section| section.revision()), head];
         let newest = revisions.into_iter().flatten().map(|revision| revision.generation).max();
@@ -229,29 +244,8 @@ impl Files {
             local = open(&keys);
         }
         let head = verified;
-        Ok(Env { name: name.clone(), keys, copy, local, base, locked, head, lost })
+        Ok(Env { name: name.clone(), keys, copy, local, is_new_place, base, locked, head, lost })
     }
-}
-
-/// A link such as `.env -> .env.local` would push one file's values as another's.
-fn refuse_aliases(checkout: &Checkout, copies: &BTreeMap<EnvName, DotenvFile>) -> Result<()> {
-    let others: Vec<String> = checkout
-        .synced_envs()
-        .iter()
-        .chain(copies.keys())
-        .map(EnvName::file_name)
-        .chain([LOCAL_OVERRIDES.into()])
-        .collect();
-    let real = |name: &str| checkout.root().join(name).canonicalize().ok();
-    for DotenvFile { name, .. } in copies.values().filter(|copy| copy.exists()) {
-        if let Some(other) = others.iter().find(|other| *other != name && real(other) == real(name))
-        {
-            let cause =
-                format!("{name} and {other} are the same file, but stand for different values");
-            return Err(Exit::Failed.because(cause, "replace the link with a file of its own"));
-        }
-    }
-    Ok(())
 }
 
 fn verify_head(

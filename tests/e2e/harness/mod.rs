@@ -1,5 +1,6 @@
 //! Sets up machines, checkouts and servers in temporary folders.
 
+mod existing;
 mod postgres;
 mod program;
 mod proxy;
@@ -14,6 +15,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
 use std::sync::{Arc, LazyLock};
 
+pub(crate) use existing::{ADOPT, DOTENVY, PRINT_NAMED};
 pub(crate) use postgres::{Postgres, new_database};
 pub(crate) use program::target_dir;
 pub(crate) use proxy::{Proxy, Reply, Request};

@@ -44,8 +44,7 @@ impl Repo {
         );
         self.write("build.rs", "fn main() { capy_build::embed(); }\n");
         self.write("src/main.rs", PRINT_ALL);
-        // The versions that have already been fetched.
-        self.write("Cargo.lock", std::fs::read(repository().join("Cargo.lock")).unwrap());
+        self.pin_versions();
         self
     }
 

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use capy_core::text::{line_end_of, read_file};
+use capy_core::text::read_file;
 use capy_core::{EnvName, MAX_FILE_BYTES, ProjectKey};
 use zeroize::Zeroizing;
 
@@ -10,7 +10,7 @@ use super::tokens::present_key;
 use crate::checkout::Checkout;
 use crate::commands::init::stage_ignore;
 use crate::failure::{Exit, Failure, Result};
-use crate::files::{self, Readers, Staged};
+use crate::files::{self, Staged};
 use crate::{git, home, shell};
 
 /// A place for a key. The file is 0600 from its first moment, and replaces a link without following it.
@@ -43,8 +43,9 @@ impl KeySlot {
 pub(super) fn issue(checkout: &Checkout, env: &EnvName, given: &Path) -> Result<()> {
     let absolute =
         std::path::absolute(given).map_err(|error| Failure::io("write", given, &error))?;
-    if absolute.parent() == Some(&checkout.state_dir()) {
-        files::create_private_dir(&checkout.state_dir())?;
+    let key_dir = checkout.dir().join(".capy");
+    if absolute.parent() == Some(&key_dir) {
+        files::create_private_dir(&key_dir)?;
     }
     let path = files::in_real_folder(given)?;
     let keys = present_key(checkout, &checkout.unlock()?, env)?;
@@ -58,9 +59,12 @@ pub(super) fn issue(checkout: &Checkout, env: &EnvName, given: &Path) -> Result<
         ));
     }
     let slot = KeySlot::prepare(&path)?;
-    if let Some(inside) = files::below(checkout.root(), &path) {
-        stage_ignore(checkout.root(), Some(&inside))?.map(Staged::commit).transpose()?;
-        keep_out_of_images(checkout.root(), &format!("**{}", git::literal_pattern(&inside)))?;
+    if let Some(inside) = files::below(checkout.workspace_dir(), &path) {
+        stage_ignore(checkout.workspace_dir(), Some(&inside))?.map(Staged::commit).transpose()?;
+        keep_out_of_images(
+            checkout.workspace_dir(),
+            &format!("**{}", git::literal_pattern(&inside)),
+        )?;
     }
     if git::would_add(&path) {
         return Err(Exit::Failed.because(
@@ -111,10 +115,7 @@ fn ensure_line(path: &Path, pattern: &str, is_root: bool) -> Result<()> {
     {
         return Ok(());
     }
-    let end = line_end_of(&text);
-    let gap = if text.is_empty() || text.ends_with('\n') { "" } else { end };
-    let mended = [&bytes[..], format!("{gap}{pattern}{end}").as_bytes()].concat();
-    Staged::new(path, &mended, Readers::Anyone)?.commit()?;
+    files::append_line(path, pattern)?;
     shell::status(
         "Updated",
         format_args!("{}, which keeps the key out of images; commit it", path.display()),

@@ -6,7 +6,7 @@ use capy_core::workspace::Section;
 use capy_core::{DeployCode, EnvKeys, EnvName, RunnerKey};
 
 use super::key_file::{KeySlot, keep_out_of_images};
-use crate::checkout::{Checkout, DotenvFile, LockFile};
+use crate::checkout::{Checkout, LockFile, ignore_all_in};
 use crate::failure::{Exit, Result};
 use crate::holder::fitting_code;
 use crate::reading::live_section;
@@ -16,10 +16,13 @@ fn code_and_section(
     checkout: &Checkout,
     given: &GivenCode,
     named: Option<&EnvName>,
-) -> Result<(DeployCode, Section)> {
-    let code = fitting_code(checkout, given, named)?;
+) -> Result<(Checkout, DeployCode, Section)> {
+    // From the workspace's root, the code says which project is meant.
+    let named_by_code = checkout.sibling(&given.read()?.project_id.project);
+    let checkout = named_by_code.filter(|_| checkout.is_root()).unwrap_or_else(|| checkout.clone());
+    let code = fitting_code(&checkout, given, named)?;
     let section = live_section(checkout.lock()?, &code.project_id.env)?;
-    Ok((code, section))
+    Ok((checkout, code, section))
 }
 
 pub(super) fn bootstrap(checkout: &Checkout, named: Option<&EnvName>) -> Result<()> {
@@ -29,8 +32,8 @@ pub(super) fn bootstrap(checkout: &Checkout, named: Option<&EnvName>) -> Result<
             "give this step the secret; `cargo capy deploy mint --env NAME` makes a code",
         )
     })?;
-    let (code, section) = code_and_section(checkout, given, named)?;
-    let (dir, env) = (checkout.state_dir(), &code.project_id.env);
+    let (checkout, code, section) = code_and_section(checkout, given, named)?;
+    let (dir, env) = (checkout.dir().join(".capy"), &code.project_id.env);
     if dir.is_symlink() {
         return Err(
             Exit::Failed.because(".capy is a link, so the key could end up anywhere", "remove it")
@@ -39,9 +42,9 @@ pub(super) fn bootstrap(checkout: &Checkout, named: Option<&EnvName>) -> Result<
 
     // All that can fail here comes before the request, which may spend the code's only use.
     files::create_private_dir(&dir)?;
-    checkout.ignore_state_dir()?;
-    let slot = KeySlot::prepare(&checkout.root().join(RunnerKey::DEFAULT_PATH))?;
-    keep_out_of_images(checkout.root(), "**/.capy")?;
+    ignore_all_in(&dir)?;
+    let slot = KeySlot::prepare(&checkout.dir().join(RunnerKey::DEFAULT_PATH))?;
+    keep_out_of_images(checkout.workspace_dir(), "**/.capy")?;
 
     let runner = Runner::unlock(&code)?;
     let Ok(keys) = EnvKeys::opening(runner.key().clone(), section.revision()) else {
@@ -53,7 +56,10 @@ pub(super) fn bootstrap(checkout: &Checkout, named: Option<&EnvName>) -> Result<
     };
     LockFile::verify(&section, &keys)?;
     slot.fill(keys.current())?;
-    shell::status("Wrote", format_args!("the key of {env} to {}", RunnerKey::DEFAULT_PATH));
+    shell::status(
+        "Wrote",
+        format_args!("the key of {env} to {}", checkout.shown(RunnerKey::DEFAULT_PATH)),
+    );
     shell::note(format_args!(
         "later steps need neither the code nor the server; only `cargo capy env rotate {env}` ends this key"
     ));
@@ -66,9 +72,9 @@ pub(crate) fn check_lock(
     given: &GivenCode,
     named: Option<&EnvName>,
 ) -> Result<()> {
-    let (code, section) = code_and_section(checkout, given, named)?;
+    let (checkout, code, section) = code_and_section(checkout, given, named)?;
     let (env, locked) = (&code.project_id.env, section.revision());
-    let file = DotenvFile::read(checkout.root(), &env.file_name())?;
+    let file = checkout.working_copy(env)?;
     let (keys, head) = Runner::unlock(&code)?.head(locked)?;
     let verified = LockFile::verify(&section, &keys)?;
 

@@ -11,8 +11,7 @@ use crate::commands::{audit, deploy, invite, log};
 use crate::failure::Result;
 use crate::history::History;
 use crate::progress::Progress;
-use crate::sync::{Files, Scope};
-use crate::{difference, shell};
+use crate::{difference, shell, sync};
 
 type Texts = std::collections::BTreeMap<Name, Zeroizing<String>>;
 
@@ -97,7 +96,7 @@ pub(super) fn json(checkout: &Checkout) -> Result<Zeroizing<String>> {
     let access = checkout.unlock()?;
     let (client, org) = (&access.client, &access.org);
     // So that a server which was rolled back is noticed, as far as this checkout can tell.
-    Files::read(checkout, &Scope::Headers)?.survey(checkout, &access, false)?;
+    sync::verify_workspace(checkout, &access)?;
     let grant = invite::own_grant(&access)?;
     if grant.scope.is_some() || grant.role < Role::Admin {
         shell::warn("this holds only your environments, and the audit log only for an admin");

@@ -24,7 +24,7 @@ pub(super) fn run(checkout: &Checkout, only: Option<&EnvName>, only_check: bool)
         .collect();
 
     let (path, in_file) =
-        (checkout.root().join(FILE), |error: capy_core::Error| error.in_file(FILE));
+        (checkout.dir().join(FILE), |error: capy_core::Error| error.in_file(FILE));
     let before = read_file(&path, MAX_FILE_BYTES).map_err(in_file)?.unwrap_or_default();
     let document = Document::parse(&before).map_err(in_file)?;
     let mut kept = document.entries().clone();

@@ -17,7 +17,7 @@ use crate::reading::{Reader, Source};
 use crate::{files, git, program, shell};
 
 pub(super) fn run(global: &Global, opts: &ExportOpts) -> Result<()> {
-    let checkout = Checkout::open(global)?;
+    let (checkout, declared) = Checkout::open(global)?.for_package(opts.package.as_deref())?;
     if opts.example {
         return example::run(&checkout, global.env.as_ref(), opts.check);
     }
@@ -34,6 +34,7 @@ pub(super) fn run(global: &Global, opts: &ExportOpts) -> Result<()> {
     let format = opts.format.unwrap_or(Output::Dotenv);
     let github = (format == Output::Github).then(|| github_env(output.is_some())).transpose()?;
     let holder = Holder::choose(&checkout, global.env.as_ref())?;
+    let public = checkout.settings.public(&holder.env);
     let source = Source::find(&checkout, &holder.env)?;
     let mut values = Reader::unlock(&checkout, holder, source)?.values()?;
     if !opts.raw {
@@ -45,14 +46,14 @@ pub(super) fn run(global: &Global, opts: &ExportOpts) -> Result<()> {
             .map(|(name, text)| Ok((name, Value::literal(&text)?)))
             .collect::<Result<Values>>()?;
     }
-    if let Some(declared) = checkout.declarations(opts.package.as_deref())? {
+    if let Some(declared) = declared {
         values.retain(|name, _| declared.contains_key(name));
     }
     let text = exchange::write(&values, format)?;
     let Some((path, mut file)) = github else { return deliver(&text, output.as_deref()) };
 
     // The masks first: if they cannot be printed, the values must not reach later steps.
-    let secret = values.iter().filter(|(name, _)| !checkout.settings.public.contains(*name));
+    let secret = values.iter().filter(|(name, _)| !public.contains(*name));
     shell::try_raw(exchange::github_masks(secret.map(|(_, value)| value)).as_bytes())
         .map_err(|error| Failure::io("write to", Path::new("standard output"), &error))?;
     file.write_all(text.as_bytes()).map_err(|error| Failure::io("write", &path, &error))?;

@@ -45,7 +45,7 @@ fn manifest_below(top: &Path, checkout: &Checkout) -> String {
 }
 
 pub(super) fn are_installed(checkout: &Checkout) -> bool {
-    git::top(checkout.root()).is_some_and(|top| {
+    git::top(checkout.workspace_dir()).is_some_and(|top| {
         manifests(top).contains(&manifest_below(top, checkout))
             && git_path(top, "hooks").is_ok_and(|dir| script::is_in(&dir))
     })
@@ -53,7 +53,7 @@ pub(super) fn are_installed(checkout: &Checkout) -> bool {
 
 pub(super) fn run(global: &Global, command: &HooksCommand) -> Result<()> {
     let checkout = Checkout::open(global)?;
-    let top = git::top(checkout.root()).ok_or_else(|| {
+    let top = git::top(checkout.workspace_dir()).ok_or_else(|| {
         Exit::Failed.because("this workspace is not in a git repository", "run `git init`")
     })?;
     let (hooks, attributes, manifest) = (

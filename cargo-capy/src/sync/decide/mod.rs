@@ -8,8 +8,8 @@ use std::rc::Rc;
 use capy_core::dotenv::{Entries, Entry, can_hold};
 use capy_core::merge::{Local, Step, merge, risks};
 use capy_core::{
-    Abandoned, Draft, EnvKeys, Name, Note, Precedence, Values, Variables, VerifiedRevision,
-    did_you_mean, resolve,
+    Abandoned, Draft, EnvKeys, EnvName, Name, Note, Precedence, Value, Values, Variables,
+    VerifiedRevision, did_you_mean, resolve,
 };
 
 use super::rollback::restoration;
@@ -17,7 +17,7 @@ use super::{AlreadyPushed, Changes, Env, Intent, Request, Scope, no_such_env};
 use crate::access::Access;
 use crate::checkout::Checkout;
 use crate::failure::{Exit, Result};
-use crate::program;
+use crate::{plain_setting, program, shell};
 use questions::{Questions, Side};
 
 /// Where one environment ends up.
@@ -45,11 +45,12 @@ impl<'a> Decider<'a> {
     }
 
     /// Decides every environment, or fails with all the questions that are left open.
+    /// It also gives the names that `--ours` or `--theirs` settled.
     pub(super) fn decide<'e>(
         mut self,
         envs: &'e [Env<'e>],
         pushed: &AlreadyPushed,
-    ) -> Result<Vec<Outcome<'e>>> {
+    ) -> Result<(Vec<Outcome<'e>>, BTreeSet<Name>)> {
         let mut outcomes = Vec::new();
         for env in envs {
             let earlier = pushed.get(&env.name);
@@ -64,11 +65,24 @@ impl<'a> Decider<'a> {
             }
             if earlier.is_none() {
                 self.check_intent(env)?;
+                self.check_place(env)?;
             }
             outcomes.push(self.decide_env(env, earlier)?);
         }
-        self.questions.finish()?;
-        Ok(outcomes)
+        Ok((outcomes, self.questions.finish()?))
+    }
+
+    /// A commit can change the settings, and so must not have a file pushed or rewritten unasked.
+    fn check_place(&mut self, env: &Env<'_>) -> Result<()> {
+        let Some(copy) = env.copy.filter(|_| env.is_new_place && !self.request.is_planned) else {
+            return Ok(());
+        };
+        let stored = |name| env.head.as_ref()?.variables().values().get(name);
+        let has_own_values = copy.plaintext().any(|(name, value)| stored(name) != Some(value));
+        match has_own_values || self.checkout.is_elsewhere(&env.name) {
+            true => self.questions.new_place(&copy.name, &self.checkout.env_label(&env.name)),
+            false => Ok(()),
+        }
     }
 
     fn check_intent(&self, env: &Env<'_>) -> Result<()> {
@@ -161,7 +175,7 @@ impl<'a> Decider<'a> {
         let entries = env
             .copy
             .filter(|_| !removed)
-            .map(|copy| self.entries(copy.entries(), &variables, &held));
+            .map(|copy| self.entries(&env.name, copy.entries(), &variables, &held));
 
         let is_push = is_push || !pushes.is_empty();
         let result = match &env.head {
@@ -185,7 +199,7 @@ impl<'a> Decider<'a> {
         earlier: Option<&Changes>,
         remote: &Variables,
     ) -> Result<(Changes, BTreeSet<Name>)> {
-        let mut base = env.base.as_ref().map(|base| base.variables().clone());
+        let mut base = env.synced().cloned();
         // The snippets that a removed environment left behind do not come back with its name.
         if matches!(self.request.intent, Intent::Add) {
             base.get_or_insert_default();
@@ -200,7 +214,7 @@ impl<'a> Decider<'a> {
         }
         let holds_edits = matches!(self.request.intent, Intent::Set { .. } | Intent::Pull);
 
-        let public = &self.checkout.settings.public;
+        let public = self.checkout.settings.public(&env.name);
         let had_snippets =
             base.is_some_and(|base| base.values().keys().any(|name| !public.contains(name)));
         let edits = plan
@@ -250,7 +264,10 @@ impl<'a> Decider<'a> {
             let is_touched = |(name, to): &&(Name, String)| {
                 pushes.contains_key(name) || pushes.contains_key(to.as_str())
             };
-            program::warn_of_unset(resolved.unset.iter().filter(is_touched));
+            let is_cargos = |to: &str| to.starts_with("CARGO_") || to == "OUT_DIR";
+            let unset = resolved.unset.iter().filter(is_touched);
+            program::warn_of_unset(unset.filter(|(_, to)| !is_cargos(to)));
+            self.warn_of_public_passwords(env, pushes);
         }
         let local = env
             .local
@@ -271,10 +288,33 @@ impl<'a> Decider<'a> {
         self.questions.risks(env, &risks(values, &accepted), values)
     }
 
-    fn entries(&self, current: &Entries, variables: &Variables, held: &BTreeSet<Name>) -> Entries {
+    /// A name stays public when its value changes, so a harmless one can turn into a secret.
+    fn warn_of_public_passwords(&self, env: &Env<'_>, pushes: &Changes) {
+        let password = |value: Option<&Value>| plain_setting::password_in(value?.expose());
+        let gains_one = |(name, new): &(&Name, &Option<Value>)| {
+            let old = env.head.as_ref().and_then(|head| head.variables().values().get(*name));
+            self.checkout.settings.is_public(&env.name, name)
+                && !(old.is_none() && self.request.is_planned)
+                && password(new.as_ref()).is_some_and(|new| Some(new) != password(old))
+        };
+        for (name, _) in pushes.iter().filter(gains_one) {
+            shell::warn(format_args!(
+                "{name} now holds a password, but is `public` in {}, so it stays in plaintext and no guard looks for it; take it off that list in Cargo.toml, and sync",
+                self.checkout.env_label(&env.name)
+            ));
+        }
+    }
+
+    fn entries(
+        &self,
+        env: &EnvName,
+        current: &Entries,
+        variables: &Variables,
+        held: &BTreeSet<Name>,
+    ) -> Entries {
         let synced = variables.values().iter().filter(|(name, _)| !held.contains(*name)).map(
             |(name, value)| {
-                let entry = match self.checkout.settings.public.contains(name) && can_hold(value) {
+                let entry = match self.checkout.settings.is_public(env, name) && can_hold(value) {
                     true => Entry::Plain(value.clone()),
                     false => Entry::Snippet(variables.snippets()[name].clone()),
                 };
@@ -311,7 +351,7 @@ fn check_reviewed(env: &Env<'_>, changes: &Changes, reviewed: &Changes) -> Resul
         }
         if matches!(steps.get(name), Some(Step::Push(edit) | Step::Conflict(Some(edit))) if Some(edit) != new.as_ref())
         {
-            unseen.push(format!("{} has an unsynced edit of {name}", env.name.file_name()));
+            unseen.push(format!("{} has an unsynced edit of {name}", env.file_name()));
         }
     }
     let stopped = Exit::NeedsDecision.because(

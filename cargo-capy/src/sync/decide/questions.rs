@@ -103,8 +103,7 @@ impl<'a> Questions<'a> {
         if unanswered.is_empty() {
             return Ok(delete);
         }
-        let question =
-            format!("{} no longer has {}", env.name.file_name(), shell::list(&unanswered));
+        let question = format!("{} no longer has {}", env.file_name(), shell::list(&unanswered));
         if !self.can_ask {
             self.leave_open(
                 question,
@@ -134,11 +133,31 @@ impl<'a> Questions<'a> {
         self.damaged.push(format!("{place}: {name} {why}"));
     }
 
+    pub(super) fn new_place(&mut self, file: &str, env: &str) -> Result<()> {
+        let question = format!(
+            "Cargo.toml makes {file} the working copy of {env}, and this checkout has never synced it"
+        );
+        if self.request.yes {
+            return Ok(());
+        }
+        if self.can_ask {
+            prompt::tell(&question);
+            if prompt::confirm("Share what it holds with the team, and keep it up to date?")? {
+                return Ok(());
+            }
+        }
+        self.leave_open(
+            question,
+            "`--yes` shares what that file holds with the team, and keeps it up to date",
+        );
+        Ok(())
+    }
+
     pub(super) fn old_backup(&mut self, env: &Env<'_>, edits: &[&Name]) -> Result<()> {
         if self.request.yes || edits.is_empty() {
             return Ok(());
         }
-        let file = env.name.file_name();
+        let file = env.file_name();
         let question = format!(
             "{file} looks like an old backup, and its plaintext would change {}",
             shell::list(edits)
@@ -184,7 +203,7 @@ impl<'a> Questions<'a> {
         Ok(())
     }
 
-    pub(super) fn finish(self) -> Result<()> {
+    pub(super) fn finish(self) -> Result<BTreeSet<Name>> {
         if !self.damaged.is_empty() {
             let help = "replace the snippet with a new value, or run `cargo capy sync --theirs NAME` to take the server's";
             return Err(Exit::Integrity
@@ -202,15 +221,7 @@ impl<'a> Questions<'a> {
                 .because(cause, self.fixes.join("; "))
                 .listing(self.open));
         }
-        let opts = &self.request.opts;
-        for name in
-            opts.ours.iter().chain(&opts.theirs).filter(|name| !self.answered.contains(*name))
-        {
-            shell::warn(format_args!(
-                "{name} is not in question, so --ours or --theirs had no effect on it"
-            ));
-        }
-        Ok(())
+        Ok(self.answered)
     }
 }
 

@@ -1,0 +1,143 @@
+//! A stand-in for [dotenvy](https://docs.rs/dotenvy/0.15) 0.15 that also reads a `.env` which Capy has
+//! encrypted. `cargo capy adopt` makes the one change that it takes:
+//!
+//! ```toml
+//! dotenvy = { package = "capy-dotenv", git = "…" }
+//! ```
+//!
+//! A file in plaintext is read by dotenvy itself, and Capy need not be installed. For a file with
+//! snippets, which are Capy's encrypted values, this crate asks `cargo-capy` through a pipe. It holds
+//! no cryptography.
+//!
+//! A snippet never becomes a value. If the file cannot be decrypted, no encrypted name is set, the
+//! call returns an error, and the reason goes to stderr too, since most callers drop the error. A
+//! snippet that another tool put in the process's environment counts as unset, and is removed.
+//!
+//! ```
+//! use capy_dotenv as dotenvy;
+//!
+//! dotenvy::from_read("GREETING=hello".as_bytes())?;
+//! assert_eq!(dotenvy::var("GREETING")?, "hello");
+//! # Ok::<(), dotenvy::Error>(())
+//! ```
+
+#![forbid(unsafe_code)]
+#![warn(missing_docs, unreachable_pub, clippy::unwrap_used)]
+
+mod cli;
+mod iter;
+mod snippet;
+
+use std::env::{self, VarError, Vars};
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+use std::sync::Once;
+
+pub use dotenvy::{Error, Result};
+
+use cli::Choice;
+pub use iter::Iter;
+
+fn load_once() {
+    static LOADED: Once = Once::new();
+    LOADED.call_once(|| drop(dotenv()));
+}
+
+/// Gives a variable of the process, once `.env` is loaded. Only the first call loads it.
+pub fn var<K: AsRef<OsStr>>(key: K) -> Result<String> {
+    load_once();
+    match env::var(key) {
+        Ok(text) if snippet::is_in(&text) => Err(Error::EnvVar(VarError::NotPresent)),
+        other => other.map_err(Error::EnvVar),
+    }
+}
+
+/// Gives all the variables of the process, once `.env` is loaded. Only the first call loads it.
+pub fn vars() -> Vars {
+    load_once();
+    snippet::remove_from_process();
+    env::vars()
+}
+
+/// Loads the `.env` in the current folder, or in the nearest above it, and gives its path.
+/// Variables that are already set stay.
+pub fn dotenv() -> Result<PathBuf> {
+    from_filename(".env")
+}
+
+/// Like [`dotenv`], but the file's values replace those that are already set.
+pub fn dotenv_override() -> Result<PathBuf> {
+    from_filename_override(".env")
+}
+
+/// Gives the variables that [`dotenv`] would load, and sets none.
+pub fn dotenv_iter() -> Result<Iter<File>> {
+    from_filename_iter(".env")
+}
+
+/// Like [`dotenv`], for a file of another name.
+pub fn from_filename<P: AsRef<Path>>(filename: P) -> Result<PathBuf> {
+    let (path, iter) = find(filename.as_ref())?;
+    iter.load().map(|()| path)
+}
+
+/// Like [`dotenv_override`], for a file of another name.
+pub fn from_filename_override<P: AsRef<Path>>(filename: P) -> Result<PathBuf> {
+    let (path, iter) = find(filename.as_ref())?;
+    iter.load_override().map(|()| path)
+}
+
+/// Like [`dotenv_iter`], for a file of another name.
+pub fn from_filename_iter<P: AsRef<Path>>(filename: P) -> Result<Iter<File>> {
+    find(filename.as_ref())?.1.unless_locked()
+}
+
+/// Loads exactly this file. Variables that are already set stay.
+pub fn from_path<P: AsRef<Path>>(path: P) -> Result<()> {
+    Iter::open(path.as_ref(), Choice::Named)?.load()
+}
+
+/// Like [`from_path`], but the file's values replace those that are already set.
+pub fn from_path_override<P: AsRef<Path>>(path: P) -> Result<()> {
+    Iter::open(path.as_ref(), Choice::Named)?.load_override()
+}
+
+/// Gives the variables that [`from_path`] would load, and sets none.
+pub fn from_path_iter<P: AsRef<Path>>(path: P) -> Result<Iter<File>> {
+    Iter::open(path.as_ref(), Choice::Named)?.unless_locked()
+}
+
+/// Loads plaintext from a reader. A reader has no path to ask Capy about, so a snippet is an error.
+pub fn from_read<R: Read>(reader: R) -> Result<()> {
+    Iter::new(reader).load()
+}
+
+/// Like [`from_read`], but the reader's values replace those that are already set.
+pub fn from_read_override<R: Read>(reader: R) -> Result<()> {
+    Iter::new(reader).load_override()
+}
+
+/// Gives the variables that [`from_read`] would load, and sets none.
+pub fn from_read_iter<R: Read>(reader: R) -> Iter<R> {
+    Iter::new(reader)
+}
+
+/// Opens the first file of this name in the current folder or above it.
+fn find(filename: &Path) -> Result<(PathBuf, Iter<File>)> {
+    // A program that is run without any file must not be left with snippets either.
+    snippet::remove_from_process();
+    let choice = if filename == Path::new(".env") { Choice::Nearest } else { Choice::Named };
+    for dir in env::current_dir().map_err(Error::Io)?.ancestors() {
+        let path = dir.join(filename);
+        match fs::metadata(&path) {
+            Ok(found) if found.is_file() => {
+                return Iter::open(&path, choice).map(|iter| (path, iter))
+            }
+            Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(Error::Io(error)),
+            _ => {}
+        }
+    }
+    Err(Error::Io(io::Error::new(io::ErrorKind::NotFound, "path not found")))
+}

@@ -1,0 +1,147 @@
+//! Where this program came from, so that a project's dependencies on Capy's crates come from there too.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+use toml_edit::DocumentMut;
+use url::Url;
+
+use crate::checkout::{relative, repository_of};
+use crate::failure::{Exit, Result};
+
+/// How Cargo's records name the default registry, whichever protocol or mirror it used.
+const DEFAULT_REGISTRY: &str = "/rust-lang/crates.io-index";
+
+#[derive(Debug, Eq, PartialEq)]
+pub(crate) enum Origin {
+    /// With any `branch`, `tag` or `rev` that it was installed from.
+    Git { url: String, reference: Option<(&'static str, String)> },
+    /// Its name in Cargo's configuration, or nothing for the default.
+    Registry(Option<String>),
+    /// The folder that holds the crates.
+    Checkout(PathBuf),
+}
+
+impl Origin {
+    pub(super) fn find() -> Result<Self> {
+        let built_in = Path::new(env!("CARGO_MANIFEST_DIR"))
+            .parent()
+            .map(|dir| Self::Checkout(dir.to_owned()));
+        let found = recorded().map_or(built_in, |source| Self::parse(&source, registry_name));
+        let is_there = |origin: &Self| !matches!(origin, Self::Checkout(dir) if !dir.join("capy-dotenv/Cargo.toml").exists());
+        found.filter(is_there).ok_or_else(|| {
+            Exit::Failed.because(
+                "the source that this cargo-capy was built from is gone or unknown, so it cannot say where its crates are",
+                "install it again with `cargo install --locked --git URL cargo-capy`, or from a checkout that stays",
+            )
+        })
+    }
+
+    /// Reads a source as Cargo writes it, such as `git+URL#COMMIT`.
+    fn parse(source: &str, registry_name: impl Fn(&str) -> Option<String>) -> Option<Self> {
+        let (kind, rest) = source.split_once('+')?;
+        let mut url = Url::parse(rest).ok()?;
+        Some(match kind {
+            "path" => Self::Checkout(url.to_file_path().ok()?.parent()?.to_owned()),
+            "git" => {
+                let reference = ["branch", "tag", "rev"].into_iter().find_map(|key| {
+                    Some((key, url.query_pairs().find(|(name, _)| name == key)?.1.into_owned()))
+                });
+                // A token must not be copied into a manifest. Over HTTP it can stand in the user's place.
+                let _ = url.set_password(None);
+                if url.scheme().starts_with("http") {
+                    let _ = url.set_username("");
+                }
+                url.set_query(None);
+                url.set_fragment(None);
+                Self::Git { url: url.into(), reference }
+            }
+            "registry" if url.path() == DEFAULT_REGISTRY => Self::Registry(None),
+            "registry" => Self::Registry(Some(registry_name(rest)?)),
+            _ => Self::Registry(Some(registry_name(source)?)),
+        })
+    }
+
+    /// The keys of a dependency on one of Capy's crates, in the manifest in `dir`.
+    pub(super) fn keys(&self, name: &str, dir: &Path) -> Vec<(&'static str, String)> {
+        match self {
+            Self::Git { url, reference } => {
+                [("git", url.clone())].into_iter().chain(reference.clone()).collect()
+            }
+            Self::Registry(registry) => {
+                let version = ("version", env!("CARGO_PKG_VERSION").to_owned());
+                [version]
+                    .into_iter()
+                    .chain(registry.clone().map(|name| ("registry", name)))
+                    .collect()
+            }
+            Self::Checkout(crates) if crates.starts_with(repository_of(dir)) => {
+                vec![("path", relative(dir, &crates.join(name)))]
+            }
+            Self::Checkout(crates) => vec![("path", crates.join(name).display().to_string())],
+        }
+    }
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Git { url, .. } => f.write_str(url),
+            Self::Registry(None) => f.write_str("the default registry"),
+            Self::Registry(Some(name)) => write!(f, "the registry {name}"),
+            Self::Checkout(dir) => dir.display().fmt(f),
+        }
+    }
+}
+
+/// The source that `cargo install` recorded beside the `bin` folder that holds this program.
+fn recorded() -> Option<String> {
+    let program = std::env::current_exe().ok()?;
+    let record =
+        program.parent().filter(|dir| dir.ends_with("bin"))?.with_file_name(".crates.toml");
+    let record: DocumentMut = std::fs::read_to_string(record).ok()?.parse().ok()?;
+    let start = concat!("cargo-capy ", env!("CARGO_PKG_VERSION"), " (");
+    let mut installed = record.get("v1")?.as_table_like()?.iter();
+    installed.find_map(|(key, _)| Some(key.strip_prefix(start)?.strip_suffix(')')?.to_owned()))
+}
+
+fn registry_name(index: &str) -> Option<String> {
+    let registries = cargo_config2::Config::load().ok()?.registries;
+    let is_it = |other: &str| other.trim_end_matches('/') == index.trim_end_matches('/');
+    registries
+        .into_iter()
+        .find(|(_, registry)| registry.index.as_deref().is_some_and(is_it))
+        .map(|(name, _)| name)
+}
+
+#[test]
+fn each_kind_of_source_gives_its_own_keys_and_no_token() {
+    let table = [
+        (
+            "git+https://user:token@example.com/capy?tag=v1#abc",
+            "git=https://example.com/capy tag=v1",
+        ),
+        ("git+https://token@example.com/capy#abc", "git=https://example.com/capy"),
+        ("git+ssh://git@example.com/capy.git#abc", "git=ssh://git@example.com/capy.git"),
+        (
+            "registry+https://example.com/rust-lang/crates.io-index",
+            concat!("version=", env!("CARGO_PKG_VERSION")),
+        ),
+        (
+            "sparse+https://example.com/index/",
+            concat!("version=", env!("CARGO_PKG_VERSION"), " registry=ours"),
+        ),
+        ("path+file:///opt/my%20capy/cargo-capy", "path=/opt/my capy/capy-dotenv"),
+        ("path+file:///app/tools/cargo-capy", "path=tools/capy-dotenv"),
+    ];
+    let name =
+        |index: &str| (index == "sparse+https://example.com/index/").then(|| "ours".to_owned());
+    for (source, expected) in table {
+        let keys = Origin::parse(source, name).unwrap().keys("capy-dotenv", Path::new("/app"));
+        assert_eq!(
+            keys.iter().map(|(key, text)| format!("{key}={text}")).collect::<Vec<_>>().join(" "),
+            expected
+        );
+    }
+    assert_eq!(Origin::parse("sparse+https://example.com/other/", name), None);
+}
