@@ -4,6 +4,7 @@ use std::env;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 /// How the program came to a file.
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -35,9 +36,26 @@ pub(crate) enum Refusal {
     Said(String),
 }
 
-/// The variables, or nothing if the file is in plaintext and stands for itself.
-pub(crate) fn ask(path: &Path, choice: Choice) -> Result<Option<Vec<Variable>>, Refusal> {
-    let Output { status, stdout, stderr } = run(path, choice)?;
+#[derive(Default)]
+pub(crate) struct Answer {
+    /// Nothing if the file is in plaintext and stands for itself.
+    pub(crate) variables: Option<Vec<Variable>>,
+    /// The names that an outer `cargo capy` has set in the program's place, and that this file is to replace.
+    pub(crate) yielding: Vec<String>,
+}
+
+/// Whether the program has loaded a `.env`. From then on its values count as the program's own.
+pub(crate) static HAS_LOADED: AtomicBool = AtomicBool::new(false);
+
+pub(crate) fn ask(path: &Path, choice: Choice, has_snippets: bool) -> Result<Answer, Refusal> {
+    let flags = [
+        ("--nearest", choice == Choice::Nearest),
+        ("--again", HAS_LOADED.load(Ordering::Relaxed)),
+        ("--plaintext", !has_snippets),
+    ];
+    let flags: Vec<&str> =
+        flags.iter().filter(|(_, is_set)| *is_set).map(|(flag, _)| *flag).collect();
+    let Output { status, stdout, stderr } = run(path, &flags)?;
     let said = String::from_utf8_lossy(&stderr);
     if status.code() == Some(2) && said.contains("__dotenv") {
         return Err(Refusal::Said("cargo-capy is older than capy-dotenv; upgrade it".into()));
@@ -45,8 +63,8 @@ pub(crate) fn ask(path: &Path, choice: Choice) -> Result<Option<Vec<Variable>>, 
     let text = std::str::from_utf8(&stdout).ok().filter(|_| status.success());
     let fields: Vec<&str> = text.unwrap_or_default().split_terminator('\0').collect();
     let variables = match fields[..] {
-        ["plaintext"] => None,
-        ["values", ref records @ .., "end"] if records.len() % 3 == 0 => {
+        ["plaintext", _, "end"] => None,
+        ["values", _, ref records @ .., "end"] if records.len() % 3 == 0 => {
             let variable = |record: &[&str]| Variable {
                 name: record[0].into(),
                 value: record[1].into(),
@@ -61,10 +79,10 @@ pub(crate) fn ask(path: &Path, choice: Choice) -> Result<Option<Vec<Variable>>, 
     };
     // Its warnings. With stderr gone there is nobody to tell.
     let _ = io::stderr().write_all(&stderr);
-    Ok(variables)
+    Ok(Answer { variables, yielding: fields[1].split_whitespace().map(str::to_owned).collect() })
 }
 
-fn run(path: &Path, choice: Choice) -> Result<Output, Refusal> {
+fn run(path: &Path, flags: &[&str]) -> Result<Output, Refusal> {
     // An IDE that was started from a menu often lacks Cargo's folder in its PATH.
     let home = env::var_os(if cfg!(windows) { "USERPROFILE" } else { "HOME" });
     let cargo_home = env::var_os("CARGO_HOME").map(PathBuf::from);
@@ -72,8 +90,7 @@ fn run(path: &Path, choice: Choice) -> Result<Output, Refusal> {
     let installed = cargo_home.map(|home| home.join("bin").join("cargo-capy"));
     for program in [Some("cargo-capy".into()), installed].into_iter().flatten() {
         let mut command = Command::new(program);
-        command.args(["--color=never", "__dotenv"]);
-        command.args((choice == Choice::Nearest).then_some("--nearest"));
+        command.args(["--color=never", "__dotenv"]).args(flags);
         match command.arg("--").arg(path).stdin(Stdio::null()).output() {
             Ok(output) => return Ok(output),
             Err(error) if error.kind() == io::ErrorKind::NotFound => {}

@@ -5,15 +5,18 @@ use std::fs::File;
 use std::io::{self, Cursor, Read, Write};
 use std::marker::PhantomData;
 use std::path::Path;
+use std::sync::atomic::Ordering;
 
 use dotenvy::{Error, Result};
 
-use crate::cli::{self, Choice, Refusal, Variable};
+use crate::cli::{self, Answer, Choice, Refusal, Variable};
 use crate::snippet;
 
 /// The names and values in a file, in its order.
 pub struct Iter<R> {
     source: Source,
+    yielding: Vec<String>,
+    is_dotenv: bool,
     reader: PhantomData<R>,
 }
 
@@ -79,10 +82,13 @@ impl Iter<File> {
         snippet::remove_from_process();
         let contents = Replay::of(File::open(path).map_err(Error::Io)?);
         let has_snippets = contents.has_snippets();
-        let answer =
-            if has_snippets || cli::is_steered() { cli::ask(path, choice) } else { Ok(None) };
+        let asks = has_snippets || cli::is_steered();
+        let mut answer =
+            if asks { cli::ask(path, choice, has_snippets) } else { Ok(Answer::default()) };
+        let yielding =
+            answer.as_mut().map(|answer| std::mem::take(&mut answer.yielding)).unwrap_or_default();
         let shown = path.display().to_string().replace(char::is_control, " ");
-        let source = match answer {
+        let source = match answer.map(|answer| answer.variables) {
             Ok(Some(variables)) => Source::Decrypted(variables.into_iter()),
             Ok(None) | Err(Refusal::NotInstalled) if !has_snippets => {
                 Source::Plaintext(dotenvy::Iter::new(contents))
@@ -98,7 +104,7 @@ impl Iter<File> {
             }
             Err(Refusal::Said(why)) => Source::locked(contents, format!("cannot decrypt {shown}: {why}")),
         };
-        Ok(Self { source, reader: PhantomData })
+        Ok(Self { source, yielding, is_dotenv: path.ends_with(".env"), reader: PhantomData })
     }
 
     pub(crate) fn unless_locked(self) -> Result<Self> {
@@ -120,7 +126,7 @@ impl<R: Read> Iter<R> {
         } else {
             Source::Plaintext(dotenvy::Iter::new(contents))
         };
-        Self { source, reader: PhantomData }
+        Self { source, yielding: Vec::new(), is_dotenv: false, reader: PhantomData }
     }
 
     /// Sets each variable that is not set already.
@@ -139,7 +145,10 @@ impl<R: Read> Iter<R> {
                 env::set_var(name, value);
             }
         };
-        match self.source {
+        for name in self.yielding {
+            env::remove_var(name);
+        }
+        let outcome = match self.source {
             Source::Plaintext(lines) if overrides => lines.load_override(),
             Source::Plaintext(lines) => lines.load(),
             Source::Decrypted(variables) => {
@@ -153,7 +162,9 @@ impl<R: Read> Iter<R> {
                 readable.for_each(|(name, value)| set(name, value));
                 Err(locked(&why))
             }
-        }
+        };
+        cli::HAS_LOADED.fetch_or(self.is_dotenv, Ordering::Relaxed);
+        outcome
     }
 }
 

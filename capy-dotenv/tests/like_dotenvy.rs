@@ -64,7 +64,7 @@ macro_rules! outcomes {
         }
         calls.push(Box::new(|| list(from_path_iter("../.env")) + &list(from_path_iter("missing"))));
         let run = |call: &Box<dyn Fn() -> String>| {
-            ours_only(env::vars()).keys().for_each(env::remove_var);
+            ours_only(env::vars()).keys().for_each(|name| env::remove_var(name));
             $preset.iter().for_each(|name| env::set_var(name, "from the process"));
             (call(), ours_only(env::vars()))
         };

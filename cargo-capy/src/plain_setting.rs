@@ -2,6 +2,8 @@
 //!
 //! A name stays public when its value changes, so one that sounds like a secret is never plain.
 
+use std::net::Ipv4Addr;
+
 use capy_core::Name;
 use url::{Host, Url};
 use zeroize::Zeroizing;
@@ -38,7 +40,7 @@ pub(crate) fn is_plain(name: &Name, text: &str) -> bool {
     let (name, lower) =
         (name.as_str().to_ascii_uppercase(), Zeroizing::new(text.to_ascii_lowercase()));
     let is_level = |part: &str| LEVELS.contains(&part.rsplit('=').next().unwrap_or(part));
-    let is_database_file = !text.contains([':', '@', '?', ';'])
+    let is_database_file = !text.trim_start_matches("file:").contains([':', '@', '?', ';'])
         && [".db", ".sqlite", ".sqlite3"].iter().any(|end| text.ends_with(end));
     !sounds_secret(&name)
         && password_in(text).is_none()
@@ -61,19 +63,52 @@ fn is_local_address(text: &str) -> bool {
         return false;
     };
     let is_local = match url.host() {
-        Some(Host::Domain(name)) => ["localhost", "127.0.0.1", "0.0.0.0"].contains(&name),
+        // Only the web's own schemes have their addresses parsed.
+        Some(Host::Domain(name)) => {
+            name == "localhost"
+                || name.parse().is_ok_and(|ip: Ipv4Addr| ip.is_loopback() || ip.is_unspecified())
+        }
         Some(Host::Ipv4(ip)) => ip.is_loopback() || ip.is_unspecified(),
         Some(Host::Ipv6(ip)) => ip.is_loopback() || ip.is_unspecified(),
         None => false,
     };
     // A token can stand in a user's place, in the path or in the query.
-    let is_word =
-        |part: &str| part.len() <= 40 && part.bytes().filter(u8::is_ascii_digit).count() <= 2;
+    let is_word = |part: &str| {
+        let odd = part.bytes().filter(|byte| byte.is_ascii_digit() || byte.is_ascii_uppercase());
+        odd.count() <= 2 && part.split(['_', '-', '.']).all(|word| word.len() <= 16)
+    };
+    let has_users = ["postgres", "mysql", "mariadb", "mssql", "mongodb"]
+        .iter()
+        .any(|start| url.scheme().starts_with(start));
     is_local
         && url.fragment().is_none()
-        && (url.username().is_empty() || (is_url && !url.scheme().starts_with("http")))
+        && (url.username().is_empty() || has_users)
         && url.path().split('/').chain([url.username()]).all(is_word)
         && url.query_pairs().all(|(key, value)| !sounds_secret(&key) && is_word(&value))
+}
+
+/// Whether a template's text only marks where a real value is to go.
+pub(crate) fn is_placeholder(text: &str) -> bool {
+    let text = Zeroizing::new(text.to_ascii_lowercase());
+    [
+        "change",
+        "replace",
+        "your",
+        "xxx",
+        "todo_",
+        "fixme",
+        "placeholder",
+        "insert",
+        "fill",
+        "here",
+        "...",
+        "***",
+        "<",
+        "secret",
+    ]
+    .iter()
+    .any(|mark| text.contains(mark))
+        || *text == "todo"
 }
 
 /// The password in a URL or a connection string.
@@ -99,12 +134,12 @@ pub(crate) fn password_in(text: &str) -> Option<Zeroizing<String>> {
 fn only_what_cannot_be_a_secret_is_plain() {
     let plain = "DEBUG=TRUE PORT=8080 RUST_LOG=app=debug,hyper LOG_FILTER=app=info,warn SQLX_OFFLINE=true \
         DATABASE_URL=postgres://me@localhost:5432/shop?sslmode=disable DATABASE_URL=sqlite://todo.db?mode=rwc \
-        DATABASE_URL=test.db BIND=0.0.0.0:80 HOST=localhost API=http://[::1]:3000/v1 REDIS_URL=redis://127.0.0.1";
+        DATABASE_URL=test.db DATABASE_URL=file:test.db DATABASE_URL=mysql://root@127.0.0.2/a BIND=0.0.0.0:80 HOST=localhost API=http://[::1]:3000/v1 REDIS_URL=redis://127.0.0.1";
     let doubtful = "API_KEY=true JWT_SECRET=1 DB_PASSWORD=localhost SENTRY_DSN=http://localhost ADMIN_PIN=1 \
         ACCOUNT=8080 NAME=shop EMPTY= DATABASE_URL=postgres://me:pw@localhost/shop REDIS_URL=redis://:pw@localhost \
         DATABASE_URL=postgres://db.example.com/shop DATABASE_URL=postgres://localhost/a?password=x \
         DATABASE_URL=sqlite:a.db?key=x API=http://t0k3n@localhost API=http://localhost/8f14e45fceea167a \
-        API=http://localhost.example.com API=http://localhost?token=x";
+        REDIS_URL=redis://password@localhost API=http://localhost/aBcDeFgH API=http://localhost.example.com API=http://localhost?token=x";
     for (lines, expected) in [(plain, true), (doubtful, false)] {
         for (name, text) in lines.split(' ').filter_map(|line| line.split_once('=')) {
             assert_eq!(is_plain(&name.parse().unwrap(), text), expected, "{name}={text}");

@@ -99,12 +99,22 @@ pub(crate) fn is_blank(checkout: &Checkout) -> Result<bool> {
 }
 
 /// What to say to someone who starts a program in `dir`, if dotenvy would have read another file there.
-pub(crate) fn unread_warning(checkout: &Checkout, dir: &std::path::Path) -> Option<String> {
-    let file = checkout.unread_dotenv(dir)?;
-    Some(format!(
-        "{file} is passed over, and the program gets the values of {}; `cargo capy adopt` takes it in",
-        checkout.shown(capy_core::workspace::LOCK_FILE)
-    ))
+pub(crate) fn unread_warning(
+    checkout: &Checkout,
+    dir: &std::path::Path,
+    env: &EnvName,
+) -> Option<String> {
+    let file = checkout
+        .unread_dotenv(dir, &EnvName::dev())
+        .or_else(|| checkout.unread_dotenv(dir, env))?;
+    let fix = match checkout
+        .owner_of(&capy_core::workspace::normalize(&checkout.workspace_dir().join(&file)))
+    {
+        Some((project, its)) => format!("it holds {}", project.env_label(&its)),
+        None => "`cargo capy adopt` takes it in".into(),
+    };
+    let lock = checkout.shown(capy_core::workspace::LOCK_FILE);
+    Some(format!("{file} is passed over, and the program gets {env} of {lock}; {fix}"))
 }
 
 impl Supply {

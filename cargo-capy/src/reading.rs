@@ -213,7 +213,7 @@ impl Reader {
                 Err(_) => (
                     "has a damaged snippet, or one from another environment or project".into(),
                     format!(
-                        "replace it with a new value, or run `cargo capy sync --theirs {name}` to take the server's"
+                        "replace it with a new value, or run `cargo capy sync --theirs {name}` to take the server's; CAPY_ENV or --env chooses another environment"
                     ),
                 ),
             };

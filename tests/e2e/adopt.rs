@@ -68,6 +68,11 @@ fn workspace_works_as_before_with_every_secret_encrypted() {
     assert!(!repo.git("status --porcelain --untracked-files=all").contains(".env"));
     repo.try_git("check-ignore --no-index .env.dist").exits(1);
 
+    let from_root =
+        |command: &str| Run::of(repo.capy_command("exec -- sh -c").arg(command), b"").ok().stdout;
+    assert_eq!(from_root("cd api; cargo run -q -- URL"), "canary-api");
+    assert_eq!(repo.capy("run -qp whole-api -- URL REGION").ok().stdout, "canary-api unset");
+
     let clone = repo.second("clone");
     assert_eq!(clone.at("api").cargo("run -q -- URL PORT").ok().stdout, "canary-api 8080");
     clone.capy("doctor").ok().hides("warning");
@@ -168,6 +173,7 @@ fn files_outside_the_workspace_and_with_other_names_are_taken_in() {
     let backend = top.at("backend");
     assert_eq!(backend.cargo("run -q -- A").ok().stdout, "canary-top");
     assert_eq!(backend.at("fuzz").cargo("run -q -- A").ok().stdout, "canary-top");
+    assert_eq!(backend.at("fuzz").capy("run -q -- A").ok().stdout, "canary-top");
     for (env, value) in [("staging", "staging"), ("docker", "docker"), ("prod-eu", "eu")] {
         assert_eq!(backend.get(&format!("A --env {env}")), format!("canary-{value}"));
     }
@@ -234,6 +240,7 @@ fn embed_is_one_step_and_an_outsider_needs_no_key() {
     // As a debugger starts it: from the workspace's root, and without Cargo.
     let program = target_dir().join("debug/one-step");
     assert_eq!(Run::of(&mut repo.command(&program), b"").ok().stdout, "canary-dev true");
+    assert_eq!(repo.capy("status --json").json()["in_sync"], true);
     repo.capy("check").ok().says("1 package").says("compiled nothing");
     repo.refuses("adopt --embed", 0);
 
@@ -298,4 +305,40 @@ fn repository_with_only_templates_is_told_what_to_do() {
     let repo = Repo::workspace("", "");
     repo.write("api/.env.example", "A=\n");
     repo.refuses(ADOPT, 1).says("there is api/.env.example");
+}
+
+#[test]
+fn one_packages_file_is_no_other_packages_environment() {
+    let repo = services("apart");
+    repo.write("tool/.env.production", "URL=canary-tool-live\n");
+    repo.capy(ADOPT).ok();
+    assert_eq!(repo.get("URL --env tool-production"), "canary-tool-live");
+    repo.at("tool")
+        .capy("exec -e production -- true")
+        .ok()
+        .says("tool/.env.production is passed over")
+        .says("tool-production");
+    repo.at("api").capy("exec -e production -- true").ok().hides("warning");
+}
+
+#[test]
+fn plan_names_what_it_leaves_and_proposes_no_placeholder() {
+    let repo = Repo::with_dotenvy("named", "STRIPE=changeme\nREGION=eu\n");
+    repo.replace("Cargo.toml", "[dependencies]", "description = \"A library\"\n[dependencies]");
+    repo.write(".gitignore", "/secrets\n");
+    repo.write(".env.example", repo.read(".env"));
+    repo.write("tests/basic.env", "A=fixture\n");
+    repo.git("add .env.example tests");
+    repo.write("secrets/prod.env", "A=canary\n");
+    repo.write(".env.local", "REGION=us\n");
+    let plan = repo.capy(ADOPT).ok().stdout;
+    let lines = [
+        "keep readable: REGION\n",
+        "secrets/prod.env as it is",
+        "like a fixture",
+        "for dotenvy: REGION",
+        "`cargo publish` refuse",
+    ];
+    lines.iter().for_each(|line| assert!(plan.contains(line), "{line}: {plan}"));
+    repo.capy("sync").ok().says("secrets/prod.env was left").hides("basic.env");
 }

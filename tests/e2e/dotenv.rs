@@ -19,7 +19,7 @@ fn main() {
 "#;
 
 fn adopted(name: &str, server: &Server) -> (Repo, String) {
-    let repo = Repo::with_dotenvy(name, "PW=pw\nURL=db://${PW}\nPORT=1\nDEV_ONLY=dev\n");
+    let repo = Repo::with_dotenvy(name, "PW=pw\nURL=db://${PW}\nPORT=1\nDEV_ONLY=own\n");
     repo.write("src/main.rs", MAIN);
     repo.write(".env.production", "PW=live\nURL=db://${PW}\n");
     repo.login(&server.url, server, OWNER);
@@ -40,11 +40,11 @@ fn each_function_gives_the_decrypted_values() {
     let (mine, raw) =
         ([("PW", "mine")], [("PW", &*repo.raw("PW")), ("DEV_ONLY", &*repo.raw("URL"))]);
     let table: [(&[_], _, _); 8] = [
-        (&[], "dotenv", "true pw db://pw 1 dev"),
-        (&[], "var", "true pw db://pw 1 dev"),
-        (&mine, "dotenv", "true mine db://mine 1 dev"),
-        (&mine, "override", "true pw db://pw 1 dev"),
-        (&raw, "dotenv", "true pw db://pw 1 dev"),
+        (&[], "dotenv", "true pw db://pw 1 own"),
+        (&[], "var", "true pw db://pw 1 own"),
+        (&mine, "dotenv", "true mine db://mine 1 own"),
+        (&mine, "override", "true pw db://pw 1 own"),
+        (&raw, "dotenv", "true pw db://pw 1 own"),
         (&raw, ".env.production", "true live db://live - -"),
         (&[("CAPY_ENV", "production")], "dotenv", "true live db://live - -"),
         (&[("CAPY_ENV", "nonsense")], "dotenv", "false - - - -"),
@@ -58,11 +58,11 @@ fn each_function_gives_the_decrypted_values() {
         );
     }
     let in_order =
-        r#"Some([("PW", "pw"), ("URL", "db://pw"), ("PORT", "1"), ("DEV_ONLY", "dev")]) - - - -"#;
+        r#"Some([("PW", "pw"), ("URL", "db://pw"), ("PORT", "1"), ("DEV_ONLY", "own")]) - - - -"#;
     assert_eq!(run(&[], "iter").stdout, in_order);
     repo.write(".env.local", "PW=local\nPORT=2\n");
     repo.write(".env.dev.local", "PORT=3\n");
-    assert_eq!(run(&[], "dotenv").stdout, "true local db://local 3 dev");
+    assert_eq!(run(&[], "dotenv").stdout, "true local db://local 3 own");
 }
 
 #[test]
@@ -71,8 +71,9 @@ fn snippet_never_becomes_a_value() {
     let (repo, program) = adopted("refuses", &server);
     repo.edit("URL", Some("db://${PW}"));
     let stranger = Repo { home: repo.dir.with_file_name("no-home"), ..repo.clone() };
+    let snippet = repo.raw("PW");
     let run = |mut command: std::process::Command, call: &str, why: &str| {
-        Run::of(command.arg(call).env("DEV_ONLY", repo.raw("PW")), b"")
+        Run::of(command.arg(call).env("DEV_ONLY", &snippet), b"")
             .ok()
             .says(why)
             .hides("capy:")
@@ -100,6 +101,15 @@ fn under_cargo_capy_it_adds_nothing_of_dev_and_unlocks_no_second_time() {
         repo.with_code(&repo.mint("--uses 1"), &format!("exec -- {program} dotenv")).ok().stdout,
         live
     );
+    // A file that the program names wins over dev's values, as it does under plain Cargo, but not over the user's.
+    assert_eq!(repo.capy("run .env.production").ok().stdout, "true live db://live 1 own");
+    assert_eq!(
+        repo.capy_in(&[("PW", "mine")], "run .env.production").ok().stdout.split(' ').nth(1),
+        Some("mine")
+    );
+    repo.write("fixture.env", "PW=fixed\n");
+    assert_eq!(repo.capy("run fixture.env").ok().stdout, "true fixed db://pw 1 own");
+    assert_eq!(repo.capy("run -e production fixture.env").ok().stdout, live);
     repo.write(".env", "PORT=1\n");
     assert_eq!(repo.capy("run --env production dotenv").ok().stdout, live);
 }

@@ -129,12 +129,19 @@ fn invites_rotation_and_recovery_reach_every_project() {
 fn commit_cannot_have_just_any_file_pushed_or_rewritten() {
     let repo = Repo::local("A=1\n");
     let manifest = repo.read("Cargo.toml") + "version = 2\n";
-    for file in ["../outside.env", ".git/a.env", "notes.txt", ".env.local", "private/.env"] {
+    for file in [
+        "../outside.env",
+        "../away/outside.env",
+        ".git/a.env",
+        "notes.txt",
+        ".env.local",
+        "private/.env",
+    ] {
         repo.write(file, "MINE=canary\n");
     }
     std::os::unix::fs::symlink("../outside.env", repo.dir.join("link.env")).unwrap();
     std::os::unix::fs::symlink("notes.txt", repo.dir.join("notes.env")).unwrap();
-    std::os::unix::fs::symlink("..", repo.dir.join("up")).unwrap();
+    std::os::unix::fs::symlink("../away", repo.dir.join("up")).unwrap();
     repo.capy("env add staging").ok();
     let other = "0".repeat(32);
     let table = [

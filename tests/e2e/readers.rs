@@ -11,7 +11,12 @@ tokio = { version = "1", features = ["rt"] }
 fn each_reader_is_named_with_its_recipe_and_only_where_it_meets_a_snippet() {
     let repo = Repo::workspace("\"app\"", "");
     let dependencies = "[dependencies]\ndotenvy_macro = \"0.15\"\nsqlx = \"0.8\"\n";
-    repo.add_package("app", "app", dependencies, "#[sqlx::test] fn a() { dotenv!(\"TOKEN\"); }");
+    repo.add_package(
+        "app",
+        "app",
+        dependencies,
+        "#[sqlx::test] fn a() { dotenv!(\"TOKEN\"); include_str!(\"../../.env\"); }",
+    );
     let files = [
         ("app/migrations/1.sql", ""),
         ("app/diesel.toml", ""),
@@ -41,6 +46,7 @@ fn each_reader_is_named_with_its_recipe_and_only_where_it_meets_a_snippet() {
         [
             "#[sqlx::test]: app/Cargo.toml",
             "dotenvy_macro: app/Cargo.toml",
+            "its own code: app/Cargo.toml",
             "sqlx's command line: app/Cargo.toml",
             "direnv: .envrc",
             "the image: Dockerfile",
@@ -81,11 +87,11 @@ fn recipes_for_just_direnv_and_compose_give_the_value() {
 #[ignore = "needs PostgreSQL"]
 fn sqlx_compiles_with_plain_cargo_whether_or_not_its_url_is_a_secret() {
     let postgres = Postgres::start();
-    let local = new_database(&postgres.url);
+    let local = format!("{}/postgres", postgres.url);
     let with_password = local.replacen('@', ":canary-dev@", 1);
     for (name, url) in [("sqlx-local", &local), ("sqlx-secret", &with_password)] {
         let repo = Repo::workspace("\"api\"", "");
-        let main = "fn main() { let _ = sqlx::query!(\"SELECT 1 AS one\"); }\n\
+        let main = "fn main() { let _ = sqlx::query! { \"SELECT 1 AS one\" }; }\n\
             #[sqlx::test] async fn connects(_pool: sqlx::PgPool) {}\n";
         repo.add_package("api", name, SQLX, main);
         repo.write("api/.env", format!("DATABASE_URL={url}\nTOKEN=canary-token\n"));
@@ -105,4 +111,18 @@ fn sqlx_compiles_with_plain_cargo_whether_or_not_its_url_is_a_secret() {
         repo.refuses("adopt", 0);
         crate::blind::assert_absent_under(&repo.dir, &[b"canary".to_vec()]);
     }
+}
+
+#[test]
+#[ignore = "fetches dotenvy_macro"]
+fn dotenv_macro_gets_each_environments_value_also_after_a_plain_build() {
+    let repo = Repo::with_dotenvy("compiled-in", "SIGNING=dev-value\n");
+    repo.append("Cargo.toml", "dotenvy_macro = \"0.15\"\n");
+    repo.write("src/main.rs", r#"fn main() { print!("{}", dotenvy_macro::dotenv!("SIGNING")); }"#);
+    repo.write(".env.production", "SIGNING=live-value\n");
+    repo.cargo_in(&[("CARGO_NET_OFFLINE", "false")], "fetch").ok();
+    repo.capy(ADOPT).ok().says("build only with `cargo capy build`");
+    repo.cargo("build").ok();
+    assert_eq!(repo.capy("run").ok().stdout, "dev-value");
+    assert_eq!(repo.capy("run --env production").ok().stdout, "live-value");
 }

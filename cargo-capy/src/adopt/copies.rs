@@ -10,12 +10,12 @@ use capy_core::{EnvName, Name, OrgId, Precedence, Project, Values, resolve};
 use super::packages::Packages;
 use super::swap;
 use crate::checkout::{
-    Checkout, DotenvFile, Exempt, FileKind, Tree, check_place, env_stem, exclude_state_dirs,
-    relative,
+    Checkout, DotenvFile, Exempt, FileKind, IN_IGNORED_FOLDER, Tree, check_place, env_stem,
+    exclude_state_dirs, is_fixture, relative,
 };
 use crate::failure::{Exit, Failure, Result};
 use crate::files::{Readers, Staged};
-use crate::{shell, sync};
+use crate::{git, shell, sync};
 
 /// A file that stays as it is.
 pub(crate) struct Left {
@@ -108,8 +108,17 @@ impl Workspace {
                 .filter(|(project, env)| project.working_copy_path(env) == *path);
             let stays = match kind {
                 _ if owner.is_some() => None,
+                FileKind::Template if !git::would_add(path) && !git::tracks_path(path) && git::top(path).is_some() => {
+                    Some("it is named like a template, though git ignores it; rename it if it holds real values".into())
+                }
                 FileKind::Template => continue,
-                FileKind::Override => Some("it holds personal values, which win over the shared ones and are never synced".into()),
+                FileKind::Override => {
+                    let file = DotenvFile::read(path.clone(), String::new());
+                    let names = shell::list(file.iter().flat_map(|file| file.entries().keys()));
+                    Some(format!("it is never synced, and from now on its values win over the shared ones, also for dotenvy: {names}"))
+                }
+                FileKind::WorkingCopy if tree.is_in_ignored_folder(path) => Some(IN_IGNORED_FOLDER.into()),
+                FileKind::WorkingCopy if is_fixture(workspace.dir(), path) => Some("git tracks it among the tests, so it looks like a fixture".into()),
                 FileKind::Leftover => Some("it looks like a backup or another tool's keys; delete it if you no longer need it".into()),
                 FileKind::WorkingCopy => workspace.reason_to_skip(path, left),
             };
@@ -256,13 +265,19 @@ impl Workspace {
             part.unwrap_or_default().to_string_lossy().into_owned()
         };
         let stem = env_stem(&text(path.file_name())).unwrap_or_default().to_owned();
-        let spelt_out = if stem == "dev" {
-            "development".into()
-        } else {
-            format!("{}-{stem}", text(dir.file_name()))
+        let in_folder = format!("{}-{stem}", text(dir.file_name()));
+        // One package's file must not become what `--env` means for the others.
+        let is_one_packages =
+            folder != relative(self.dir(), dir) && dir.join("Cargo.toml").exists();
+        let names = match stem.as_str() {
+            _ if is_one_packages => vec![in_folder],
+            "dev" => vec![stem.clone(), "development".into()],
+            _ => vec![stem.clone(), in_folder],
         };
-        let numbered = (2..100).map(|number| format!("env-{number}"));
-        for name in [stem.clone(), spelt_out].into_iter().chain(numbered) {
+        let start = Some(stem.as_str())
+            .filter(|stem| (1..25).contains(&stem.len()) && stem.starts_with(char::is_alphabetic));
+        let numbered = (2..100).map(|number| format!("{}-{number}", start.unwrap_or("env")));
+        for name in names.into_iter().chain(numbered) {
             let name = name.to_ascii_lowercase().replace(|c: char| !c.is_ascii_alphanumeric(), "-");
             if let Ok(env) = name.trim_matches('-').parse()
                 && self.is_free(&folder, &env, path)?
@@ -340,7 +355,7 @@ fn check_against_dotenvy(file: &DotenvFile) -> Result<()> {
         names if names.is_empty() => Ok(()),
         names => Err(Exit::Failed.because(
             format!("dotenvy and Capy read {names} differently, because of a `$`, a backslash or a quote"),
-            "write the value that you mean in single quotes, and run this again",
+            "put plain text in single quotes, or write a reference as ${NAME} below NAME's own line",
         )),
     }
 }

@@ -95,6 +95,12 @@ impl Package {
         self.dir.join("Cargo.toml")
     }
 
+    /// `cargo publish` asks for a description, so a package without one is an application.
+    pub(super) fn may_be_published(&self) -> bool {
+        let key = |key: &str| self.document.get("package")?.get(key);
+        key("description").is_some() && key("publish").and_then(Item::as_bool) != Some(false)
+    }
+
     pub(super) fn depends_on(&self, name: &str) -> bool {
         self.dependencies.iter().any(|each| each.package == name)
     }

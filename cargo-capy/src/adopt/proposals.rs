@@ -51,7 +51,9 @@ pub(super) fn add_public(
         let is_shown = |name: &Name, value: &Value| {
             let in_template =
                 |file: &DotenvFile| file.plaintext().any(|entry| entry == (name, value));
-            own_names.contains(&value.expose()) || templates.iter().any(in_template)
+            own_names.contains(&value.expose())
+                || (!plain_setting::is_placeholder(value.expose())
+                    && templates.iter().any(in_template))
         };
         for name in choose(&values, &copy.public, is_shown) {
             workspace.copies[at].make_public(&name);

@@ -11,11 +11,9 @@ use serde::Serialize;
 
 use super::packages::{Package, Packages};
 use super::{WorkingCopy, Workspace, sqlx, swap};
-use crate::checkout::{Checkout, Tree, relative};
+use crate::checkout::{Checkout, DOTENV_MACROS, Tree, relative};
 
 const MAX_SCRIPT_BYTES: usize = 1 << 20;
-/// Crates that load `.env` while the program is compiled.
-const MACROS: [&str; 3] = ["dotenvy_macro", "dotenv_codegen", "load-dotenv"];
 
 /// A working copy, and which of its variables are or will be snippets.
 pub(super) struct Encrypted {
@@ -145,8 +143,8 @@ fn of_package(
             _ if swap::is_possible(packages, dependency) => {
                 "run `cargo capy adopt`, which swaps it for capy-dotenv"
             }
-            _ if MACROS.contains(&name) => {
-                "list its names under `build-env`, and build only with `cargo capy build`, `run` or `test`, since plain Cargo compiles the snippets in"
+            _ if DOTENV_MACROS.contains(&name) => {
+                "build only with `cargo capy build`, `run` or `test`, which give it the names in `build-env`; plain Cargo compiles the snippets in"
             }
             _ if name.contains("dotenv") && name != "capy-dotenv" => {
                 "start the program only with `cargo capy run` or `test`, or move it to dotenvy and run `cargo capy adopt`"
@@ -155,9 +153,23 @@ fn of_package(
         };
         found.insert((name.to_owned(), recipe, true));
     }
+    let source = packages.source_of(package, tree);
+    let opens_it = |line: &str| {
+        let is_raw =
+            ["include_str!", "include_bytes!", "read_to_string(", "fs::read(", "File::open("]
+                .iter()
+                .any(|call| line.contains(call));
+        is_raw && (line.contains("\".env\"") || line.contains("/.env\""))
+    };
+    if source.lines().any(opens_it) {
+        found.insert((
+            "its own code".into(),
+            "have it call `dotenvy::from_path` or `dotenv_iter` in place of opening the file",
+            true,
+        ));
+    }
     let hides_url = above(copies, &package.dir).take(1).any(|copy| copy.names.contains(sqlx::URL));
     if package.depends_on("sqlx") {
-        let source = packages.source_of(package, tree);
         if sqlx::has_macros(&source) && sqlx::meets_snippet(package, copies) {
             found.insert((
                 "sqlx::query!".into(),
@@ -191,7 +203,8 @@ pub(super) fn give_macros_their_values(
     packages: &Packages,
     tree: &Tree,
 ) {
-    for package in packages.0.iter().filter(|each| MACROS.iter().any(|name| each.depends_on(name)))
+    for package in
+        packages.0.iter().filter(|each| DOTENV_MACROS.iter().any(|name| each.depends_on(name)))
     {
         let source = packages.source_of(package, tree);
         let names: BTreeSet<Name> = source
@@ -201,11 +214,7 @@ pub(super) fn give_macros_their_values(
             .collect();
         for workspace in workspaces.iter_mut().filter(|each| each.manifest() == package.root) {
             let folder = workspace.folder_around(&package.dir);
-            for copy in workspace
-                .copies
-                .iter_mut()
-                .filter(|copy| copy.folder == folder && copy.env.is_dev())
-            {
+            for copy in workspace.copies.iter_mut().filter(|copy| copy.folder == folder) {
                 let wanted: Vec<Name> =
                     copy.encrypted().filter(|name| names.contains(*name)).cloned().collect();
                 wanted.iter().for_each(|name| copy.show_to_builds(name));

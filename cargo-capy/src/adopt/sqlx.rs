@@ -11,7 +11,7 @@ use super::Workspace;
 use super::packages::{Package, Packages};
 use super::readers::{Encrypted, above};
 use crate::access::LazyAccess;
-use crate::checkout::{Checkout, Members, Tree};
+use crate::checkout::{Checkout, Members, Tree, touch};
 use crate::failure::{Exit, Failure, Result};
 use crate::program::Unlocked;
 
@@ -23,7 +23,8 @@ pub(super) fn has_macros(source: &str) -> bool {
     source.match_indices("query").any(|(at, _)| {
         source[at..]
             .trim_start_matches(|c: char| c.is_ascii_lowercase() || c == '_')
-            .starts_with("!(")
+            .strip_prefix('!')
+            .is_some_and(|rest| rest.trim_start().starts_with(['(', '{', '[']))
     })
 }
 
@@ -138,15 +139,8 @@ impl QueryCache {
 
         let failed = |error| Failure::io("write", &self.dir.join(".sqlx"), &error);
         let draft = tempfile::tempdir_in(project.state_dir()).map_err(failed)?;
-        // Cargo does not know what the macros read, and runs them again only for a changed file.
         let members = Members::list(&self.root)?;
-        let package = members.packages().iter().filter(|each| each.name.as_str() == self.package);
-        for target in package.flat_map(|each| &each.targets) {
-            let _ = fs::File::options()
-                .append(true)
-                .open(&target.src_path)
-                .and_then(|file| file.set_modified(std::time::SystemTime::now()));
-        }
+        members.packages().iter().filter(|each| each.name.as_str() == self.package).for_each(touch);
         let mut cargo = crate::cargo::command();
         cargo.args(["check", "--all-targets", "--package", &self.package]).current_dir(&self.dir);
         url.apply(cargo.env(OFFLINE, "false").env(OFFLINE_DIR, draft.path()).stdout(Stdio::null()));

@@ -17,6 +17,8 @@ pub(crate) struct Swap {
     dependency: Dependency,
     /// The manifest of its workspace.
     pub(super) root: PathBuf,
+    /// Whether a package that may be published is built with it.
+    pub(crate) is_published: bool,
 }
 
 /// Whether `capy-dotenv` has all of this dependency's functions.
@@ -72,11 +74,18 @@ pub(super) fn plan(packages: &Packages, copies: &[Encrypted]) -> Vec<Swap> {
     let mut swaps = BTreeSet::new();
     for package in copies.iter().flat_map(|copy| near(packages, &copy.path)) {
         let swappable = package.dependencies.iter().filter(|each| is_possible(packages, each));
-        swaps.extend(
-            swappable.map(|each| Swap { dependency: each.clone(), root: package.root.clone() }),
-        );
+        swaps.extend(swappable.map(|each| Swap {
+            dependency: each.clone(),
+            root: package.root.clone(),
+            is_published: package.may_be_published()
+                && !each.table.last().is_some_and(|kind| kind.starts_with("dev")),
+        }));
     }
-    swaps.into_iter().collect()
+    // One line may serve several packages. A published one sorts last.
+    let mut swaps: Vec<Swap> = swaps.into_iter().rev().collect();
+    swaps.dedup_by(|a, b| a.dependency == b.dependency);
+    swaps.reverse();
+    swaps
 }
 
 impl Swap {

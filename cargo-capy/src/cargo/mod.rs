@@ -57,6 +57,9 @@ pub(crate) fn run(
     let packages = Packages::read(checkout, start)?;
     let (chosen, mut access) = (packages.chosen(arguments), LazyAccess::default());
     let additions = values.for_build(&chosen, &mut access)?;
+    if !additions.0.is_empty() {
+        packages.rebuild_macro_users();
+    }
     if !arguments.runs_programs() {
         drop(access);
         match additions.replace_with(cargo.args(arguments.with(&[])))? {}
@@ -202,7 +205,6 @@ impl Launcher {
         // A dependency's own tests and examples get nothing.
         let mut additions = Additions::default();
         if let Some(Package { name, dir, declared, project }) = self.packages.in_dir(dir) {
-            self.values.warn(program::unread_warning(project, dir));
             let matters =
                 |name: &Name| declared.as_ref().is_none_or(|declared| declared.contains_key(name));
             let from_cargo = |name: &str| {
@@ -213,6 +215,7 @@ impl Launcher {
             };
             let supply =
                 self.values.resolve(project, &mut LazyAccess::default(), matters, from_cargo)?;
+            self.values.warn(program::unread_warning(project, dir, supply.env()));
             additions =
                 supply.for_program(declared.as_ref().map(|declared| (name.as_str(), declared)))?;
         }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use capy_core::workspace::{Declarations, Manifest};
 
 use super::Arguments;
-use crate::checkout::{Checkout, Members};
+use crate::checkout::{Checkout, DOTENV_MACROS, Members, touch};
 use crate::failure::Result;
 
 pub(super) struct Package {
@@ -19,6 +19,7 @@ pub(super) struct Packages {
     all: Vec<Package>,
     /// The names of those that Cargo takes when none is named.
     default: Vec<String>,
+    members: Members,
 }
 
 impl Packages {
@@ -39,7 +40,16 @@ impl Packages {
         Ok(Self {
             all: members.packages().iter().map(read).collect::<Result<_>>()?,
             default: members.default_packages().iter().map(|each| each.name.to_string()).collect(),
+            members,
         })
+    }
+
+    /// Keeps Cargo from reusing a build in which `dotenv!` met a snippet, or another environment's value.
+    pub(super) fn rebuild_macro_users(&self) {
+        let uses_macro = |package: &&cargo_metadata::Package| {
+            package.dependencies.iter().any(|each| DOTENV_MACROS.contains(&each.name.as_str()))
+        };
+        self.members.packages().iter().filter(uses_macro).for_each(touch);
     }
 
     pub(super) fn in_dir(&self, dir: &Path) -> Option<&Package> {

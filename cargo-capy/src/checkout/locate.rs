@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use capy_core::EnvName;
 use capy_core::workspace::{LOCK_FILE, Location, normalize};
 
 use super::Checkout;
@@ -67,4 +68,16 @@ pub(crate) fn nearby(global: &Global) -> Result<Option<Checkout>> {
         return Ok(None);
     }
     Checkout::at(locate(global)?)
+}
+
+/// The project and the environment that a file is the working copy of. Its workspace may be above
+/// it, above the current folder, or anywhere in the repository.
+pub(crate) fn owner_anywhere(path: &Path) -> Result<Option<(Checkout, EnvName)>> {
+    let (dir, here) = (path.parent().unwrap_or(path), std::env::current_dir().unwrap_or_default());
+    for location in [dir, &here].into_iter().filter_map(|dir| Location::find(dir).ok()) {
+        if let Some(owner) = Checkout::at(location)?.and_then(|checkout| checkout.owner_of(path)) {
+            return Ok(Some(owner));
+        }
+    }
+    Ok(in_repository(dir).iter().find_map(|checkout| checkout.owner_of(path)))
 }

@@ -10,6 +10,17 @@ use super::{Checkout, relative};
 use crate::failure::{Exit, Result};
 use crate::files::{Readers, Staged};
 
+/// Crates that load `.env` while a program is compiled.
+pub(crate) const DOTENV_MACROS: [&str; 3] = ["dotenvy_macro", "dotenv_codegen", "load-dotenv"];
+
+/// Has Cargo compile a package again. It does not know what a macro has read from the environment.
+pub(crate) fn touch(package: &Package) {
+    for target in &package.targets {
+        let file = std::fs::File::options().append(true).open(&target.src_path);
+        let _ = file.and_then(|file| file.set_modified(std::time::SystemTime::now()));
+    }
+}
+
 pub(crate) struct Members(Metadata);
 
 impl Members {

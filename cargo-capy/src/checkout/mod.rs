@@ -20,11 +20,11 @@ use capy_core::{EnvName, Project, ProjectId};
 pub(crate) use base::{Base, ignore_all_in};
 pub(crate) use dotenv_file::DotenvFile;
 pub(crate) use file_names::{FileKind, env_stem};
-pub(crate) use locate::{in_repository, locate, nearby, start_dir};
+pub(crate) use locate::{in_repository, locate, nearby, owner_anywhere, start_dir};
 pub(crate) use lock_file::LockFile;
-pub(crate) use members::{Members, exclude_state_dirs};
+pub(crate) use members::{DOTENV_MACROS, Members, exclude_state_dirs, touch};
 pub(crate) use passed_over::PassedOver;
-pub(crate) use tree::{Exempt, Tree, relative, repository_of};
+pub(crate) use tree::{Exempt, IN_IGNORED_FOLDER, Tree, is_fixture, relative, repository_of};
 pub(crate) use working_copy::check_place;
 
 use crate::access::{Access, LazyAccess};
@@ -57,7 +57,17 @@ impl Checkout {
                 "run `cargo capy adopt`, with `--server URL` for a team server",
             )
         };
-        Self::at(location)?.ok_or_else(not_set_up)?.nearest(&start_dir(global)?)
+        let start = start_dir(global)?;
+        match Self::at(location)? {
+            Some(checkout) => checkout.nearest(&start),
+            // Its programs may read a `.env` that another workspace in the repository keeps.
+            None => {
+                let file =
+                    start.ancestors().map(|dir| dir.join(".env")).find(|file| file.is_file());
+                let owner = file.and_then(|file| owner_anywhere(&file).ok()?);
+                owner.map(|(project, _)| project).ok_or_else(not_set_up)
+            }
+        }
     }
 
     /// The project in the workspace's root, or `None` before `init`.

@@ -7,7 +7,10 @@ use capy_core::EnvName;
 use capy_core::workspace::Location;
 use serde::Serialize;
 
-use super::{Checkout, DotenvFile, Exempt, FileKind, Tree, env_stem, relative, repository_of};
+use super::{
+    Checkout, DotenvFile, Exempt, FileKind, IN_IGNORED_FOLDER, Tree, env_stem, is_fixture,
+    relative, repository_of,
+};
 use crate::failure::Result;
 
 #[derive(Serialize)]
@@ -29,10 +32,16 @@ impl Checkout {
         let exempt = Exempt::of(&self.location.root)?;
         let start = if self.is_root() { repository_of(self.workspace_dir()) } else { self.dir() };
         let mut found = Vec::new();
-        for (path, kind) in Tree::read(start).dotenvs {
-            if kind != FileKind::Override && !exempt.covers(&path) {
-                let file = relative(self.workspace_dir(), &path);
-                found.extend(self.advice(&path, kind).map(|advice| PassedOver { file, advice }));
+        let tree = Tree::read(start);
+        for (path, kind) in &tree.dotenvs {
+            if *kind != FileKind::Override && !exempt.covers(path) {
+                let advice =
+                    self.advice(path, *kind).filter(|_| !is_fixture(self.workspace_dir(), path));
+                let advice = advice.map(|advice| {
+                    if tree.is_in_ignored_folder(path) { IN_IGNORED_FOLDER.into() } else { advice }
+                });
+                let file = relative(self.workspace_dir(), path);
+                found.extend(advice.map(|advice| PassedOver { file, advice }));
             }
         }
         Ok(found)
@@ -88,13 +97,15 @@ impl Checkout {
         })
     }
 
-    /// The `.env` that dotenvy would read in `dir`, if it is no working copy and so gives a program nothing.
-    pub(crate) fn unread_dotenv(&self, dir: &Path) -> Option<String> {
-        let own = self.working_copy_path(&EnvName::dev());
-        let path = dir
-            .ancestors()
-            .map(|dir| dir.join(".env"))
-            .find(|path| *path == own || path.is_file())?;
+    /// The file that dotenvy would read in `dir` for this environment, if it is not its working copy.
+    pub(crate) fn unread_dotenv(&self, dir: &Path, env: &EnvName) -> Option<String> {
+        let own = self.working_copy_path(env);
+        let mut above = dir.ancestors().map(|dir| dir.join(env.default_file()));
+        let path = above.find(|path| *path == own || path.is_file())?;
+        // A member's own values hide those above it.
+        if !self.is_root() && !path.starts_with(self.dir()) {
+            return None;
+        }
         let is_same = || path.canonicalize().ok() == own.canonicalize().ok();
         if path == own || !path.starts_with(repository_of(self.workspace_dir())) || is_same() {
             return None;

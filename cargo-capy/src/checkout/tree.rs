@@ -1,5 +1,6 @@
 //! The files of a repository, with the `.env` files that git ignores.
 
+use std::collections::BTreeSet;
 use std::path::{Component, Path, PathBuf};
 
 use capy_core::workspace::{Manifest, normalize};
@@ -8,7 +9,7 @@ use ignore::gitignore::{Gitignore, GitignoreBuilder};
 
 use super::FileKind;
 use crate::failure::{Exit, Result};
-use crate::{git, home};
+use crate::git;
 
 /// The folder that no setting can reach out of: the git repository, or else the workspace itself.
 /// A home folder that is kept in git does not count, since it holds every other project too.
@@ -31,8 +32,10 @@ pub(crate) fn relative(from: &Path, to: &Path) -> String {
 pub(crate) struct Tree {
     /// Those that git does not ignore, sorted.
     pub(crate) files: Vec<PathBuf>,
-    /// Those that are named like a `.env`, ignored or not, in every folder that is not ignored.
+    /// Those that are named like a `.env`, ignored or not, in each folder down to the first that is ignored.
     pub(crate) dotenvs: Vec<(PathBuf, FileKind)>,
+    /// Those that git does not ignore.
+    folders: BTreeSet<PathBuf>,
 }
 
 impl Tree {
@@ -50,16 +53,43 @@ impl Tree {
         walk.filter_entry(move |entry| !(is_dir(entry) && is_foreign(entry.path())));
         let mut tree = Self::default();
         for entry in walk.build().flatten() {
-            if !is_dir(&entry) {
-                tree.files.push(entry.into_path());
-                continue;
+            if is_dir(&entry) {
+                tree.folders.insert(entry.into_path());
+            } else {
+                tree.files.push(entry.into_path())
             }
-            let named = |name: String| Some((entry.path().join(&name), FileKind::of(&name)?));
-            let found = home::entries(entry.path()).into_iter().filter_map(named);
-            tree.dotenvs.extend(found.filter(|(path, _)| path.is_file()));
         }
+        let mut pending: Vec<PathBuf> = tree.folders.iter().cloned().collect();
+        while let Some(dir) = pending.pop() {
+            for entry in std::fs::read_dir(&dir).into_iter().flatten().flatten() {
+                let path = entry.path();
+                if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+                    let is_next = tree.folders.contains(&dir)
+                        && !tree.folders.contains(&path)
+                        && !is_foreign(&path);
+                    pending.extend(is_next.then_some(path));
+                } else if let Some(kind) = FileKind::of_path(&path).filter(|_| path.is_file()) {
+                    tree.dotenvs.push((path, kind));
+                }
+            }
+        }
+        tree.dotenvs.sort_by(|a, b| a.0.cmp(&b.0));
         tree
     }
+
+    pub(crate) fn is_in_ignored_folder(&self, file: &Path) -> bool {
+        file.parent().is_some_and(|dir| !self.folders.contains(dir))
+    }
+}
+
+pub(crate) const IN_IGNORED_FOLDER: &str = "git ignores its whole folder, which no clone will have; move it out, or list it under `exempt` in Cargo.toml";
+
+/// Whether a file is in git among the tests, where CI and contributors read it without a key.
+pub(crate) fn is_fixture(workspace: &Path, file: &Path) -> bool {
+    let path = relative(repository_of(workspace), file);
+    path.split('/')
+        .any(|part| ["tests", "test", "fixtures", "testdata", "test-data"].contains(&part))
+        && git::tracks_path(file)
 }
 
 /// The paths under a workspace's `exempt` setting.

@@ -196,11 +196,7 @@ pub(crate) enum Command {
     #[command(name = "__overrides", hide = true)]
     Overrides,
     #[command(name = "__dotenv", hide = true)]
-    Dotenv {
-        #[arg(long)]
-        nearest: bool,
-        path: PathBuf,
-    },
+    Dotenv(DotenvOpts),
     /// Mint a code for a pipeline; with CI or CAPY_DEPLOY_CODE set, bootstrap from one
     Deploy {
         #[command(subcommand)]
@@ -314,6 +310,20 @@ pub(crate) struct AdoptOpts {
     pub(crate) phrase_file: Option<PathBuf>,
     #[command(flatten)]
     pub(crate) format: Format,
+}
+
+#[derive(Args)]
+pub(crate) struct DotenvOpts {
+    /// The program asked for whichever .env is nearest, and not for this file
+    #[arg(long)]
+    pub(crate) nearest: bool,
+    /// It has loaded a .env before
+    #[arg(long)]
+    pub(crate) again: bool,
+    /// It found no snippet in the file
+    #[arg(long)]
+    pub(crate) plaintext: bool,
+    pub(crate) path: PathBuf,
 }
 
 #[derive(Args, Default)]

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 
 use clap::{Args, CommandFactory, FromArgMatches, Parser};
 
-use super::{Cli, Command, ExecOpts, Global, color_from_variable, examples};
+use super::{Cli, Command, DotenvOpts, ExecOpts, Global, color_from_variable, examples};
 use crate::cargo;
 
 impl Cli {
@@ -69,10 +69,16 @@ impl Cli {
 
     /// Likewise for what `capy-dotenv` asks at each start of a program.
     fn parse_dotenv(words: &[OsString]) -> Option<Self> {
-        let (path, start) = words.split_last()?;
-        let nearest = start == ["--color=never", "__dotenv", "--nearest", "--"];
-        (nearest || start == ["--color=never", "__dotenv", "--"]).then(|| Self {
-            command: Command::Dotenv { nearest, path: path.into() },
+        #[derive(Parser)]
+        struct DotenvAlone {
+            #[command(flatten)]
+            opts: DotenvOpts,
+        }
+        let words = words
+            .strip_prefix(&["--color=never".into()])
+            .filter(|rest| rest.first().is_some_and(|first| first == "__dotenv"))?;
+        Some(Self {
+            command: Command::Dotenv(DotenvAlone::try_parse_from(words).ok()?.opts),
             global: Global { color: Some(clap::ColorChoice::Never), ..Global::default() },
             cargo: Default::default(),
         })

@@ -1,100 +1,166 @@
 //! `__dotenv`, which tells `capy-dotenv` what a file stands for. Built programs rely on its
 //! arguments and its output.
 //!
-//! The output is fields that each end in a NUL. It is `plaintext` if the file stands for itself.
-//! Otherwise it is `values`, then three fields for each variable, and `end`. The three are the name,
-//! the value if the process's environment comes first in references, and the value if the file does.
+//! The output is fields that each end in a NUL:
+//!
+//! 1. `plaintext` if the file stands for itself, and otherwise `values`.
+//! 2. The names, with spaces between them, that the file is to set although the process has them.
+//! 3. Three for each variable: its name, its value if the process's environment comes first in
+//!    references, and its value if the file does.
+//! 4. `end`.
 
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use capy_core::workspace::{Location, normalize};
+use capy_core::workspace::normalize;
 use capy_core::{EnvName, Loaded, Name, Precedence, callers_value, resolve};
 use zeroize::Zeroizing;
 
 use crate::access::{Access, LazyAccess};
-use crate::checkout::{Checkout, DotenvFile, in_repository};
+use crate::checkout::{Checkout, DotenvFile, nearby, owner_anywhere};
+use crate::cli::{DotenvOpts, Global};
 use crate::failure::{Exit, Failure, Result};
 use crate::holder::{Holder, or_from_variable};
+use crate::program::Unlocked;
 use crate::reading::{Reader, Source};
 use crate::{program, shell};
 
 type Text = Zeroizing<String>;
 type Variables = Vec<(Name, Text, Text)>;
 
-/// `is_nearest` says that the program asked for whichever `.env` is nearest, and not for this file.
-pub(super) fn run(path: &Path, is_nearest: bool) -> Result<()> {
+#[derive(Default)]
+struct Answer {
+    /// Nothing if the file stands for itself.
+    variables: Option<Variables>,
+    yielding: BTreeSet<Name>,
+}
+
+impl From<Variables> for Answer {
+    fn from(variables: Variables) -> Self {
+        Self { variables: Some(variables), ..Self::default() }
+    }
+}
+
+pub(super) fn run(opts: &DotenvOpts) -> Result<()> {
     let path =
-        normalize(&std::path::absolute(path).map_err(|error| Failure::io("find", path, &error))?);
-    let Some(variables) = variables(&path, is_nearest)? else { return shell::raw(b"plaintext\0") };
-    let mut fields = vec!["values"];
-    fields.extend(
-        variables.iter().flat_map(|(name, value, overriding)| [name.as_str(), value, overriding]),
-    );
+        std::path::absolute(&opts.path).map_err(|error| Failure::io("find", &opts.path, &error))?;
+    let Answer { variables, yielding } = answer(&normalize(&path), opts)?;
+    let yielding = Vec::from_iter(yielding.iter().map(Name::as_str)).join(" ");
+    let mut fields = vec![if variables.is_some() { "values" } else { "plaintext" }, &yielding];
+    for (name, value, overriding) in variables.iter().flatten() {
+        fields.extend([name.as_str(), value, overriding]);
+    }
     fields.extend(["end", ""]);
     shell::raw(Zeroizing::new(fields.join("\0")).as_bytes())
 }
 
-/// The project and the environment that a file is the working copy of. Its workspace may be above
-/// it, above the program, or anywhere in the repository.
-fn owner_of(path: &Path) -> Result<Option<(Checkout, EnvName)>> {
-    let (dir, here) = (path.parent().unwrap_or(path), std::env::current_dir().unwrap_or_default());
-    for location in [dir, &here].into_iter().filter_map(|dir| Location::find(dir).ok()) {
-        if let Some(owner) = Checkout::at(location)?.and_then(|checkout| checkout.owner_of(path)) {
-            return Ok(Some(owner));
-        }
-    }
-    Ok(in_repository(dir).iter().find_map(|checkout| checkout.owner_of(path)))
+/// The values that an outer `cargo capy` gave this process, and their project.
+struct Outer {
+    project: Checkout,
+    loaded: Loaded,
 }
 
-fn variables(path: &Path, is_nearest: bool) -> Result<Option<Variables>> {
-    let has_snippets =
-        || DotenvFile::read(path.to_owned(), String::new()).is_ok_and(|file| file.has_snippets());
-    let Some((owner, own_env)) = owner_of(path)? else {
-        return match has_snippets() {
-            true => Err(Exit::Failed.because(
-                "it is not the working copy of any project here",
-                "run the program in its checkout, or start it with `cargo capy exec` and without this file",
-            )),
-            false => Ok(None),
-        };
+impl Outer {
+    fn in_workspace_of(checkout: &Checkout) -> Option<Self> {
+        let loaded = Loaded::of_process()?;
+        Some(Self { project: checkout.sibling(&loaded.id.project)?, loaded })
+    }
+
+    /// Whether they were chosen for this program, so that `nearest`'s file only happens to be in its way.
+    fn is_meant_over(&self, nearest: &Checkout) -> bool {
+        let package = std::env::var_os("CARGO_MANIFEST_DIR")
+            .and_then(|dir| nearest.nearest(dir.as_ref()).ok());
+        self.project.dir().starts_with(nearest.dir())
+            || package.is_some_and(|its| its.dir() == self.project.dir())
+    }
+
+    /// Those of `names` that the process has only from here. Without `cargo capy` they would be unset.
+    fn gave<'a>(
+        &self,
+        names: impl Iterator<Item = &'a Name>,
+        access: &mut LazyAccess,
+    ) -> Result<BTreeSet<Name>> {
+        let mut names: BTreeSet<Name> =
+            names.filter(|name| std::env::var_os(name.as_str()).is_some()).cloned().collect();
+        if !names.is_empty() {
+            let unlocked = Unlocked::open(&self.project, Some(&self.loaded.id.env), access)?;
+            let given = unlocked.resolve(Precedence::Stored, |_| true, |_| None)?.only(|_| true).0;
+            names.retain(|name| {
+                given
+                    .get(name.as_str())
+                    .is_some_and(|text| std::env::var(name.as_str()).is_ok_and(|own| own == **text))
+            });
+        }
+        Ok(names)
+    }
+}
+
+fn answer(path: &Path, opts: &DotenvOpts) -> Result<Answer> {
+    let mut access = LazyAccess::default();
+    let Some((owner, own_env)) = owner_anywhere(path)? else {
+        return for_other_file(path, opts, &mut access);
     };
     // dev's file stands for the environment that was chosen, and any other for its own.
     let mut wanted = if own_env.is_dev() { or_from_variable(None)? } else { Some(own_env.clone()) };
-    let mut checkout = owner.clone();
-    let loaded =
-        Loaded::of_process().and_then(|loaded| Some((owner.sibling(&loaded.id.project)?, loaded)));
-    if let Some((its, Loaded { id, package })) = loaded {
-        if is_nearest {
-            checkout = its;
+    let (mut checkout, mut outer) = (owner.clone(), Outer::in_workspace_of(&owner));
+    if let Some(given) = &outer {
+        let Loaded { id, package } = &given.loaded;
+        if opts.nearest && given.is_meant_over(&owner) {
+            checkout = given.project.clone();
         }
         let env = wanted.get_or_insert_with(|| id.env.clone());
-        if checkout.project_id(env) == id {
-            // A package that declares its secrets was given only those.
-            if package.is_none() || !Access::is_held(&checkout.settings.org) {
-                return already_loaded(&checkout, env).map(Some);
-            }
-        } else if own_env.is_dev() && !env.is_dev() && Source::find(&checkout, env).is_err() {
-            return Ok(Some(Vec::new()));
+        let is_given = checkout.project_id(env) == *id;
+        // A package that declares its secrets was given only those.
+        if is_given && (package.is_none() || !Access::is_held(&checkout.settings.org)) {
+            return Ok(already_loaded(&checkout, env)?.into());
+        }
+        if own_env.is_dev() && !env.is_dev() && Source::find(&checkout, env).is_err() {
+            return Ok(Vec::new().into());
+        }
+        // An environment that was asked for by name yields to no other, and nothing yields to a second file.
+        if is_given || opts.again || !(id.env.is_dev() || id.env == *env) {
+            outer = None;
         }
     }
     let holder = Holder::choose(&checkout, wanted.as_ref())?;
-    if holder.env == own_env && checkout.dir() == owner.dir() && !has_snippets() {
-        return Ok(None);
+    if opts.plaintext && holder.env == own_env && checkout.dir() == owner.dir() {
+        let file = checkout.working_copy(&own_env);
+        let names = file.iter().flat_map(|file| file.entries().keys());
+        let yielding = outer.map(|outer| outer.gave(names, &mut access)).transpose()?;
+        return Ok(Answer { variables: None, yielding: yielding.unwrap_or_default() });
     }
-    let reader = Reader::for_program(&checkout, holder, &mut LazyAccess::default())?;
+    let reader = Reader::for_program(&checkout, holder, &mut access)?;
     let values = reader.with_overrides(&checkout)?;
-    let both = [Precedence::Caller, Precedence::Stored]
-        .map(|first| resolve(&values, &|name| std::env::var_os(name), first));
-    let [callers, stored] = both;
-    let (callers, mut stored) = (callers?, stored?);
+    let yielding =
+        outer.map(|outer| outer.gave(values.keys(), &mut access)).transpose()?.unwrap_or_default();
+    let process = |name: &str| std::env::var_os(name).filter(|_| !yielding.contains(name));
+    let callers = resolve(&values, &process, Precedence::Caller)?;
+    let mut stored = resolve(&values, &process, Precedence::Stored)?;
     program::warn_of_unset(callers.unset.iter());
     let variable = |name: &Name| {
         let (name, overriding) = stored.values.remove_entry(name)?;
         let value = callers.values.get(&name).unwrap_or(&overriding).clone();
         Some((name, value, overriding))
     };
-    Ok(Some(reader.names_in_order().chain(values.keys()).filter_map(variable).collect()))
+    let variables = reader.names_in_order().chain(values.keys()).filter_map(variable).collect();
+    Ok(Answer { variables: Some(variables), yielding })
+}
+
+/// A file that is no working copy, such as a fixture.
+fn for_other_file(path: &Path, opts: &DotenvOpts, access: &mut LazyAccess) -> Result<Answer> {
+    if !opts.plaintext {
+        return Err(Exit::Failed.because(
+            "it is not the working copy of any project here",
+            "run the program in its checkout, or start it with `cargo capy exec` and without this file",
+        ));
+    }
+    let here = nearby(&Global::default()).ok().flatten();
+    let outer = here.and_then(|here| Outer::in_workspace_of(&here));
+    let outer = outer.filter(|outer| outer.loaded.id.env.is_dev() && !opts.again && !opts.nearest);
+    let file = DotenvFile::read(path.to_owned(), String::new());
+    let yielding =
+        outer.zip(file.ok()).map(|(outer, file)| outer.gave(file.entries().keys(), access));
+    Ok(Answer { variables: None, yielding: yielding.transpose()?.unwrap_or_default() })
 }
 
 /// What an outer `cargo capy` has put in the process. This takes no key.

@@ -14,9 +14,6 @@ use crate::{shell, wait};
 
 pub(super) fn run(global: &Global, opts: &ExecOpts) -> Result<()> {
     let (checkout, declared) = Checkout::open(global)?.for_package(opts.package.as_deref())?;
-    if opts.package.is_none() {
-        program::unread_warning(&checkout, &start_dir(global)?).iter().for_each(shell::warn);
-    }
     if program::is_blank(&checkout)? {
         let folders = shell::list(checkout.all().iter().skip(1).map(Checkout::folder_label));
         shell::warn(format_args!(
@@ -27,6 +24,11 @@ pub(super) fn run(global: &Global, opts: &ExecOpts) -> Result<()> {
         |name: &Name| declared.as_ref().is_none_or(|declared| declared.contains_key(name));
     let supply =
         Supply::unlock(&checkout, global.env_to_run()?.as_ref(), opts.precedence.get(), matters)?;
+    if opts.package.is_none() {
+        program::unread_warning(&checkout, &start_dir(global)?, supply.env())
+            .iter()
+            .for_each(shell::warn);
+    }
     let additions = supply.for_program(opts.package.as_deref().zip(declared.as_ref()))?;
     if matches!(&opts.words[..], [cargo, verb, ..] if cargo == "cargo" && crate::cargo::is_verb(verb))
     {

@@ -36,7 +36,7 @@ pub(crate) fn run(Cli { command, global, cargo }: Cli) -> Result<()> {
     let global = &global;
     match command {
         Command::Adopt(opts) => adopt::run(global, &opts),
-        Command::Dotenv { nearest, path } => dotenv::run(&path, nearest),
+        Command::Dotenv(opts) => dotenv::run(&opts),
         Command::Init(opts) => init::run(global, &opts),
         Command::Sync { opts, phrase_file } => sync::run(global, opts, phrase_file),
         Command::Status(format) => status::run(global, &format),

@@ -32,8 +32,8 @@ pub(super) fn run(global: &Global, opts: &AdoptOpts) -> Result<()> {
         return Ok(());
     }
     if !plan.has_changes() {
-        shell::status("Fresh", "there is nothing more to adopt");
-        return report_left(&plan);
+        return report_left(&plan)
+            .map(|()| shell::status("Fresh", "there is nothing more to adopt"));
     }
     if !global.yes && !prompt::confirm("Go ahead?")? {
         return Err(Exit::NeedsDecision
@@ -155,12 +155,14 @@ fn sync_workspace(
             .map(|copy| sync_copy(&project, copy, access))
             .collect();
         // Every project has a dev, even without a file for it.
-        if !project.settled_lock()?.lock.sections.contains_key(&EnvName::dev()) {
-            outcomes.push(sync::run(
-                &project,
-                access,
-                &Request::new(Scope::Header(EnvName::dev()), Intent::Pull, false),
-            ));
+        let dev = EnvName::dev();
+        if !project.settled_lock()?.lock.sections.contains_key(&dev) {
+            let scope = if project.working_copy_path(&dev).exists() {
+                Scope::Header(dev)
+            } else {
+                Scope::One(dev)
+            };
+            outcomes.push(sync::run(&project, access, &Request::new(scope, Intent::Pull, false)));
         }
         for failure in outcomes.into_iter().filter_map(Result::err) {
             if failure.exit == Exit::Unreachable {

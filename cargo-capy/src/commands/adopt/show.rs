@@ -74,6 +74,15 @@ pub(super) fn lines(plan: &Plan) -> Vec<String> {
     }
     if let Some(origin) = &plan.origin {
         lines.push(format!("Take Capy's crates from {origin}"));
+        let published = list(
+            plan.swaps
+                .iter()
+                .filter(|each| each.is_published)
+                .map(|each| plan.shown(each.manifest())),
+        );
+        if !published.is_empty() && !matches!(origin, Origin::Registry(_)) {
+            lines.push(format!("    `cargo package` and `cargo publish` refuse a dependency from there, in {published}"));
+        }
         if matches!(origin, Origin::Checkout(dir) if !dir.starts_with(&plan.top)) {
             lines.push("    only this machine has that folder; for a team, install cargo-capy with --git URL first".into());
         }
@@ -122,7 +131,7 @@ fn of_copy(plan: &Plan, copy: &WorkingCopy) -> Vec<String> {
         .map(|(what, names)| format!("    {what} {names}"));
     let is_tracked = count > 0 && git::tracks_path(&copy.path);
     let tracked =
-        is_tracked.then(|| "    git tracks it, so its history keeps the plaintext".to_owned());
+        is_tracked.then(|| "    git tracks it, so its history keeps the plaintext; `exempt` in Cargo.toml leaves a file alone".to_owned());
     [format!("Sync {} as {}{project}", plan.shown(&copy.path), copy.env)]
         .into_iter()
         .chain(details)
