@@ -7,13 +7,13 @@
 #![forbid(unsafe_code)]
 
 mod code;
+mod deploy_session;
 mod error;
 mod http;
 mod paging;
-mod runner;
 
 pub use code::{CODE_FILE_VARIABLE, CODE_VARIABLE, GivenCode};
+pub use deploy_session::DeploySession;
 pub use error::{Error, Fault, Result};
 pub use http::{Http, MAX_REPLY_BYTES, timeout};
 pub use paging::revisions_between;
-pub use runner::Runner;

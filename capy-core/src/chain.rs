@@ -61,7 +61,7 @@ pub fn verify_descent(
 
 impl EnvKeys {
     /// Proves that `head` was made under the org's present phrase. Earlier ones only read history.
-    pub fn open_head(&self, head: &Revision) -> Result<&crate::ProjectKey> {
+    pub fn open_head(&self, head: &Revision) -> Result<&crate::EnvKey> {
         if head.key_check != *self.key_check() {
             return Err(head.altered("it names another phrase than your key's"));
         }

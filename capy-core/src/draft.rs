@@ -1,7 +1,7 @@
 //! The making of new revisions.
 
 use crate::{
-    Blob, EnvKeys, Error, Name, Note, ProjectKey, Result, Revision, Sealed, Value, Variables,
+    Blob, EnvKey, EnvKeys, Error, Name, Note, Result, Revision, Sealed, Value, Variables,
     VerifiedRevision,
 };
 
@@ -47,7 +47,7 @@ impl Draft<'_> {
 
 impl Variables {
     /// Sets a variable, or removes it for `None`. An unchanged value keeps its snippet.
-    pub fn set(&mut self, key: &ProjectKey, name: &Name, value: Option<&Value>) {
+    pub fn set(&mut self, key: &EnvKey, name: &Name, value: Option<&Value>) {
         match value {
             _ if self.values.get(name) == value => {}
             Some(value) => {

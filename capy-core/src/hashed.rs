@@ -6,7 +6,7 @@ use std::str::FromStr;
 use crate::ids::serde_as_text;
 use crate::snippet::{ALPHABET, ID_LETTERS, PREFIX};
 use crate::{
-    BlobId, Error, MAX_FILE_BYTES, MAX_VARIABLES, Name, ProjectId, Result, Revision, RevisionId,
+    BlobId, EnvId, Error, MAX_FILE_BYTES, MAX_VARIABLES, Name, Result, Revision, RevisionId,
     Snippet,
 };
 
@@ -72,18 +72,18 @@ impl Revision {
 
 impl Snippet {
     /// Whether the resource id is the one for `name`. Different names can share one.
-    pub fn fits(&self, id: &ProjectId, name: &Name) -> bool {
+    pub fn fits(&self, id: &EnvId, name: &Name) -> bool {
         self.0.as_bytes()[PREFIX.len()..][..ID_LETTERS] == resource_id(id, name)
     }
 
     #[cfg(feature = "client")]
-    pub(crate) fn new(id: &ProjectId, name: &Name, sealed: &crate::Sealed) -> Self {
+    pub(crate) fn new(id: &EnvId, name: &Name, sealed: &crate::Sealed) -> Self {
         let resource: String = resource_id(id, name).into_iter().map(char::from).collect();
         Self(format!("{PREFIX}{resource}:{sealed}").into())
     }
 }
 
-fn resource_id(id: &ProjectId, name: &Name) -> [u8; ID_LETTERS] {
+fn resource_id(id: &EnvId, name: &Name) -> [u8; ID_LETTERS] {
     let parts = [id.project.as_str(), "/", id.env.as_str(), ":", name.as_str()];
     let hash = sha256(&parts.map(str::as_bytes));
     let bits = u32::from_be_bytes([hash[0], hash[1], hash[2], hash[3]]);

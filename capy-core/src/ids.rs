@@ -110,7 +110,7 @@ random_id!(
 );
 random_id!(
     /// One workspace within an org.
-    Project, "a project id"
+    ProjectId, "a project id"
 );
 random_id!(
     /// A person on one server.
@@ -188,20 +188,20 @@ impl FromStr for EnvName {
 
 /// One environment of one project: the unit that has its own key and its own chain.
 #[derive(Clone, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
-pub struct ProjectId {
+pub struct EnvId {
     /// The project.
-    pub project: Project,
+    pub project: ProjectId,
     /// The environment.
     pub env: EnvName,
 }
 
-impl fmt::Display for ProjectId {
+impl fmt::Display for EnvId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}/{}", self.project, self.env)
     }
 }
 
-impl FromStr for ProjectId {
+impl FromStr for EnvId {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
@@ -209,7 +209,7 @@ impl FromStr for ProjectId {
         Ok(Self { project: project.parse()?, env: env.parse()? })
     }
 }
-serde_as_text!(ProjectId);
+serde_as_text!(EnvId);
 
 /// Which of an environment's successive keys is meant, counted from 1.
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]

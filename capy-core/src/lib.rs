@@ -19,13 +19,13 @@ mod value;
 #[cfg(feature = "decrypt")]
 mod cipher;
 #[cfg(feature = "decrypt")]
+mod key_file;
+#[cfg(feature = "decrypt")]
 mod keys;
 #[cfg(feature = "decrypt")]
 mod loaded;
 #[cfg(feature = "decrypt")]
 mod resolve;
-#[cfg(feature = "decrypt")]
-mod runner_key;
 
 #[cfg(feature = "hash")]
 mod hashed;
@@ -60,7 +60,7 @@ pub use error::{Error, ErrorKind, Result};
 #[cfg(feature = "hash")]
 pub use hashed::Blob;
 pub use ids::{
-    BlobId, EnvName, Generation, KeyCheck, MachineId, OrgId, Project, ProjectId, RecordId,
+    BlobId, EnvId, EnvName, Generation, KeyCheck, MachineId, OrgId, ProjectId, RecordId,
     RevisionId, UserId,
 };
 pub use name::Name;
@@ -80,17 +80,17 @@ pub use {
 pub use {
     draft::Draft,
     keys::{
-        DeviceSecret, Identity, InnerKey, InviteCode, InviteKey, InviteToken, KeyFile, Keyring,
-        MasterKey, Phrase,
+        DeviceSecret, Identity, InnerKey, InviteCode, InviteKey, InviteToken, Keyring, MasterKey,
+        Phrase, WrappedKeyring,
     },
     resolve::resolve,
 };
 #[cfg(feature = "decrypt")]
 pub use {
-    keys::ProjectKey,
+    key_file::KeyFile,
+    keys::EnvKey,
     loaded::Loaded,
     resolve::{Precedence, Resolved, callers_value, resolve_sorted},
-    runner_key::RunnerKey,
 };
 
 /// The most bytes in one value, also after its references are resolved.

@@ -2,14 +2,14 @@
 
 use std::fmt;
 
-use crate::ProjectId;
+use crate::EnvId;
 
 /// The value of `CAPY_LOADED`: `{project}/{environment}`, then `:{package}` if only one package's
 /// secrets were given. Without it, a program could not tell an optional secret that its environment
 /// lacks from one that nobody has looked up.
 pub struct Loaded {
     /// Whose values they are.
-    pub id: ProjectId,
+    pub id: EnvId,
     /// The package that they were chosen for.
     pub package: Option<String>,
 }

@@ -1,6 +1,6 @@
 //! The sealed header that places an environment's contents in a chain.
 
-use crate::{BlobId, Generation, KeyCheck, ProjectId, RevisionId, Sealed};
+use crate::{BlobId, EnvId, Generation, KeyCheck, RevisionId, Sealed};
 
 /// A revision as it is stored and sent. Nothing in it is to be trusted before its seal is opened.
 ///
@@ -11,7 +11,7 @@ use crate::{BlobId, Generation, KeyCheck, ProjectId, RevisionId, Sealed};
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Revision {
     /// The environment whose chain this is.
-    pub project_id: ProjectId,
+    pub project_id: EnvId,
     /// Its place in the chain, from 1.
     pub seq: u32,
     /// The revision before it.

@@ -5,8 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Blob, EnvKeys, Error, Name, ProjectKey, Result, Revision, RevisionId, Snippet, StoredKey,
-    Values,
+    Blob, EnvKey, EnvKeys, Error, Name, Result, Revision, RevisionId, Snippet, StoredKey, Values,
 };
 
 /// What a revision says about itself. Only key holders can read it.
@@ -41,7 +40,7 @@ pub struct Abandoned {
 }
 
 impl Note {
-    pub(crate) fn open(revision: &Revision, key: &ProjectKey) -> Result<Self> {
+    pub(crate) fn open(revision: &Revision, key: &EnvKey) -> Result<Self> {
         #[derive(Deserialize)]
         struct Versioned {
             version: Option<u64>,
@@ -85,7 +84,7 @@ pub struct VerifiedRevision {
 
 impl Revision {
     /// Checks the seal and the blob, and decrypts every snippet.
-    pub fn verify(&self, key: &ProjectKey, blob: &Blob) -> Result<VerifiedRevision> {
+    pub fn verify(&self, key: &EnvKey, blob: &Blob) -> Result<VerifiedRevision> {
         let note = Note::open(self, key)?;
         if note.removed != self.removed {
             return Err(self.altered("its note disagrees on whether the environment was removed"));

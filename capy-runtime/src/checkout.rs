@@ -8,7 +8,7 @@ use std::process::{Command, Output, Stdio};
 
 use capy_core::dotenv::{Document, Entry};
 use capy_core::text::read_file;
-use capy_core::{EnvName, MAX_FILE_BYTES, ProjectKey};
+use capy_core::{EnvKey, EnvName, MAX_FILE_BYTES};
 use zeroize::Zeroizing;
 
 use crate::Error;
@@ -99,7 +99,7 @@ pub(crate) fn values(
 }
 
 /// The personal values in `.env.local` and `.env.NAME.local`, of which the later win.
-pub(crate) fn overrides(root: &Path, key: &ProjectKey) -> Result<Variables, Error> {
+pub(crate) fn overrides(root: &Path, key: &EnvKey) -> Result<Variables, Error> {
     let mut variables = Vec::new();
     for file in key.id().env.override_files() {
         let mut read = || {

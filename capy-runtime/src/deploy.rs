@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use capy_client::{GivenCode, Runner};
-use capy_core::{ProjectKey, Values};
+use capy_client::{DeploySession, GivenCode};
+use capy_core::{EnvKey, Values};
 
 use crate::Error;
 use crate::embedded::{Embedded, Variables};
@@ -19,7 +19,7 @@ pub(crate) fn open(
     embedded: &Embedded,
     wanted: Option<&str>,
     age: Age,
-) -> Result<Option<(ProjectKey, Variables)>, Error> {
+) -> Result<Option<(EnvKey, Variables)>, Error> {
     let Some(given) = GivenCode::of_process() else { return Ok(None) };
     let code = given.read().map_err(failed)?;
     let (id, what) = (&code.project_id, format!("the code in {}", given.origin()));
@@ -43,7 +43,7 @@ pub(crate) fn open(
     };
     let seen = environment.revision(embedded).map_err(Error::from_core)?;
 
-    let runner = Runner::unlock(&code).map_err(failed)?;
+    let runner = DeploySession::unlock(&code).map_err(failed)?;
     let keys = match age {
         Age::Embedded => runner.keys_for(&seen).map_err(failed)?,
         Age::Latest => {

@@ -1,7 +1,7 @@
 //! The ciphertext in the binary, and its opening.
 #![allow(missing_docs, reason = "only generated code builds these")]
 
-use capy_core::{Name, ProjectId, ProjectKey, Result, Revision, Value};
+use capy_core::{EnvId, EnvKey, Name, Result, Revision, Value};
 
 use crate::Error;
 
@@ -65,7 +65,7 @@ impl Embedded {
 impl Environment {
     pub(crate) fn revision(&self, embedded: &Embedded) -> Result<Revision> {
         Ok(Revision {
-            project_id: ProjectId { project: embedded.project.parse()?, env: self.name.parse()? },
+            project_id: EnvId { project: embedded.project.parse()?, env: self.name.parse()? },
             seq: self.seq,
             parent: Some(self.parent)
                 .filter(|parent| !parent.is_empty())
@@ -82,7 +82,7 @@ impl Environment {
     /// Decrypts every snippet, with a key that has opened this environment's seal.
     ///
     /// The build checked that these snippets are those of the sealed blob.
-    pub(crate) fn open(&self, key: &ProjectKey) -> std::result::Result<Variables, Error> {
+    pub(crate) fn open(&self, key: &EnvKey) -> std::result::Result<Variables, Error> {
         let (mut values, mut problems) = (Variables::new(), Vec::new());
         for (name, snippet, references) in self.snippets {
             let open = || {

@@ -1,6 +1,6 @@
 //! A runner's key, and the embedded environment that it selects.
 
-use capy_core::{ProjectKey, RunnerKey};
+use capy_core::{EnvKey, KeyFile};
 
 use crate::Error;
 use crate::embedded::{Embedded, Environment};
@@ -8,8 +8,8 @@ use crate::embedded::{Embedded, Environment};
 /// Finds the environment whose seal the key opens, which also verifies that seal.
 pub(crate) fn select<'a>(
     embedded: &'a Embedded,
-    key: &RunnerKey,
-) -> Result<(&'a Environment, ProjectKey), Error> {
+    key: &KeyFile,
+) -> Result<(&'a Environment, EnvKey), Error> {
     for environment in embedded.environments {
         if let Some(key) = key.opening(&environment.revision(embedded).map_err(Error::from_core)?) {
             return Ok((environment, key));

@@ -4,7 +4,7 @@ use std::env;
 use std::io::{self, Write};
 use std::path::Path;
 
-use capy_core::{Loaded, Precedence, ProjectKey, RunnerKey, resolve_sorted};
+use capy_core::{EnvKey, KeyFile, Loaded, Precedence, resolve_sorted};
 
 use crate::embedded::{Embedded, Layout, Variables, put};
 use crate::fields::{Fields, Texts, callers};
@@ -75,7 +75,7 @@ fn choose(embedded: &Embedded, layout: Layout, age: Age) -> Result<Fields, Error
         ));
     }
     let dirs: Vec<&Path> = [Path::new("")].into_iter().chain(root.as_deref()).collect();
-    if let Some(key) = RunnerKey::find(&dirs).map_err(Error::from_core)? {
+    if let Some(key) = KeyFile::find(&dirs).map_err(Error::from_core)? {
         let (environment, project_key) = key_file::select(embedded, &key)?;
         check_choice(wanted.as_deref(), environment.name, &format!("the key in {}", key.origin()))?;
         if age == Age::Latest {
@@ -146,11 +146,7 @@ pub(crate) fn check_choice(wanted: Option<&str>, opened: &str, what: &str) -> Re
 }
 
 /// Applies the precedence of `exec`. Only a program in its own checkout has `.local` files.
-fn resolved(
-    mut variables: Variables,
-    key: &ProjectKey,
-    root: Option<&Path>,
-) -> Result<Texts, Error> {
+fn resolved(mut variables: Variables, key: &EnvKey, root: Option<&Path>) -> Result<Texts, Error> {
     let env = &key.id().env;
     for (name, value) in root.map_or(Ok(Vec::new()), |root| checkout::overrides(root, key))? {
         if put(&mut variables, name.clone(), value) && !env.is_dev() {

@@ -18,12 +18,12 @@ pub(crate) trait Sealer: Send + Sync {
     fn unseal(&self, sealed: &str) -> Result<Zeroizing<String>, String>;
 }
 
-pub(crate) struct KeyFile {
+pub(crate) struct WrapKeyFile {
     pub(crate) path: PathBuf,
     pub(crate) sealer: Option<Box<dyn Sealer>>,
 }
 
-impl KeyFile {
+impl WrapKeyFile {
     /// The keys, which must include all that the database knows. Only a new database gets a new key.
     pub(crate) fn load(&self, known_ids: &[String]) -> Result<WrapKeys, Error> {
         if known_ids.is_empty() && self.path.symlink_metadata().is_err() {

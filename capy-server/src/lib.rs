@@ -36,7 +36,7 @@ pub use policy::AddressPattern;
 
 use crate::data_dir::{DataDir, WRAP_KEY};
 use crate::journal::Journal;
-use crate::key_file::KeyFile;
+use crate::key_file::WrapKeyFile;
 use crate::refusal::Reply;
 use crate::share::Share;
 use crate::store::{Database, Store};
@@ -78,10 +78,10 @@ impl Service {
     pub async fn open(dir: &Path) -> Result<Self, Error> {
         let locked = DataDir::lock(dir)?;
         let store = Store::open(&Database::Sqlite(locked.database()?)).await?;
-        Self::on(store, KeyFile { path: dir.join(WRAP_KEY), sealer: None }).await
+        Self::on(store, WrapKeyFile { path: dir.join(WRAP_KEY), sealer: None }).await
     }
 
-    async fn on(store: Store, key_file: KeyFile) -> Result<Self, Error> {
+    async fn on(store: Store, key_file: WrapKeyFile) -> Result<Self, Error> {
         let share = Arc::new(Share::open(store.clone(), key_file).await?);
         let journal = Journal::new(store.clone());
         Ok(Self {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use capy_core::Sealed;
 
 use crate::error::Error;
-use crate::key_file::KeyFile;
+use crate::key_file::WrapKeyFile;
 use crate::refusal::{LACKS_WRAP_KEY, Reply};
 use crate::store::Store;
 use crate::wrap_key::{Binding, WrapKeys};
@@ -16,13 +16,13 @@ const REREAD_AT_MOST_EVERY: Duration = Duration::from_secs(1);
 
 pub(crate) struct Share {
     store: Store,
-    file: Arc<KeyFile>,
+    file: Arc<WrapKeyFile>,
     keys: RwLock<Arc<WrapKeys>>,
     last_read: tokio::sync::Mutex<Option<Instant>>,
 }
 
 impl Share {
-    pub(crate) async fn open(store: Store, file: KeyFile) -> Result<Self, Error> {
+    pub(crate) async fn open(store: Store, file: WrapKeyFile) -> Result<Self, Error> {
         let keys = store.settle_wrap_keys(|known| file.load(known)).await?;
         Ok(Self {
             store,

@@ -2,8 +2,8 @@
 
 use capy_core::wire::{NewRecord, Purpose, Wrap, Wrapped};
 use capy_core::{
-    Descent, EnvKeys, Generation, Identity, KeyFile, Keyring, Note, OrgId, ProjectId, RecordId,
-    Revision, RunnerKey, VerifiedRevision, verify_descent,
+    Descent, EnvId, EnvKeys, Generation, Identity, KeyFile, Keyring, Note, OrgId, RecordId,
+    Revision, VerifiedRevision, WrappedKeyring, verify_descent,
 };
 
 use crate::address::Address;
@@ -41,16 +41,16 @@ impl Access {
         home: &Home,
         keyring: &Keyring,
         record: NewRecord,
-    ) -> Result<KeyFile> {
+    ) -> Result<WrappedKeyring> {
         let identity = Identity::new(&self.client.session().user, &self.org);
         let inner = home.device_secret()?.inner_key(&identity).wrap(keyring);
         let wrapped =
             self.client.wrap(&self.org, &Wrap { inner, key_check: keyring.key_check(), record })?;
-        Ok(KeyFile { device: wrapped.record, outer: wrapped.outer })
+        Ok(WrappedKeyring { device: wrapped.record, outer: wrapped.outer })
     }
 
     /// Registers this machine as a device, and gives the `key.enc` to save.
-    pub(crate) fn enrol(&self, home: &Home, invite: Option<RecordId>) -> Result<KeyFile> {
+    pub(crate) fn enrol(&self, home: &Home, invite: Option<RecordId>) -> Result<WrappedKeyring> {
         self.wrap_for_device(
             home,
             &self.keyring,
@@ -58,7 +58,7 @@ impl Access {
         )
     }
 
-    pub(crate) fn save(&self, home: &Home, key: &KeyFile) -> Result<()> {
+    pub(crate) fn save(&self, home: &Home, key: &WrappedKeyring) -> Result<()> {
         home.tie(&self.org, self.client.address())?;
         home.save_key_file(&self.org, &self.client.session().user, Slot::Current, key)
     }
@@ -73,7 +73,7 @@ impl Access {
         }
     }
 
-    pub(crate) fn keys(&self, id: &ProjectId, generation: Generation) -> Result<EnvKeys> {
+    pub(crate) fn keys(&self, id: &EnvId, generation: Generation) -> Result<EnvKeys> {
         self.keyring.env_keys(id, generation).ok_or_else(|| {
             let (env, you) = (&id.env, &self.client.session().email);
             let cause = if self.keyring.reaches(id) {
@@ -98,7 +98,7 @@ impl Access {
     }
 
     /// The keys for what a checkout holds. A working copy that was never synced has no revision.
-    pub(crate) fn keys_to_read(&self, id: &ProjectId, held: Option<&Revision>) -> Result<EnvKeys> {
+    pub(crate) fn keys_to_read(&self, id: &EnvId, held: Option<&Revision>) -> Result<EnvKeys> {
         held.map_or_else(
             || self.keys(id, Generation::FIRST),
             |revision| self.keys_for_past(revision),
@@ -147,7 +147,7 @@ pub(crate) fn connect(home: &Home, org: &OrgId, address: &Address) -> Result<Cli
 
 pub(crate) fn saved_keyring(home: &Home, client: &Client, org: &OrgId) -> Result<Keyring> {
     let user = &client.session().user;
-    let open = |KeyFile { device, outer }: KeyFile| {
+    let open = |WrappedKeyring { device, outer }: WrappedKeyring| {
         let inner_key = home.device_secret()?.inner_key(&Identity::new(user, org));
         let inner =
             client.co_decrypt(org, &Wrapped { purpose: Purpose::Device, record: device, outer })?;
@@ -171,7 +171,12 @@ pub(crate) fn saved_keyring(home: &Home, client: &Client, org: &OrgId) -> Result
     }
 }
 
-pub(crate) fn promote(home: &Home, client: &Client, org: &OrgId, next: &KeyFile) -> Result<()> {
+pub(crate) fn promote(
+    home: &Home,
+    client: &Client,
+    org: &OrgId,
+    next: &WrappedKeyring,
+) -> Result<()> {
     home.save_key_file(org, &client.session().user, Slot::Current, next)?;
     home.forget_key_file(org, &client.session().user, Slot::Next)
 }
@@ -219,7 +224,7 @@ fn no_key(home: &Home, org: &OrgId, address: &Address) -> Failure {
             "this command takes a member's key, and this machine has only a deploy code",
             "a code works with exec, run, test, build, get, check, `sync --locked` and `deploy bootstrap`",
         ),
-        None if RunnerKey::find(&[std::path::Path::new("")]).is_ok_and(|key| key.is_some()) => Exit::Denied.because(
+        None if KeyFile::find(&[std::path::Path::new("")]).is_ok_and(|key| key.is_some()) => Exit::Denied.because(
             "this command asks the server, and this machine has only a key file",
             "`sync --locked` takes a deploy code, and the others a member's key",
         ),

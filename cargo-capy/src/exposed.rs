@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 
-use capy_core::{Email, Name, Precedence, ProjectId, Resolved, VerifiedRevision, resolve};
+use capy_core::{Email, EnvId, Name, Precedence, Resolved, VerifiedRevision, resolve};
 use serde::Serialize;
 
 use crate::access::{Access, from_server};
@@ -14,7 +14,7 @@ use crate::shell;
 #[derive(Serialize)]
 pub(crate) struct Exposed {
     email: Email,
-    project: capy_core::Project,
+    project: capy_core::ProjectId,
     environment: capy_core::EnvName,
     names: Vec<Name>,
 }
@@ -28,7 +28,7 @@ fn resolved(verified: &VerifiedRevision) -> Result<Resolved> {
 pub(crate) fn find(
     checkout: &Checkout,
     access: &Access,
-    matters: impl Fn(&Email, &ProjectId) -> bool,
+    matters: impl Fn(&Email, &EnvId) -> bool,
 ) -> Result<Vec<Exposed>> {
     let mut exposures = access.client.exposures(&access.org)?;
     exposures.retain(|exposure| matters(&exposure.email, &exposure.revision.project_id));
@@ -78,8 +78,7 @@ pub(crate) fn find(
 
 pub(crate) fn print(checkout: &Checkout, found: &[Exposed]) -> Result<()> {
     for Exposed { email, project, environment, names } in found {
-        let place =
-            checkout.label(&ProjectId { project: project.clone(), env: environment.clone() });
+        let place = checkout.label(&EnvId { project: project.clone(), env: environment.clone() });
         shell::line(format_args!(
             "{email} could read these in {place}, and they have not changed since:"
         ))?;

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use capy_client::{GivenCode, Runner};
+use capy_client::{DeploySession, GivenCode};
 use capy_core::workspace::Section;
-use capy_core::{DeployCode, EnvKeys, EnvName, Revision, RunnerKey};
+use capy_core::{DeployCode, EnvKeys, EnvName, KeyFile, Revision};
 
 use crate::access::{Access, LazyAccess};
 use crate::checkout::Checkout;
@@ -84,7 +84,7 @@ impl Holder {
     }
 
     fn from_key_file(checkout: &Checkout, named: Option<&EnvName>) -> Result<Option<Self>> {
-        let Some(file) = RunnerKey::find(&[checkout.dir()])? else { return Ok(None) };
+        let Some(file) = KeyFile::find(&[checkout.dir()])? else { return Ok(None) };
         let (what, sections) =
             (format!("the key in {}", file.origin()), checkout.lock()?.into_live_sections());
         let opened = sections.iter().find_map(|(env, section)| {
@@ -116,7 +116,9 @@ impl Holder {
     ) -> Result<EnvKeys> {
         match (self.key, revision) {
             (Key::File(keys), _) => Ok(keys),
-            (Key::Code(code), Some(revision)) => Ok(Runner::unlock(&code)?.keys_for(revision)?),
+            (Key::Code(code), Some(revision)) => {
+                Ok(DeploySession::unlock(&code)?.keys_for(revision)?)
+            }
             (Key::Code(_), None) => Err(Exit::Failed.because(
                 format!("capy.lock has no values for {}", self.env),
                 "have a member run `cargo capy sync`, and commit capy.lock",

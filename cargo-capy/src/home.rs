@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use capy_core::text::read_file;
 use capy_core::wire::Session;
-use capy_core::{DeviceSecret, KeyFile, OrgId, UserId};
+use capy_core::{DeviceSecret, OrgId, UserId, WrappedKeyring};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
@@ -217,10 +217,12 @@ impl Home {
         org: &OrgId,
         user: &UserId,
         slot: Slot,
-    ) -> Result<Option<KeyFile>> {
+    ) -> Result<Option<WrappedKeyring>> {
         let path = self.key_path(org, user, slot);
         let read = || {
-            read_file(&path, MAX_KEY_FILE_BYTES)?.map(|bytes| KeyFile::parse(&bytes)).transpose()
+            read_file(&path, MAX_KEY_FILE_BYTES)?
+                .map(|bytes| WrappedKeyring::parse(&bytes))
+                .transpose()
         };
         Ok(read().map_err(|error| error.in_file(path.display()))?)
     }
@@ -230,7 +232,7 @@ impl Home {
         org: &OrgId,
         user: &UserId,
         slot: Slot,
-        key: &KeyFile,
+        key: &WrappedKeyring,
     ) -> Result<()> {
         self.write(&self.key_path(org, user, slot), key.to_string().as_bytes())
     }

@@ -8,7 +8,7 @@ use std::process::Command;
 
 use capy_core::workspace::Declarations;
 use capy_core::{
-    EnvName, Loaded, Name, Precedence, ProjectId, Resolved, Values, callers_value, resolve,
+    EnvId, EnvName, Loaded, Name, Precedence, Resolved, Values, callers_value, resolve,
 };
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
@@ -22,13 +22,13 @@ use crate::shell;
 
 /// An environment's values, decrypted and with their references still in them.
 pub(crate) struct Unlocked {
-    id: ProjectId,
+    id: EnvId,
     values: Values,
 }
 
 /// An environment's values, resolved for one program.
 pub(crate) struct Supply {
-    id: ProjectId,
+    id: EnvId,
     resolved: Resolved,
 }
 

@@ -3,11 +3,11 @@
 
 use std::sync::LazyLock;
 
-use capy_core::{Blob, Generation, Name, OrgId, Phrase, ProjectKey, Snippet, Value};
+use capy_core::{Blob, EnvKey, Generation, Name, OrgId, Phrase, Snippet, Value};
 
-static KEY: LazyLock<ProjectKey> = LazyLock::new(|| {
+static KEY: LazyLock<EnvKey> = LazyLock::new(|| {
     let id = format!("{}/dev", OrgId::random()).parse().expect("a project id");
-    Phrase::generate().master_key().project_key(&OrgId::random(), &id, Generation::FIRST)
+    Phrase::generate().master_key().env_key(&OrgId::random(), &id, Generation::FIRST)
 });
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {

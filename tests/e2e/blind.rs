@@ -50,7 +50,7 @@ pub(crate) fn keys_of(repo: &Repo, envs: &[&str]) -> Vec<Vec<u8>> {
     );
     let project_key = |env: &&str| {
         let id = format!("{}/{env}", repo.setting("project")).parse().unwrap();
-        let key = phrase.master_key().project_key(
+        let key = phrase.master_key().env_key(
             &repo.setting("org").parse().unwrap(),
             &id,
             Generation::FIRST,

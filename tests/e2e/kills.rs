@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use capy_core::dotenv::Document;
 use capy_core::workspace::Lock;
-use capy_core::{KeyFile, Phrase};
+use capy_core::{Phrase, WrappedKeyring};
 
 use crate::harness::*;
 
@@ -21,7 +21,7 @@ fn assert_sound(repo: &Repo, edit_may_remain: bool) {
         let is_whole = match name {
             ".env" => Document::parse(bytes).is_ok_and(|document| document.entries().len() == 2),
             "capy.lock" => Lock::parse(bytes).is_ok(),
-            "key.enc" | "key.enc.next" => KeyFile::parse(bytes).is_ok(),
+            "key.enc" | "key.enc.next" => WrappedKeyring::parse(bytes).is_ok(),
             "phrase" | "next" => Phrase::parse(&text).is_ok(),
             _ if name.ends_with(".json") => {
                 serde_json::from_slice::<serde_json::Value>(bytes).is_ok()

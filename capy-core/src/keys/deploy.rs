@@ -4,7 +4,7 @@ use zeroize::Zeroizing;
 
 use super::code::{Fields, Kind};
 use super::{derive, random_secret};
-use crate::{Error, OrgId, ProjectId, ProjectKey, RecordId, Result, Sealed, SecretKey};
+use crate::{EnvId, EnvKey, Error, OrgId, RecordId, Result, Sealed, SecretKey};
 
 const KIND: Kind = Kind { prefix: "capy_deploy_", name: "deploy code", article: "a" };
 
@@ -25,7 +25,7 @@ pub struct DeployCode {
     /// The server's record of it, which is the deploy id.
     pub record: RecordId,
     /// The environment that it opens.
-    pub project_id: ProjectId,
+    pub project_id: EnvId,
     /// The server's URL, which is yet to be checked.
     pub server: String,
     /// The environment's key, wrapped twice. Showing it is how a runner proves itself to the server.
@@ -34,19 +34,19 @@ pub struct DeployCode {
 
 impl DeployToken {
     /// The key around the project key of `id`.
-    pub fn deploy_key(&self, id: &ProjectId) -> DeployKey {
+    pub fn deploy_key(&self, id: &EnvId) -> DeployKey {
         DeployKey(derive(&self.0, id.to_string().as_bytes(), "capy:deploy"))
     }
 }
 
 impl DeployKey {
     /// Makes the inner blob of a deploy code.
-    pub fn wrap(&self, key: &ProjectKey) -> Sealed {
+    pub fn wrap(&self, key: &EnvKey) -> Sealed {
         self.0.seal(key.secret.expose(), b"")
     }
 
     /// Opens what the server gave back for a deploy code.
-    pub fn unwrap(&self, id: &ProjectId, inner: &Sealed) -> Result<ProjectKey> {
+    pub fn unwrap(&self, id: &EnvId, inner: &Sealed) -> Result<EnvKey> {
         let bytes = self.0.open(inner.as_bytes(), b"").filter(|bytes| bytes.len() == 32);
         let bytes = bytes.ok_or_else(|| {
             Error::integrity(
@@ -54,7 +54,7 @@ impl DeployKey {
                 "mint a new code",
             )
         })?;
-        Ok(ProjectKey::new(id.clone(), SecretKey::filled(|out| out.copy_from_slice(&bytes))))
+        Ok(EnvKey::new(id.clone(), SecretKey::filled(|out| out.copy_from_slice(&bytes))))
     }
 }
 

@@ -6,8 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::wire::Credential;
 use crate::{
-    Generation, KeyCheck, Name, Note, ProjectId, ProjectKey, Result, Revision, SecretKey, Snippet,
-    Value,
+    EnvId, EnvKey, Generation, KeyCheck, Name, Note, Result, Revision, SecretKey, Snippet, Value,
 };
 
 /// How many earlier keys a rotation hands on, which keeps its seal small.
@@ -16,7 +15,7 @@ const MAX_HANDED_ON: usize = 16;
 /// A project key as JSON holds it, which is only ever under encryption.
 #[derive(Clone, Deserialize, Serialize)]
 pub struct StoredKey {
-    pub(super) project_id: ProjectId,
+    pub(super) project_id: EnvId,
     pub(super) generation: Generation,
     pub(super) key_check: KeyCheck,
     key: Credential,
@@ -32,7 +31,7 @@ impl fmt::Debug for StoredKey {
 pub(super) struct Epoch {
     pub(super) generation: Generation,
     pub(super) key_check: KeyCheck,
-    pub(super) key: ProjectKey,
+    pub(super) key: EnvKey,
 }
 
 impl StoredKey {
@@ -42,7 +41,7 @@ impl StoredKey {
     }
 
     pub(super) fn to_epoch(&self) -> Option<Epoch> {
-        let key = ProjectKey::new(self.project_id.clone(), SecretKey::from_hex(self.key.expose())?);
+        let key = EnvKey::new(self.project_id.clone(), SecretKey::from_hex(self.key.expose())?);
         Some(Epoch { generation: self.generation, key_check: self.key_check.clone(), key })
     }
 }
@@ -55,14 +54,14 @@ pub struct EnvKeys {
 
 impl EnvKeys {
     /// A runner's one key, under the labels of a revision whose seal it opens.
-    pub fn opening(key: ProjectKey, revision: &Revision) -> Result<Self> {
+    pub fn opening(key: EnvKey, revision: &Revision) -> Result<Self> {
         revision.open_seal(&key)?;
         let (generation, key_check) = (revision.generation, revision.key_check.clone());
         Ok(Self { newest_first: vec![Epoch { generation, key_check, key }] })
     }
 
     /// The key that new revisions are made with.
-    pub fn current(&self) -> &ProjectKey {
+    pub fn current(&self) -> &EnvKey {
         &self.newest_first[0].key
     }
 
@@ -88,7 +87,7 @@ impl EnvKeys {
     }
 
     /// The very key that a revision names. Its seal opening under that key is what proves the labels.
-    pub fn named_by(&self, revision: &Revision) -> Result<&ProjectKey> {
+    pub fn named_by(&self, revision: &Revision) -> Result<&EnvKey> {
         let epoch = self.find(revision.generation, &revision.key_check);
         epoch
             .map(|epoch| &epoch.key)

@@ -5,7 +5,7 @@ use zeroize::Zeroizing;
 
 use super::env_keys::{Epoch, StoredKey};
 use super::master::MasterKey;
-use crate::{EnvKeys, Error, Generation, KeyCheck, OrgId, ProjectId, Result, SecretKey};
+use crate::{EnvId, EnvKeys, Error, Generation, KeyCheck, OrgId, Result, SecretKey};
 
 /// What a member can read within one org.
 pub struct Keyring {
@@ -63,7 +63,7 @@ impl Keyring {
     }
 
     /// Whether it has a key of any generation for this environment.
-    pub fn reaches(&self, id: &ProjectId) -> bool {
+    pub fn reaches(&self, id: &EnvId) -> bool {
         match &self.keys {
             Keys::Master(_) => true,
             Keys::Scoped(scoped) => scoped.keys.iter().any(|key| key.project_id == *id),
@@ -71,7 +71,7 @@ impl Keyring {
     }
 
     /// Whether it has a key for any environment of this project.
-    pub fn reaches_project(&self, project: &crate::Project) -> bool {
+    pub fn reaches_project(&self, project: &crate::ProjectId) -> bool {
         match &self.keys {
             Keys::Master(_) => true,
             Keys::Scoped(scoped) => {
@@ -89,13 +89,13 @@ impl Keyring {
     }
 
     /// The keys of an environment whose newest generation is `generation`, if it holds that one.
-    pub fn env_keys(&self, id: &ProjectId, generation: Generation) -> Option<EnvKeys> {
+    pub fn env_keys(&self, id: &EnvId, generation: Generation) -> Option<EnvKeys> {
         let key_check = self.key_check();
         let epoch = |generation| match &self.keys {
             Keys::Master(master) => Some(Epoch {
                 generation,
                 key_check: key_check.clone(),
-                key: master.project_key(&self.org, id, generation),
+                key: master.env_key(&self.org, id, generation),
             }),
             Keys::Scoped(scoped) => {
                 let is_it = |key: &&StoredKey| {

@@ -6,7 +6,7 @@ use zeroize::Zeroizing;
 
 use super::derive;
 use crate::value::push_secret;
-use crate::{Error, Generation, KeyCheck, OrgId, ProjectId, ProjectKey, Result, SecretKey};
+use crate::{EnvId, EnvKey, Error, Generation, KeyCheck, OrgId, Result, SecretKey};
 
 const WORDS: usize = 24;
 
@@ -81,11 +81,11 @@ impl MasterKey {
     }
 
     /// The key of one generation of one environment.
-    pub fn project_key(&self, org: &OrgId, id: &ProjectId, generation: Generation) -> ProjectKey {
+    pub fn env_key(&self, org: &OrgId, id: &EnvId, generation: Generation) -> EnvKey {
         let info = match generation {
             Generation::FIRST => format!("capy:project:{id}"),
             later => format!("capy:project:{id}#{later}"),
         };
-        ProjectKey::new(id.clone(), derive(&self.0, org.as_str().as_bytes(), &info))
+        EnvKey::new(id.clone(), derive(&self.0, org.as_str().as_bytes(), &info))
     }
 }

@@ -1,16 +1,16 @@
 //! The key hierarchy, with a type for each role.
 //!
 //! ```text
-//! Phrase ─▶ MasterKey ─▶ ProjectKey ─▶ snippets and seals
+//! Phrase ─▶ MasterKey ─▶ EnvKey ─▶ snippets and seals
 //! DeviceSecret ─▶ InnerKey  ─ wraps ─▶ Keyring
 //! InviteToken  ─▶ InviteKey ─ wraps ─▶ Keyring
-//! DeployToken  ─▶ DeployKey ─ wraps ─▶ ProjectKey
+//! DeployToken  ─▶ DeployKey ─ wraps ─▶ EnvKey
 //! ```
 //!
 //! None of them implements `Debug`, and each is wiped on drop.
 
-mod project;
-pub use project::ProjectKey;
+mod env_key;
+pub use env_key::EnvKey;
 
 #[cfg(feature = "deploy")]
 mod code;
@@ -21,8 +21,6 @@ mod env_keys;
 #[cfg(feature = "client")]
 mod invite_code;
 #[cfg(feature = "client")]
-mod key_file;
-#[cfg(feature = "client")]
 mod keyring;
 #[cfg(feature = "client")]
 mod master;
@@ -30,6 +28,8 @@ mod master;
 mod secret;
 #[cfg(all(test, feature = "client"))]
 mod vectors;
+#[cfg(feature = "client")]
+mod wrapped_keyring;
 #[cfg(feature = "client")]
 mod wrapping;
 
@@ -43,8 +43,8 @@ pub use {
 #[cfg(feature = "client")]
 pub use {
     invite_code::InviteCode,
-    key_file::KeyFile,
     keyring::Keyring,
     master::{MasterKey, Phrase},
+    wrapped_keyring::WrappedKeyring,
     wrapping::{DeviceSecret, Identity, InnerKey, InviteKey, InviteToken},
 };

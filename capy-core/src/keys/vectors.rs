@@ -26,12 +26,12 @@ fn org() -> OrgId {
     parsed(&vectors()["org_id"])
 }
 
-fn id(env: &str) -> ProjectId {
-    ProjectId { project: parsed(&vectors()["project"]), env: env.parse().unwrap() }
+fn id(env: &str) -> EnvId {
+    EnvId { project: parsed(&vectors()["project"]), env: env.parse().unwrap() }
 }
 
-fn key(env: &str) -> ProjectKey {
-    master().project_key(&org(), &id(env), Generation::FIRST)
+fn key(env: &str) -> EnvKey {
+    master().env_key(&org(), &id(env), Generation::FIRST)
 }
 
 /// Seals `plaintext` with the IV that `expected` starts with, and compares every byte.
@@ -54,7 +54,7 @@ fn phrase_gives_master_key_check_and_project_keys() {
 #[test]
 fn later_generation_adds_its_number_to_the_info() {
     // From Python's hmac module, with the info "capy:project:{project}/dev#2".
-    let second = master().project_key(&org(), &id("dev"), Generation::FIRST.next().unwrap());
+    let second = master().env_key(&org(), &id("dev"), Generation::FIRST.next().unwrap());
     assert_eq!(
         *second.expose_hex(),
         "c5cc00a0c2e6a4122edd01cab9a08fb8beb9b9b05e4a4d48e4ca025f18d04952"

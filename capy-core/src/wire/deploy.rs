@@ -2,13 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Email, Generation, KeyCheck, OrgId, ProjectId, RecordId, Revision, Sealed};
+use crate::{Email, EnvId, Generation, KeyCheck, OrgId, RecordId, Revision, Sealed};
 
 /// Asks for a deploy token, and for the outer wrap around `inner`.
 #[derive(Debug, Deserialize, Serialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct NewDeploy {
-    pub project_id: ProjectId,
+    pub project_id: EnvId,
     pub inner: Sealed,
     /// With `key_check`, the key inside. It must be the environment's present one.
     pub generation: Generation,
@@ -34,7 +34,7 @@ pub struct Minted {
 pub struct Deploy {
     pub id: RecordId,
     pub name: String,
-    pub project_id: ProjectId,
+    pub project_id: EnvId,
     pub maker: Email,
     pub created: i64,
     pub expires: Option<i64>,

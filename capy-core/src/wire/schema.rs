@@ -8,10 +8,10 @@ use super::Credential;
 use crate::*;
 
 macro_rules! schemas {
-    ($($schema:tt: $($type:ident)*,)*) => {$($(
+    ($($schema:tt: $($type:ident $(= $name:literal)?)*,)*) => {$($(
         impl JsonSchema for $type {
             fn schema_name() -> Cow<'static, str> {
-                stringify!($type).into()
+                [$($name,)? stringify!($type)][0].into()
             }
 
             fn json_schema(_: &mut SchemaGenerator) -> Schema {
@@ -21,11 +21,12 @@ macro_rules! schemas {
     )*)*};
 }
 
+// The OpenAPI document is stable, so two types have a name of their own in it.
 schemas! {
-    {"type": "string", "pattern": "^[0-9a-f]{32}$"}: OrgId Project UserId RecordId MachineId,
+    {"type": "string", "pattern": "^[0-9a-f]{32}$"}: OrgId ProjectId = "Project" UserId RecordId MachineId,
     {"type": "string", "pattern": "^[0-9a-f]{64}$"}: BlobId RevisionId KeyCheck,
     {"type": "string", "pattern": "^[a-z][a-z0-9-]{0,31}$"}: EnvName,
-    {"type": "string", "pattern": "^[0-9a-f]{32}/[a-z][a-z0-9-]{0,31}$"}: ProjectId,
+    {"type": "string", "pattern": "^[0-9a-f]{32}/[a-z][a-z0-9-]{0,31}$"}: EnvId = "ProjectId",
     {"type": "string", "pattern": "^[^@]+@[^@]+$", "maxLength": 254, "examples": ["dev@example.com"]}: Email,
     {"type": "string", "pattern": "^([A-Za-z0-9+/]{4}){9,}[A-Za-z0-9+/]{2}[A-Za-z0-9+/=]{2}$", "contentEncoding": "base64"}: Sealed,
     {"type": "string", "description": "Sorted snippets, each followed by LF"}: Blob,

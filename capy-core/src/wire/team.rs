@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Email, KeyCheck, ProjectId, RecordId, Revision};
+use crate::{Email, EnvId, KeyCheck, RecordId, Revision};
 
 /// The longest that an invite can last.
 pub const MAX_INVITE_SECONDS: u32 = 30 * 24 * 60 * 60;
@@ -40,13 +40,13 @@ pub struct Grant {
     pub role: Role,
     pub read_only: bool,
     /// The only environments, or `None` for all of the org's.
-    pub scope: Option<BTreeSet<ProjectId>>,
+    pub scope: Option<BTreeSet<EnvId>>,
 }
 
 impl Grant {
     pub const OWNER: Self = Self { role: Role::Owner, read_only: false, scope: None };
 
-    pub fn reaches(&self, id: &ProjectId) -> bool {
+    pub fn reaches(&self, id: &EnvId) -> bool {
         self.scope.as_ref().is_none_or(|scope| scope.contains(id))
     }
 

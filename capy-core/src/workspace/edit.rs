@@ -6,7 +6,7 @@ use super::Manifest;
 use super::manifest::HELP;
 use super::settings::NEWEST_VERSION;
 use crate::text::line_end_of;
-use crate::{EnvName, Error, Name, OrgId, Project, Result};
+use crate::{EnvName, Error, Name, OrgId, ProjectId, Result};
 
 /// A manifest with changes that are not yet written.
 pub struct ManifestEdit<'a> {
@@ -72,7 +72,12 @@ impl ManifestEdit<'_> {
     }
 
     /// Sets the org, the root's project and the server.
-    pub fn register(&mut self, org: &OrgId, project: &Project, server: Option<&str>) -> Result<()> {
+    pub fn register(
+        &mut self,
+        org: &OrgId,
+        project: &ProjectId,
+        server: Option<&str>,
+    ) -> Result<()> {
         let table = self.settings("", None)?;
         set_text(table, "org", org.as_str());
         set_text(table, "project", project.as_str());
@@ -84,7 +89,7 @@ impl ManifestEdit<'_> {
     }
 
     /// Makes a folder a project of its own.
-    pub fn add_project(&mut self, folder: &str, project: &Project) -> Result<()> {
+    pub fn add_project(&mut self, folder: &str, project: &ProjectId) -> Result<()> {
         self.settings(folder, None).map(|table| set_text(table, "project", project.as_str()))
     }
 

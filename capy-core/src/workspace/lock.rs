@@ -6,7 +6,7 @@ use std::fmt;
 use super::toml::{Node, Toml};
 use crate::name::is_name;
 use crate::text::{Encoding, is_merge_marker};
-use crate::{Blob, EnvName, Error, Name, OrgId, Project, ProjectId, Result, Revision, Snippet};
+use crate::{Blob, EnvId, EnvName, Error, Name, OrgId, ProjectId, Result, Revision, Snippet};
 
 /// The lock's file name, in its project's folder.
 pub const LOCK_FILE: &str = "capy.lock";
@@ -22,7 +22,7 @@ pub struct Lock {
     /// The org that it belongs to.
     pub org: OrgId,
     /// The project that it belongs to.
-    pub project: Project,
+    pub project: ProjectId,
     /// One section for each environment, removed ones too.
     pub sections: BTreeMap<EnvName, Section>,
 }
@@ -78,7 +78,7 @@ impl Lock {
         let mut sections = BTreeMap::new();
         for node in children_of(root, "environments")? {
             let env: EnvName = node.parse_key()?;
-            let id = ProjectId { project: lock.project.clone(), env: env.clone() };
+            let id = EnvId { project: lock.project.clone(), env: env.clone() };
             let revision = parse_revision(node, id)?;
             sections.insert(
                 env,
@@ -122,7 +122,7 @@ fn children_of<'a>(node: Node<'a>, key: &str) -> Result<impl Iterator<Item = Nod
     Ok(node.get(key).map(Node::children).transpose()?.into_iter().flatten())
 }
 
-fn parse_revision(node: Node<'_>, project_id: ProjectId) -> Result<Revision> {
+fn parse_revision(node: Node<'_>, project_id: EnvId) -> Result<Revision> {
     node.only(&[
         "generation",
         "key-check",

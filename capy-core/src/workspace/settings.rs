@@ -7,7 +7,7 @@ use super::root::normalize;
 use super::toml::Node;
 use super::{LOCK_FILE, Lock, MAX_LOCK_BYTES, Manifest};
 use crate::text::read_file;
-use crate::{EnvName, Error, Name, OrgId, Project, Result};
+use crate::{EnvName, Error, Name, OrgId, ProjectId, Result};
 
 const FIRST_KEYS: [&str; 6] = ["version", "org", "project", "server", "public", "build-env"];
 /// These take `version = 2`, which makes a release that does not know them say to upgrade.
@@ -21,7 +21,7 @@ pub struct Settings {
     /// The team.
     pub org: OrgId,
     /// This project within it.
-    pub project: Project,
+    pub project: ProjectId,
     /// The server's URL as written, or `None` in local mode.
     pub server: Option<String>,
     /// Its folder, from the workspace's root and with `/` between the parts. The root's is empty.

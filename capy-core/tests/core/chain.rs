@@ -140,13 +140,17 @@ fn debug_output_hides_values() {
 
 #[test]
 fn key_file_tells_damage_from_a_later_version() {
-    let file = KeyFile { device: RecordId::random(), outer: Sealed::from_bytes(vec![7; 90]) };
+    let file =
+        WrappedKeyring { device: RecordId::random(), outer: Sealed::from_bytes(vec![7; 90]) };
     let text = file.to_string();
-    assert_eq!(KeyFile::parse(text.replace('\n', "\r\n").as_bytes()), Ok(file));
+    assert_eq!(WrappedKeyring::parse(text.replace('\n', "\r\n").as_bytes()), Ok(file));
     for damaged in [&text[..60], &text.replacen("BwcH", "BwcI", 1), ""] {
-        assert_eq!(KeyFile::parse(damaged.as_bytes()).unwrap_err().kind(), ErrorKind::Invalid);
+        assert_eq!(
+            WrappedKeyring::parse(damaged.as_bytes()).unwrap_err().kind(),
+            ErrorKind::Invalid
+        );
     }
-    assert_eq!(KeyFile::parse(b"capy-key:2:x").unwrap_err().kind(), ErrorKind::TooNew);
+    assert_eq!(WrappedKeyring::parse(b"capy-key:2:x").unwrap_err().kind(), ErrorKind::TooNew);
 }
 
 #[test]

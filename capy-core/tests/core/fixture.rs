@@ -16,7 +16,7 @@ pub(crate) fn org() -> OrgId {
     "0123456789abcdef0123456789abcdef".parse().unwrap()
 }
 
-pub(crate) fn project() -> Project {
+pub(crate) fn project() -> ProjectId {
     "fedcba9876543210fedcba9876543210".parse().unwrap()
 }
 
@@ -25,7 +25,7 @@ pub(crate) fn keyring() -> Keyring {
 }
 
 pub(crate) fn keys_of(keyring: &Keyring, env: &str, generation: i64) -> EnvKeys {
-    let id = ProjectId { project: project(), env: env.parse().unwrap() };
+    let id = EnvId { project: project(), env: env.parse().unwrap() };
     keyring.env_keys(&id, generation.try_into().unwrap()).unwrap()
 }
 

@@ -16,7 +16,7 @@ use crate::data_dir::{
     sync_folder_of,
 };
 use crate::error::{Error, Fault, at};
-use crate::key_file::{KeyFile, Sealer};
+use crate::key_file::{Sealer, WrapKeyFile};
 use crate::store::{Database, Store};
 
 /// What sqlx reads. It would log any other with its value, and ignore it.
@@ -97,9 +97,9 @@ impl Place {
         Ok(store)
     }
 
-    pub(super) fn key_file(&self) -> Outcome<KeyFile> {
+    pub(super) fn key_file(&self) -> Outcome<WrapKeyFile> {
         let sealer = Transit::of(self)?.map(|transit| Box::new(transit) as Box<dyn Sealer>);
-        Ok(KeyFile {
+        Ok(WrapKeyFile {
             path: self.wrap_key_file.clone().unwrap_or_else(|| self.dir().join(WRAP_KEY)),
             sealer,
         })

@@ -8,7 +8,7 @@ use tower::ServiceExt;
 
 use super::table;
 use crate::Service;
-use crate::key_file::KeyFile;
+use crate::key_file::WrapKeyFile;
 use crate::store::{Database, Store};
 
 const CALLERS: [&str; 9] =
@@ -307,7 +307,7 @@ async fn every_route_answers_each_caller_as_the_table_says() {
     let world = World::build(Service::open(original.path()).await.unwrap()).await;
     world.service.journal.flush().await;
     let saved = world.service.store.clone();
-    let keys = KeyFile { path: original.path().join("wrap.key"), sealer: None };
+    let keys = WrapKeyFile { path: original.path().join("wrap.key"), sealer: None };
     let service = Service::on(scratch_store(original.path()).await, keys)
         .await
         .unwrap()

@@ -4,7 +4,7 @@ use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
 use capy_core::wire::{Reason, Revisions, Role};
-use capy_core::{Blob, BlobId, EnvName, OrgId, Project, ProjectId, Revision};
+use capy_core::{Blob, BlobId, EnvId, EnvName, OrgId, ProjectId, Revision};
 use serde::Deserialize;
 
 use crate::Service;
@@ -56,7 +56,7 @@ pub(super) async fn put_blob(
 async fn heads_in_scope(
     service: &Service,
     member: &Member,
-    project: Option<&Project>,
+    project: Option<&ProjectId>,
 ) -> Reply<Json<Revisions>> {
     let mut revisions = service.store.heads(&member.org, project).await?;
     revisions.retain(|head| member.grant.reaches(&head.project_id));
@@ -73,7 +73,7 @@ pub(super) async fn all_heads(
 pub(super) async fn heads(
     State(service): State<Service>,
     member: Member,
-    Path((_, project)): Path<(OrgId, Project)>,
+    Path((_, project)): Path<(OrgId, ProjectId)>,
 ) -> Reply<Json<Revisions>> {
     heads_in_scope(&service, &member, Some(&project)).await
 }
@@ -87,10 +87,10 @@ pub(super) struct Page {
 pub(super) async fn revisions(
     State(service): State<Service>,
     member: Member,
-    Path((_, project, env)): Path<(OrgId, Project, EnvName)>,
+    Path((_, project, env)): Path<(OrgId, ProjectId, EnvName)>,
     Query(page): Query<Page>,
 ) -> Reply<Json<Revisions>> {
-    let id = ProjectId { project, env };
+    let id = EnvId { project, env };
     member.user.trail.target(&id);
     require(member.grant.reaches(&id), OUT_OF_SCOPE)?;
     Ok(Json(Revisions {

@@ -4,7 +4,7 @@ use axum::Json;
 use axum::extract::{Extension, State};
 use axum::http::StatusCode;
 use capy_core::wire::Refusal;
-use capy_core::{Blob, BlobId, EnvName, OrgId, Project, RecordId};
+use capy_core::{Blob, BlobId, EnvName, OrgId, ProjectId, RecordId};
 use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, SchemaGenerator};
 use serde_json::{Value, json};
@@ -132,7 +132,7 @@ pub(crate) fn document() -> Value {
         {
             let schema = match name {
                 "org" => schemas.subschema_for::<OrgId>(),
-                "project" => schemas.subschema_for::<Project>(),
+                "project" => schemas.subschema_for::<ProjectId>(),
                 "env" => schemas.subschema_for::<EnvName>(),
                 "blob" => schemas.subschema_for::<BlobId>(),
                 _ => schemas.subschema_for::<RecordId>(),

@@ -1,7 +1,7 @@
 //! Deploy tokens. Revoking one deletes its row.
 
 use capy_core::wire::{Deploy, NewDeploy, Reason, Role};
-use capy_core::{Email, OrgId, ProjectId, RecordId};
+use capy_core::{Email, EnvId, OrgId, RecordId};
 use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, Result, Row, query};
 
@@ -28,7 +28,7 @@ fn read_deploy(row: &AnyRow) -> Result<Deploy> {
     Ok(Deploy {
         id: parse(&text("id")?)?,
         name: text("name")?,
-        project_id: ProjectId { project: parse(&text("project")?)?, env: parse(&text("env")?)? },
+        project_id: EnvId { project: parse(&text("project")?)?, env: parse(&text("env")?)? },
         maker: parse(&text("maker")?)?,
         created: row.try_get("created")?,
         expires: some("expires")?,
@@ -65,7 +65,7 @@ pub(super) async fn end_made_by(
     db: &mut AnyConnection,
     org: &OrgId,
     maker: &Email,
-    is_lost: impl Fn(&ProjectId) -> bool,
+    is_lost: impl Fn(&EnvId) -> bool,
 ) -> Result<()> {
     for deploy in all(db, org).await? {
         if deploy.maker == *maker && is_lost(&deploy.project_id) {
@@ -75,7 +75,7 @@ pub(super) async fn end_made_by(
     Ok(())
 }
 
-pub(super) async fn end_all_of(db: &mut AnyConnection, org: &OrgId, id: &ProjectId) -> Result<()> {
+pub(super) async fn end_all_of(db: &mut AnyConnection, org: &OrgId, id: &EnvId) -> Result<()> {
     query("DELETE FROM deploys WHERE org_id = $1 AND project = $2 AND env = $3")
         .bind(org.as_str())
         .bind(id.project.as_str())

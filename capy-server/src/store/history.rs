@@ -1,7 +1,7 @@
 //! Blobs, revisions, and the compare-and-swap that moves a head.
 
 use capy_core::wire::{Exposure, Grant, REVISIONS_PER_PAGE, Reason, Role};
-use capy_core::{Blob, BlobId, Email, OrgId, Project, ProjectId, Revision, RevisionId};
+use capy_core::{Blob, BlobId, Email, EnvId, OrgId, ProjectId, Revision, RevisionId};
 use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, Result, Row, query, query_as, query_scalar};
 
@@ -25,7 +25,7 @@ fn read_revision(row: &AnyRow) -> Result<Revision> {
     let number = |column: &str| row.try_get::<i64, _>(column);
     let parent = text("parent")?;
     Ok(Revision {
-        project_id: ProjectId { project: parse(&text("project")?)?, env: parse(&text("env")?)? },
+        project_id: EnvId { project: parse(&text("project")?)?, env: parse(&text("env")?)? },
         seq: number("seq")?.try_into().map_err(sqlx::Error::decode)?,
         parent: if parent.is_empty() { None } else { Some(parse(&parent)?) },
         blob: parse(&text("blob_id")?)?,
@@ -79,7 +79,7 @@ impl Store {
     }
 
     /// The environments whose history has this blob.
-    pub(crate) async fn blob_users(&self, org: &OrgId, id: &BlobId) -> Result<Vec<ProjectId>> {
+    pub(crate) async fn blob_users(&self, org: &OrgId, id: &BlobId) -> Result<Vec<EnvId>> {
         let rows: Vec<(String, String)> = query_as(
             "SELECT DISTINCT project, env FROM revisions WHERE org_id = $1 AND blob_id = $2",
         )
@@ -88,19 +88,19 @@ impl Store {
         .fetch_all(&self.pool)
         .await?;
         rows.iter()
-            .map(|(project, env)| Ok(ProjectId { project: parse(project)?, env: parse(env)? }))
+            .map(|(project, env)| Ok(EnvId { project: parse(project)?, env: parse(env)? }))
             .collect()
     }
 
     pub(crate) async fn heads(
         &self,
         org: &OrgId,
-        project: Option<&Project>,
+        project: Option<&ProjectId>,
     ) -> Result<Vec<Revision>> {
         heads(&mut *self.pool.acquire().await?, org, project).await
     }
 
-    pub(crate) async fn head(&self, org: &OrgId, id: &ProjectId) -> Result<Option<Revision>> {
+    pub(crate) async fn head(&self, org: &OrgId, id: &EnvId) -> Result<Option<Revision>> {
         head(&mut *self.pool.acquire().await?, org, id).await
     }
 
@@ -132,7 +132,7 @@ impl Store {
     pub(crate) async fn revisions_after(
         &self,
         org: &OrgId,
-        id: &ProjectId,
+        id: &EnvId,
         after: u32,
     ) -> Result<Vec<Revision>> {
         let rows = query(
@@ -177,14 +177,14 @@ impl Store {
 pub(super) async fn heads(
     db: &mut AnyConnection,
     org: &OrgId,
-    project: Option<&Project>,
+    project: Option<&ProjectId>,
 ) -> Result<Vec<Revision>> {
     let rows = query(
         "SELECT r.* FROM heads h JOIN revisions r USING (org_id, project, env, seq)
          WHERE h.org_id = $1 AND ($2 = '' OR h.project = $2) ORDER BY h.project, h.env",
     )
     .bind(org.as_str())
-    .bind(project.map_or("", Project::as_str))
+    .bind(project.map_or("", ProjectId::as_str))
     .fetch_all(db)
     .await?;
     rows.iter().map(read_revision).collect()
@@ -195,7 +195,7 @@ pub(super) async fn record_exposures(
     db: &mut AnyConnection,
     org: &OrgId,
     email: &Email,
-    is_lost: impl Fn(&ProjectId) -> bool,
+    is_lost: impl Fn(&EnvId) -> bool,
 ) -> Result<()> {
     for head in heads(db, org, None).await? {
         if is_lost(&head.project_id) {
@@ -230,7 +230,7 @@ pub(super) async fn forget_exposures(
 pub(super) async fn head(
     db: &mut AnyConnection,
     org: &OrgId,
-    id: &ProjectId,
+    id: &EnvId,
 ) -> Result<Option<Revision>> {
     let row = query(
         "SELECT r.* FROM heads h JOIN revisions r USING (org_id, project, env, seq)
@@ -285,7 +285,7 @@ pub(super) async fn append(
     if blob.is_none() {
         return Err(Refused(Reason::MissingBlob, "upload the blob first"));
     }
-    let ProjectId { project, env } = &revision.project_id;
+    let EnvId { project, env } = &revision.project_id;
     // The condition decides a race also where transactions run side by side.
     let moved = query(
         "INSERT INTO heads (org_id, project, env, seq) VALUES ($1, $2, $3, $4)

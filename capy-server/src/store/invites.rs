@@ -2,7 +2,7 @@
 //! saved its key. Until then that machine alone may start over, so a crash does not burn it.
 
 use capy_core::wire::{Grant, MAX_INVITE_SECONDS, PendingInvite, Reason, Role};
-use capy_core::{Email, KeyCheck, OrgId, ProjectId, RecordId};
+use capy_core::{Email, EnvId, KeyCheck, OrgId, RecordId};
 use sqlx::{AnyConnection, Result, query, query_as};
 
 use super::history::forget_exposures;
@@ -73,11 +73,7 @@ pub(super) async fn redeem(
 }
 
 /// Withdraws the pending invites that carry this environment's own key, which is being retired.
-pub(super) async fn end_limited_to(
-    db: &mut AnyConnection,
-    org: &OrgId,
-    id: &ProjectId,
-) -> Result<()> {
+pub(super) async fn end_limited_to(db: &mut AnyConnection, org: &OrgId, id: &EnvId) -> Result<()> {
     query("DELETE FROM invites WHERE org_id = $1 AND used = 0 AND rights || ' ' LIKE $2")
         .bind(org.as_str())
         .bind(format!("% {id} %"))

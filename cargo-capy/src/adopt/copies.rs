@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use capy_core::dotenv::Entry;
 use capy_core::workspace::{Location, Lock, Manifest, normalize};
-use capy_core::{EnvName, Name, OrgId, Precedence, Project, Values, resolve};
+use capy_core::{EnvName, Name, OrgId, Precedence, ProjectId, Values, resolve};
 
 use super::packages::Packages;
 use super::swap;
@@ -138,7 +138,7 @@ impl Workspace {
         let is_set_up = manifest.settings()?.is_some();
         if !is_set_up {
             let mut edit = manifest.edit()?;
-            edit.register(&OrgId::random(), &Project::random(), manifest.preset_server())?;
+            edit.register(&OrgId::random(), &ProjectId::random(), manifest.preset_server())?;
             manifest = Manifest::parse(root, &edit.to_bytes())?;
         }
         let checkout = Checkout::at(Location::of_root(manifest))?.expect("it has an org by now");
@@ -305,7 +305,7 @@ impl Workspace {
         let manifest = Manifest::read(self.manifest())?;
         let mut edit = manifest.edit()?;
         for folder in &self.new_folders {
-            edit.add_project(folder, &Project::random())?;
+            edit.add_project(folder, &ProjectId::random())?;
         }
         for WorkingCopy { folder, env, path, new_public, new_build_env, .. } in &self.copies {
             let file = relative(&normalize(&self.dir().join(folder)), path);

@@ -14,7 +14,7 @@ use std::ffi::OsString;
 use std::path::Path;
 use std::process::Command;
 
-use capy_core::{EnvName, Name, Precedence, Project};
+use capy_core::{EnvName, Name, Precedence, ProjectId};
 
 pub(crate) use arguments::{Arguments, is_verb};
 pub(crate) use relay::run_as_runner;
@@ -98,7 +98,7 @@ pub(crate) fn run(
 struct Values {
     env: Option<EnvName>,
     precedence: Precedence,
-    unlocked: BTreeMap<Project, Unlocked>,
+    unlocked: BTreeMap<ProjectId, Unlocked>,
     /// The warnings that have been shown, since each test program would give the same.
     said: BTreeSet<String>,
 }

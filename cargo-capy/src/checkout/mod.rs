@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use capy_core::workspace::{Location, Settings};
-use capy_core::{EnvName, Project, ProjectId};
+use capy_core::{EnvId, EnvName, ProjectId};
 
 pub(crate) use base::{Base, ignore_all_in};
 pub(crate) use dotenv_file::DotenvFile;
@@ -92,7 +92,7 @@ impl Checkout {
         Ok(self.with(Settings::nearest(&self.projects, dir)?.unwrap_or(&self.settings)))
     }
 
-    pub(crate) fn sibling(&self, project: &Project) -> Option<Self> {
+    pub(crate) fn sibling(&self, project: &ProjectId) -> Option<Self> {
         self.projects.iter().find(|each| each.project == *project).map(|each| self.with(each))
     }
 
@@ -149,8 +149,8 @@ impl Checkout {
         relative(self.workspace_dir(), &self.dir().join(file))
     }
 
-    pub(crate) fn project_id(&self, env: &EnvName) -> ProjectId {
-        ProjectId { project: self.settings.project.clone(), env: env.clone() }
+    pub(crate) fn project_id(&self, env: &EnvName) -> EnvId {
+        EnvId { project: self.settings.project.clone(), env: env.clone() }
     }
 
     /// A session, for the commands that need no key.
@@ -167,7 +167,7 @@ impl Checkout {
     }
 
     /// An environment's name, with its project unless that is the one in the workspace's root.
-    pub(crate) fn label(&self, id: &ProjectId) -> String {
+    pub(crate) fn label(&self, id: &EnvId) -> String {
         match self.projects.iter().find(|each| each.project == id.project) {
             Some(root) if root.folder.is_empty() => id.env.to_string(),
             Some(listed) => format!("{} in {}", id.env, listed.folder),

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use capy_core::wire::{Account, Device, NewOrg, Reason, Revisions, Unwrapped, Wrap, Wrapped};
-use capy_core::{Blob, EnvName, OrgId, Project, ProjectId, Revision, Sealed, VerifiedRevision};
+use capy_core::{Blob, EnvId, EnvName, OrgId, ProjectId, Revision, Sealed, VerifiedRevision};
 use http::Method;
 
 use super::{Client, Payload};
@@ -54,7 +54,7 @@ impl Client {
     pub(crate) fn heads(
         &self,
         org: &OrgId,
-        project: &Project,
+        project: &ProjectId,
     ) -> Result<BTreeMap<EnvName, Revision>> {
         let reply: Revisions = self.get(&format!("/orgs/{org}/projects/{project}/heads"))?;
         let mut heads = BTreeMap::new();
@@ -94,7 +94,7 @@ impl Client {
         after: u32,
         head: &Revision,
     ) -> Result<Vec<Revision>> {
-        let ProjectId { project, env } = &head.project_id;
+        let EnvId { project, env } = &head.project_id;
         capy_client::revisions_between(&self.address().to_string(), after, head, |after| {
             let path = format!(
                 "/orgs/{org}/projects/{project}/environments/{env}/revisions?after={after}"

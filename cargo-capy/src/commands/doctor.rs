@@ -252,7 +252,7 @@ fn modes(projects: &[Checkout], home: &Home) -> Verdict {
     let root = projects[0].workspace_dir();
     let mut paths: Vec<_> = private_files(projects).iter().map(|name| root.join(name)).collect();
     paths.push(home.path().to_owned());
-    paths.extend(projects.iter().map(|each| each.dir().join(capy_core::RunnerKey::DEFAULT_PATH)));
+    paths.extend(projects.iter().map(|each| each.dir().join(capy_core::KeyFile::DEFAULT_PATH)));
     paths.extend(home.secret_files());
     paths.retain(|path| path.metadata().is_ok_and(|metadata| metadata.mode() & 0o077 != 0));
     let shown = paths

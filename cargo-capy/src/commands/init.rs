@@ -4,7 +4,7 @@ use std::path::Path;
 
 use capy_core::wire::NewOrg;
 use capy_core::workspace::Location;
-use capy_core::{Keyring, OrgId, Phrase, Project};
+use capy_core::{Keyring, OrgId, Phrase, ProjectId};
 
 use crate::access::{Access, check_server};
 use crate::address::Address;
@@ -78,7 +78,7 @@ pub(super) fn set_up(location: &Location, opts: &InitOpts, yes: bool) -> Result<
     let destination =
         existing.is_none().then(|| Destination::choose(opts.phrase_file.as_deref())).transpose()?;
 
-    let (org, project) = (existing.unwrap_or_else(OrgId::random), Project::random());
+    let (org, project) = (existing.unwrap_or_else(OrgId::random), ProjectId::random());
     // One that an interrupted run wrote must stay out of git too.
     let phrase_file =
         opts.phrase_file.as_deref().filter(|file| destination.is_some() || file.is_file());

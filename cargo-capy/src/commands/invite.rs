@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use capy_core::wire::{Grant, NewRecord, Purpose, Reason, Role, Wrap, Wrapped};
-use capy_core::{Email, EnvName, InviteCode, InviteToken, ProjectId};
+use capy_core::{Email, EnvId, EnvName, InviteCode, InviteToken};
 use zeroize::Zeroizing;
 
 use crate::access::{Access, check_server, from_server, saved_keyring};
@@ -41,7 +41,7 @@ pub(super) fn scope_of(
     checkout: &Checkout,
     access: &Access,
     envs: &[EnvName],
-) -> Result<BTreeSet<ProjectId>> {
+) -> Result<BTreeSet<EnvId>> {
     let mut heads = access.client.heads(&access.org, &checkout.settings.project)?;
     heads.retain(|_, head| !head.removed);
     let id = |env: &EnvName| {
@@ -81,7 +81,7 @@ pub(super) fn scope_across(
     projects: &[Checkout],
     access: &Access,
     envs: &[EnvName],
-) -> Result<BTreeSet<ProjectId>> {
+) -> Result<BTreeSet<EnvId>> {
     let (heads, mut scope) = (access.client.all_heads(&access.org)?, BTreeSet::new());
     for env in envs {
         let ids = projects.iter().map(|each| each.project_id(env));

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use capy_core::wire::{Grant, Regrant, Role};
-use capy_core::{Email, ProjectId, did_you_mean};
+use capy_core::{Email, EnvId, did_you_mean};
 use serde::Serialize;
 
 use super::{deploy, invite};
@@ -15,7 +15,7 @@ use crate::{exposed, prompt, shell};
 
 const NEW_SCOPE_CODE_LASTS: Duration = Duration::from_secs(24 * 60 * 60);
 
-pub(super) fn describe(grant: &Grant, label: impl Fn(&ProjectId) -> String) -> String {
+pub(super) fn describe(grant: &Grant, label: impl Fn(&EnvId) -> String) -> String {
     let access = if grant.read_only { "read-only " } else { "" };
     let scope =
         grant.scope.as_ref().map(|scope| format!(" of {}", shell::list(scope.iter().map(label))));
@@ -250,7 +250,7 @@ pub(super) fn warn_of_codes(
     checkout: &Checkout,
     client: &Client,
     maker: &Email,
-    matters: impl Fn(&ProjectId) -> bool,
+    matters: impl Fn(&EnvId) -> bool,
     verb: &str,
 ) -> Result<bool> {
     let codes = deploy::matching(checkout, client, |each| {

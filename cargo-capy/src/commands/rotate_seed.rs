@@ -4,8 +4,8 @@ use std::path::Path;
 
 use capy_core::wire::{NewRecord, Reason, Role, Roster, Rotation, Teammate};
 use capy_core::{
-    Draft, EnvKeys, KeyFile, Keyring, Note, Phrase, ProjectId, Revision, Variables,
-    VerifiedRevision,
+    Draft, EnvId, EnvKeys, Keyring, Note, Phrase, Revision, Variables, VerifiedRevision,
+    WrappedKeyring,
 };
 
 use super::deploy;
@@ -110,7 +110,7 @@ pub(super) fn catch_up(projects: &[Checkout], access: Access, scope: Scope) {
 }
 
 /// Re-encrypts every head and commits them together. Gives the environments that are not removed.
-fn commit(access: &Access, new: &Keyring, next: &KeyFile) -> Result<Vec<ProjectId>> {
+fn commit(access: &Access, new: &Keyring, next: &WrappedKeyring) -> Result<Vec<EnvId>> {
     for _ in 0..ATTEMPTS {
         let heads = access.client.all_heads(&access.org)?;
         let progress = crate::progress::Progress::new("Encrypting", Some(heads.len()));
@@ -170,7 +170,7 @@ pub(super) fn reencrypted(
 pub(super) fn print_invites(
     checkout: &Checkout,
     Teammate { email, grant, .. }: &Teammate,
-    live: &[ProjectId],
+    live: &[EnvId],
 ) -> Result<()> {
     let address = shell::quoted(email.as_str());
     let role = if grant.role >= Role::Admin { " --role admin" } else { "" };

@@ -1,6 +1,6 @@
 //! `status`: where the working copy, the lock and the server each stand.
 
-use capy_core::{EnvName, Name, OrgId, Project, ProjectId, VerifiedRevision};
+use capy_core::{EnvId, EnvName, Name, OrgId, ProjectId, VerifiedRevision};
 use serde::Serialize;
 
 use crate::access::LazyAccess;
@@ -26,7 +26,7 @@ struct Report<'a> {
 
 #[derive(Serialize)]
 struct ProjectReport {
-    project: Project,
+    project: ProjectId,
     folder: String,
     in_sync: bool,
     lock_has_merge_markers: bool,
@@ -103,7 +103,7 @@ impl ProjectReport {
         checkout: &Checkout,
         access: &mut LazyAccess,
         only: Option<&EnvName>,
-        seen: &mut Vec<ProjectId>,
+        seen: &mut Vec<EnvId>,
     ) -> Result<Self> {
         let files = Files::read(checkout, &only.cloned().into())?;
         let envs = files.survey(checkout, checkout.unlock_once(access)?, false)?;

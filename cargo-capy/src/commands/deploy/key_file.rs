@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use capy_core::text::read_file;
-use capy_core::{EnvName, MAX_FILE_BYTES, ProjectKey};
+use capy_core::{EnvKey, EnvName, MAX_FILE_BYTES};
 use zeroize::Zeroizing;
 
 use super::tokens::present_key;
@@ -31,7 +31,7 @@ impl KeySlot {
         Ok(Self { path: path.to_owned() })
     }
 
-    pub(super) fn fill(self, key: &ProjectKey) -> Result<()> {
+    pub(super) fn fill(self, key: &EnvKey) -> Result<()> {
         let text = Zeroizing::new([&key.expose_hex(), "\n"].concat());
         files::remove_if_present(&self.path)?;
         files::create_private(&self.path, text.as_bytes())

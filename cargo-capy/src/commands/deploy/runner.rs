@@ -1,9 +1,9 @@
 //! What a runner does with a code, besides reading values: `deploy bootstrap` and `sync --locked`.
 
-use capy_client::{GivenCode, Runner};
+use capy_client::{DeploySession, GivenCode};
 use capy_core::dotenv::Entry;
 use capy_core::workspace::Section;
-use capy_core::{DeployCode, EnvKeys, EnvName, RunnerKey};
+use capy_core::{DeployCode, EnvKeys, EnvName, KeyFile};
 
 use super::key_file::{KeySlot, keep_out_of_images};
 use crate::checkout::{Checkout, LockFile, ignore_all_in};
@@ -43,10 +43,10 @@ pub(super) fn bootstrap(checkout: &Checkout, named: Option<&EnvName>) -> Result<
     // All that can fail here comes before the request, which may spend the code's only use.
     files::create_private_dir(&dir)?;
     ignore_all_in(&dir)?;
-    let slot = KeySlot::prepare(&checkout.dir().join(RunnerKey::DEFAULT_PATH))?;
+    let slot = KeySlot::prepare(&checkout.dir().join(KeyFile::DEFAULT_PATH))?;
     keep_out_of_images(checkout.workspace_dir(), "**/.capy")?;
 
-    let runner = Runner::unlock(&code)?;
+    let runner = DeploySession::unlock(&code)?;
     let Ok(keys) = EnvKeys::opening(runner.key().clone(), section.revision()) else {
         runner.head(section.revision())?;
         return Err(Exit::Failed.because(
@@ -58,7 +58,7 @@ pub(super) fn bootstrap(checkout: &Checkout, named: Option<&EnvName>) -> Result<
     slot.fill(keys.current())?;
     shell::status(
         "Wrote",
-        format_args!("the key of {env} to {}", checkout.shown(RunnerKey::DEFAULT_PATH)),
+        format_args!("the key of {env} to {}", checkout.shown(KeyFile::DEFAULT_PATH)),
     );
     shell::note(format_args!(
         "later steps need neither the code nor the server; only `cargo capy env rotate {env}` ends this key"
@@ -75,7 +75,7 @@ pub(crate) fn check_lock(
     let (checkout, code, section) = code_and_section(checkout, given, named)?;
     let (env, locked) = (&code.project_id.env, section.revision());
     let file = checkout.working_copy(env)?;
-    let (keys, head) = Runner::unlock(&code)?.head(locked)?;
+    let (keys, head) = DeploySession::unlock(&code)?.head(locked)?;
     let verified = LockFile::verify(&section, &keys)?;
 
     let help = "have a member run `cargo capy sync`, and commit capy.lock";

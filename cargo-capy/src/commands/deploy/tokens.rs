@@ -1,7 +1,7 @@
 //! `deploy mint`, `list` and `revoke`.
 
 use capy_core::wire::{Deploy, Minted, NewDeploy, Reason};
-use capy_core::{DeployCode, DeployToken, Email, EnvKeys, EnvName, Project, RecordId, Revision};
+use capy_core::{DeployCode, DeployToken, Email, EnvKeys, EnvName, ProjectId, RecordId, Revision};
 use serde::Serialize;
 use zeroize::Zeroizing;
 
@@ -131,7 +131,7 @@ pub(super) fn list(checkout: &Checkout, env: Option<&EnvName>, format: &Format) 
     struct Listed {
         id: RecordId,
         name: String,
-        project: Project,
+        project: ProjectId,
         environment: EnvName,
         maker: Email,
         state: &'static str,

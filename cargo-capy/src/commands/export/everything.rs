@@ -1,7 +1,7 @@
 //! `export --all`: all that the caller can read of the org, as one JSON document.
 
 use capy_core::wire::{Deploy, Event, EventFilter, Role, Teammate};
-use capy_core::{EnvName, Name, OrgId, Project, Revision, Value, Values};
+use capy_core::{EnvName, Name, OrgId, ProjectId, Revision, Value, Values};
 use serde::Serialize;
 use zeroize::Zeroizing;
 
@@ -27,7 +27,7 @@ struct Everything<'a> {
 
 #[derive(Serialize)]
 struct Environment {
-    project: Project,
+    project: ProjectId,
     name: EnvName,
     removed: bool,
     #[serde(flatten)]

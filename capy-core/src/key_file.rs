@@ -4,17 +4,17 @@ use std::path::{Path, PathBuf};
 
 use crate::cipher::SecretKey;
 use crate::text::{Encoding, read_file};
-use crate::{Error, ProjectKey, Result, Revision};
+use crate::{EnvKey, Error, Result, Revision};
 
 const MAX_BYTES: usize = 4 << 10;
 
 /// A project key that does not yet know its environment.
-pub struct RunnerKey {
+pub struct KeyFile {
     secret: SecretKey,
     origin: String,
 }
 
-impl RunnerKey {
+impl KeyFile {
     /// Where a key is looked for below a folder.
     pub const DEFAULT_PATH: &str = ".capy/decrypt";
 
@@ -44,8 +44,8 @@ impl RunnerKey {
     }
 
     /// This key as the key of `revision`'s environment, if it opens the seal.
-    pub fn opening(&self, revision: &Revision) -> Option<ProjectKey> {
-        let key = ProjectKey::new(revision.project_id.clone(), self.secret.clone());
+    pub fn opening(&self, revision: &Revision) -> Option<EnvKey> {
+        let key = EnvKey::new(revision.project_id.clone(), self.secret.clone());
         revision.open_seal(&key).is_ok().then_some(key)
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use capy_core::wire::{Chain, Claim, Reason, Refusal, Unwrapped};
 use capy_core::{
-    Blob, DeployCode, Descent, EnvKeys, ProjectKey, RecordId, Revision, VerifiedRevision,
+    Blob, DeployCode, Descent, EnvKey, EnvKeys, RecordId, Revision, VerifiedRevision,
     verify_descent,
 };
 use serde::de::DeserializeOwned;
@@ -19,9 +19,9 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 const BACKOFF_MILLIS: [u64; 3] = [200, 800, 2000];
 
 /// One use of a deploy code, and the key that it gave. The deploy token itself is not kept.
-pub struct Runner {
+pub struct DeploySession {
     line: Line,
-    key: ProjectKey,
+    key: EnvKey,
 }
 
 /// The routes of one deploy token.
@@ -31,7 +31,7 @@ struct Line {
     claim: Zeroizing<Vec<u8>>,
 }
 
-impl Runner {
+impl DeploySession {
     /// Spends one use, however often the request has to be sent.
     pub fn unlock(code: &DeployCode) -> Result<Self> {
         let claim =
@@ -47,7 +47,7 @@ impl Runner {
     }
 
     /// The environment's key.
-    pub fn key(&self) -> &ProjectKey {
+    pub fn key(&self) -> &EnvKey {
         &self.key
     }
 
@@ -85,7 +85,7 @@ impl Runner {
         Ok((keys, head))
     }
 
-    /// Fetches and decrypts a head that [`Runner::head`] gave.
+    /// Fetches and decrypts a head that [`DeploySession::head`] gave.
     pub fn open(&self, head: &Revision) -> Result<VerifiedRevision> {
         let body = self.line.post(&format!("blobs/{}", head.blob))?;
         let blob = std::str::from_utf8(&body).ok().and_then(|text| text.parse::<Blob>().ok());

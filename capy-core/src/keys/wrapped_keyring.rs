@@ -8,14 +8,14 @@ use crate::{Error, RecordId, Result, Sealed};
 
 /// The contents of `key.enc`. It opens only with the server's help and the device secret.
 #[derive(Clone, Debug, Eq, PartialEq)]
-pub struct KeyFile {
+pub struct WrappedKeyring {
     /// The server's record of this device.
     pub device: RecordId,
     /// The keyring, wrapped twice.
     pub outer: Sealed,
 }
 
-impl KeyFile {
+impl WrappedKeyring {
     /// Reads `capy-key:1:{device}:{outer}:{checksum}`.
     pub fn parse(bytes: &[u8]) -> Result<Self> {
         let text = String::from_utf8_lossy(bytes);
@@ -42,7 +42,7 @@ impl KeyFile {
     }
 }
 
-impl fmt::Display for KeyFile {
+impl fmt::Display for WrappedKeyring {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         // The checksum tells a damaged file from a revoked one, which the server answers alike.
         let body = format!("capy-key:1:{}:{}", self.device, self.outer);

@@ -3,18 +3,18 @@
 use zeroize::Zeroizing;
 
 use crate::cipher::{Cipher, SecretKey};
-use crate::{Error, Name, ProjectId, Result, Revision, Snippet, Value, snippet};
+use crate::{EnvId, Error, Name, Result, Revision, Snippet, Value, snippet};
 
 /// Encrypts one environment's snippets and seals.
 #[derive(Clone)]
-pub struct ProjectKey {
-    id: ProjectId,
+pub struct EnvKey {
+    id: EnvId,
     pub(super) secret: SecretKey,
     cipher: Cipher,
 }
 
-impl ProjectKey {
-    pub(crate) fn new(id: ProjectId, secret: SecretKey) -> Self {
+impl EnvKey {
+    pub(crate) fn new(id: EnvId, secret: SecretKey) -> Self {
         Self { id, cipher: secret.cipher(), secret }
     }
 
@@ -24,7 +24,7 @@ impl ProjectKey {
     }
 
     /// The environment that this key is for.
-    pub fn id(&self) -> &ProjectId {
+    pub fn id(&self) -> &EnvId {
         &self.id
     }
 
@@ -75,7 +75,7 @@ impl ProjectKey {
 
 impl Revision {
     /// Proves that a holder of `key` made this header, and gives the note's JSON.
-    pub fn open_seal(&self, key: &ProjectKey) -> Result<Zeroizing<Vec<u8>>> {
+    pub fn open_seal(&self, key: &EnvKey) -> Result<Zeroizing<Vec<u8>>> {
         let note = key.cipher().open(self.seal.as_bytes(), self.header().as_bytes());
         note.filter(|_| *key.id() == self.project_id)
             .ok_or_else(|| self.altered("its seal does not open with this environment's key"))
