@@ -22,11 +22,7 @@ pub fn read_file(path: &Path, limit: usize) -> Result<Option<Zeroizing<Vec<u8>>>
                 "move it out of the way",
             ));
         }
-        Err(error)
-            if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::InvalidFilename) =>
-        {
-            return Ok(None);
-        }
+        Err(error) if names_no_file(&error) => return Ok(None),
         Err(error) => return Err(failed(error)),
     };
     if size > limit as u64 {
@@ -36,6 +32,11 @@ pub fn read_file(path: &Path, limit: usize) -> Result<Option<Zeroizing<Vec<u8>>>
     let file = File::open(path).map_err(failed)?;
     file.take(limit as u64 + 1).read_to_end(&mut bytes).map_err(failed)?;
     if bytes.len() > limit { Err(too_large(limit)) } else { Ok(Some(bytes)) }
+}
+
+fn names_no_file(error: &io::Error) -> bool {
+    // Rust 1.85 returns the kind `InvalidFilename`, but does not let a program name it.
+    error.kind() == io::ErrorKind::NotFound || format!("{:?}", error.kind()) == "InvalidFilename"
 }
 
 pub(crate) fn too_large(limit: usize) -> Error {
