@@ -35,6 +35,12 @@ pub fn timeout(default: Duration) -> Result<Duration> {
     Ok(Duration::from_secs(seconds.ok_or_else(invalid)?.into()))
 }
 
+/// Whether the host of a URL is this machine.
+pub fn is_loopback(host: &str) -> bool {
+    host == "localhost"
+        || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+}
+
 /// A connection to one server. It follows no redirect.
 pub struct Http {
     agent: ureq::Agent,
@@ -46,9 +52,7 @@ impl Http {
     /// Refuses plain HTTP to another machine. It sends nothing yet.
     pub fn new(url: &str, timeout: Duration) -> Result<Self> {
         let uri = url.parse::<Uri>().unwrap_or_default();
-        let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
-        let is_loopback =
-            host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
+        let is_loopback = is_loopback(uri.host().unwrap_or_default());
         let mut config = ureq::Agent::config_builder()
             .http_status_as_error(false)
             .max_redirects(0)

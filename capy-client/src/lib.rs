@@ -15,5 +15,5 @@ mod paging;
 pub use code::{CODE_FILE_VARIABLE, CODE_VARIABLE, GivenCode};
 pub use deploy_session::DeploySession;
 pub use error::{Error, Fault, Result};
-pub use http::{Http, MAX_REPLY_BYTES, timeout};
+pub use http::{Http, MAX_REPLY_BYTES, is_loopback, timeout};
 pub use paging::revisions_between;

@@ -151,3 +151,16 @@ pub fn line_end_of(text: &str) -> &'static str {
 pub(crate) fn is_merge_marker(line: &str) -> bool {
     ["<<<<<<<", "|||||||", "=======", ">>>>>>>"].iter().any(|marker| line.starts_with(marker))
 }
+
+/// Whether a character can move a terminal's cursor, or reorder the text around it.
+pub fn steers_terminal(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// What [`is_label`] asks for, in words.
+pub const LABEL_RULE: &str = "a name is at most 128 bytes, without control characters";
+
+/// Whether a text can be the name of a device or a deploy code.
+pub fn is_label(text: &str) -> bool {
+    text.len() <= 128 && !text.contains(char::is_control)
+}

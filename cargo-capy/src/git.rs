@@ -7,7 +7,7 @@ use capy_core::MAX_FILE_BYTES;
 use capy_core::text::read_file;
 use ignore::gitignore::GitignoreBuilder;
 
-use crate::failure::{Exit, Result};
+use crate::error::{Error, Result};
 
 /// A sample path, whether git must ignore it, and the line that sees to that.
 const RULES: [(&str, bool, &str); 11] = [
@@ -90,7 +90,7 @@ pub(crate) fn mended_ignore(
         .map_err(|error| error.in_file(path.display()))?
         .unwrap_or_default();
     if original.contains(&0) {
-        return Err(Exit::Failed.because(
+        return Err(Error::failed(
             format!("{} is UTF-16, which git cannot read, so it ignores nothing", path.display()),
             "save it as UTF-8",
         ));

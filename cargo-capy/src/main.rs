@@ -1,51 +1,46 @@
 //! `cargo capy`: a zero-trust secrets manager for Rust teams.
+//!
+//! The modules are in layers. Each imports only from those that are listed before it.
 
-mod access;
-mod address;
-mod adopt;
-mod cargo;
-mod checkout;
-mod cli;
-mod client;
-mod commands;
-mod difference;
-mod editor;
-mod exchange;
-mod exposed;
-mod failure;
-mod files;
+mod error;
+
+mod report;
+mod server_url;
+mod text;
+
 mod git;
-mod given_code;
-mod history;
-mod holder;
+mod sys;
+
 mod home;
+
+mod context;
+
+mod workspace;
+
+mod formats;
 mod leaks;
-mod login;
-mod phrase;
-mod plain_setting;
-mod program;
-mod progress;
-mod prompt;
-mod reading;
-mod shell;
-mod sync;
-mod wait;
 
-use std::process::ExitCode;
+mod api;
 
-fn main() -> ExitCode {
+mod keys;
+
+mod engine;
+
+mod run;
+
+mod adopt;
+
+mod ui;
+
+mod commands;
+
+mod cli;
+
+fn main() -> std::process::ExitCode {
     // SAFETY: this is the first statement, so there is one thread.
     #[allow(unsafe_code)]
     unsafe {
-        given_code::take()
+        keys::deploy_code::take()
     };
-    let cli = cli::Cli::from_process();
-    shell::configure(cli.global.color(), cli.global.quiet);
-    match commands::run(cli) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(failure) => {
-            shell::failure(&failure);
-            failure.exit.into()
-        }
-    }
+    cli::main()
 }

@@ -7,15 +7,18 @@ use capy_core::dotenv::Entry;
 use capy_core::workspace::{Location, Lock, Manifest, normalize};
 use capy_core::{EnvName, Name, OrgId, Precedence, ProjectId, Values, resolve};
 
-use super::packages::Packages;
+use super::packages::Manifests;
 use super::swap;
-use crate::checkout::{
+use crate::context::Context;
+use crate::engine::sync;
+use crate::error::{Error, Result};
+use crate::git;
+use crate::sys::files::{Readers, Staged};
+use crate::text;
+use crate::workspace::{
     Checkout, DotenvFile, Exempt, FileKind, IN_IGNORED_FOLDER, Tree, check_place, env_stem,
     exclude_state_dirs, is_fixture, relative,
 };
-use crate::failure::{Exit, Failure, Result};
-use crate::files::{Readers, Staged};
-use crate::{git, shell, sync};
 
 /// A file that stays as it is.
 pub(crate) struct Left {
@@ -30,7 +33,7 @@ impl Left {
         Self { path: path.to_owned(), reason: reason.into(), is_fault: false }
     }
 
-    pub(super) fn fault(path: &Path, failure: &Failure) -> Self {
+    pub(super) fn fault(path: &Path, failure: &Error) -> Self {
         Self {
             path: path.to_owned(),
             reason: format!("{}; {}", failure.cause, failure.help),
@@ -88,13 +91,14 @@ pub(crate) struct Workspace {
 
 impl Workspace {
     pub(super) fn plan(
+        cx: &Context,
         root: &Path,
         files: &[(PathBuf, FileKind)],
         tree: &Tree,
-        packages: &Packages,
+        packages: &Manifests,
         left: &mut Vec<Left>,
     ) -> Result<Self> {
-        let mut workspace = Self::open(root)?;
+        let mut workspace = Self::open(cx, root)?;
         let exempt = Exempt::of(&workspace.checkout.location.root)?;
         let mut files: Vec<_> = files.iter().filter(|(path, _)| !exempt.covers(path)).collect();
         // Each `.env` comes before the files that depend on where it went, the nearest to the root
@@ -114,7 +118,7 @@ impl Workspace {
                 FileKind::Template => continue,
                 FileKind::Override => {
                     let file = DotenvFile::read(path.clone(), String::new());
-                    let names = shell::list(file.iter().flat_map(|file| file.entries().keys()));
+                    let names = text::list(file.iter().flat_map(|file| file.entries().keys()));
                     Some(format!("it is never synced, and from now on its values win over the shared ones, also for dotenvy: {names}"))
                 }
                 FileKind::WorkingCopy if tree.is_in_ignored_folder(path) => Some(IN_IGNORED_FOLDER.into()),
@@ -133,7 +137,7 @@ impl Workspace {
         Ok(workspace)
     }
 
-    fn open(root: &Path) -> Result<Self> {
+    fn open(cx: &Context, root: &Path) -> Result<Self> {
         let mut manifest = Manifest::read(root)?;
         let is_set_up = manifest.settings()?.is_some();
         if !is_set_up {
@@ -141,7 +145,8 @@ impl Workspace {
             edit.register(&OrgId::random(), &ProjectId::random(), manifest.preset_server())?;
             manifest = Manifest::parse(root, &edit.to_bytes())?;
         }
-        let checkout = Checkout::at(Location::of_root(manifest))?.expect("it has an org by now");
+        let checkout =
+            Checkout::at(cx, Location::of_root(manifest))?.expect("it has an org by now");
         Ok(Self { checkout, is_set_up, new_folders: Vec::new(), copies: Vec::new() })
     }
 
@@ -195,7 +200,7 @@ impl Workspace {
         path: &Path,
         owner: Option<(Checkout, EnvName)>,
         tree: &Tree,
-        packages: &Packages,
+        packages: &Manifests,
     ) -> Result<()> {
         let file = DotenvFile::read(path.to_owned(), relative(self.dir(), path))?;
         let (folder, env) = match &owner {
@@ -285,7 +290,7 @@ impl Workspace {
                 return Ok((folder, env));
             }
         }
-        Err(Exit::Failed.because("no name is free for its environment", "rename the file"))
+        Err(Error::failed("no name is free for its environment", "rename the file"))
     }
 
     /// Whether `path` can become this environment's working copy without displacing a file or values.
@@ -327,12 +332,12 @@ impl Workspace {
 /// Finds the faults that would stop a file's first sync.
 fn check_first(file: &DotenvFile, env: &EnvName, has_project: bool) -> Result<()> {
     if file.has_snippets() && !has_project {
-        return Err(Exit::Failed.because(
+        return Err(Error::failed(
             format!("{} holds snippets, but is no project's working copy", file.name),
             "replace them with their values, or delete the file if it is a copy",
         ));
     }
-    sync::refuse_foreign(file, env, None).map_err(|failure| Failure {
+    sync::refuse_foreign(file, env, None).map_err(|failure| Error {
         help: failure.help.split("; or `--yes`").next().unwrap_or_default().to_owned(),
         ..failure
     })?;
@@ -351,10 +356,12 @@ fn check_against_dotenvy(file: &DotenvFile) -> Result<()> {
         let text = zeroize::Zeroizing::new(text);
         ours.get(name.as_str()).is_some_and(|ours| *ours != text).then_some(name)
     });
-    match shell::list(differing) {
+    match text::list(differing) {
         names if names.is_empty() => Ok(()),
-        names => Err(Exit::Failed.because(
-            format!("dotenvy and Capy read {names} differently, because of a `$`, a backslash or a quote"),
+        names => Err(Error::failed(
+            format!(
+                "dotenvy and Capy read {names} differently, because of a `$`, a backslash or a quote"
+            ),
             "put plain text in single quotes, or write a reference as ${NAME} below NAME's own line",
         )),
     }

@@ -7,10 +7,10 @@ use capy_core::workspace::{Manifest, field_name};
 use capy_core::{EnvName, Name};
 use toml_edit::{InlineTable, Item, value};
 
-use super::packages::{Package, Packages};
+use super::packages::{Manifests, Package};
 use super::{Origin, Workspace};
-use crate::failure::{Exit, Result};
-use crate::files::{Readers, Staged};
+use crate::error::{Error, Result};
+use crate::sys::files::{Readers, Staged};
 
 const CRATES: [(&str, &str); 2] =
     [("dependencies", "capy-runtime"), ("build-dependencies", "capy-build")];
@@ -31,7 +31,7 @@ pub(crate) struct Embedding {
 pub(super) fn plan(
     start: &Path,
     workspaces: &[Workspace],
-    packages: &Packages,
+    packages: &Manifests,
 ) -> Result<Vec<Embedding>> {
     let here = packages.around(start);
     let is_meant = |package: &&Package| {
@@ -63,7 +63,7 @@ pub(super) fn plan(
     }
     match has_values {
         true => Ok(embeddings),
-        false => Err(Exit::Failed.because(
+        false => Err(Error::failed(
             "no package here has values to embed",
             "run this in the folder of a package that has a .env, or lies below one",
         )),

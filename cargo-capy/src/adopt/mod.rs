@@ -1,5 +1,6 @@
 //! Works out what it takes to move an existing repository to Capy. Making a plan changes nothing.
 
+mod apply;
 mod copies;
 mod embed;
 mod origin;
@@ -14,6 +15,7 @@ use std::path::{Path, PathBuf};
 
 use capy_core::workspace::Location;
 
+pub(crate) use apply::{Person, apply};
 pub(crate) use copies::{Left, WorkingCopy, Workspace};
 pub(crate) use embed::Embedding;
 pub(crate) use origin::Origin;
@@ -21,11 +23,12 @@ pub(crate) use readers::RawReader;
 pub(crate) use sqlx::QueryCache;
 pub(crate) use swap::Swap;
 
-use crate::access::LazyAccess;
-use crate::checkout::{Checkout, FileKind, Tree, in_repository, relative, repository_of};
-use crate::failure::{Exit, Result};
-use crate::git;
-use packages::Packages;
+use crate::context::Context;
+use crate::error::{Error, Result};
+use crate::keys::LazyOrg;
+use crate::workspace::{Checkout, FileKind, Tree, in_repository, relative, repository_of};
+use crate::{git, text};
+use packages::Manifests;
 use readers::Encrypted;
 
 pub(crate) struct Plan {
@@ -45,7 +48,12 @@ pub(crate) struct Plan {
 
 impl Plan {
     /// Covers the workspace around `start`, those below it, and the files that lie in no workspace.
-    pub(crate) fn make(start: &Path, embeds: bool, access: &mut LazyAccess) -> Result<Self> {
+    pub(crate) fn make(
+        cx: &Context,
+        start: &Path,
+        embeds: bool,
+        access: &mut LazyOrg,
+    ) -> Result<Self> {
         let here = match start.ancestors().any(|dir| dir.join("Cargo.toml").exists()) {
             true => Some(Location::find(start)?),
             false => None,
@@ -56,7 +64,7 @@ impl Plan {
             Location::find(start)?;
         }
         let tree = Tree::read(&top);
-        let packages = Packages::read(&tree);
+        let packages = Manifests::read(&tree);
         let main = here.as_ref().map(|here| here.root.path()).or(packages.first_root_below(scope));
         let main = main.map_or_else(
             || Location::find(start).map(|found| found.root.path().to_owned()),
@@ -64,8 +72,8 @@ impl Plan {
         )?;
 
         let (mut workspaces, mut left) = (Vec::new(), Vec::new());
-        for (root, files) in files_by_workspace(&tree, &top, scope, &main, &mut left) {
-            let workspace = Workspace::plan(&root, &files, &tree, &packages, &mut left)?;
+        for (root, files) in files_by_workspace(cx, &tree, &top, scope, &main, &mut left) {
+            let workspace = Workspace::plan(cx, &root, &files, &tree, &packages, &mut left)?;
             workspaces
                 .extend(Some(workspace).filter(|each| each.is_set_up || !each.copies.is_empty()));
         }
@@ -138,6 +146,7 @@ impl Plan {
 
 /// The `.env` files of each workspace in `scope`, by its manifest. `main` gets those that lie in none.
 fn files_by_workspace(
+    cx: &Context,
     tree: &Tree,
     top: &Path,
     scope: &Path,
@@ -145,7 +154,7 @@ fn files_by_workspace(
     left: &mut Vec<Left>,
 ) -> BTreeMap<PathBuf, Vec<(PathBuf, FileKind)>> {
     let mut by_root = BTreeMap::from([(main.to_owned(), Vec::new())]);
-    let known = in_repository(top);
+    let known = in_repository(cx, top);
     for (path, kind) in &tree.dotenvs {
         let dir = path.parent().unwrap_or(top);
         let has_manifest =
@@ -173,9 +182,9 @@ fn files_by_workspace(
     by_root
 }
 
-fn nothing_found(tree: &Tree, top: &Path) -> crate::failure::Failure {
+fn nothing_found(tree: &Tree, top: &Path) -> Error {
     let templates = tree.dotenvs.iter().filter(|(_, kind)| *kind == FileKind::Template);
-    let help = match crate::shell::list(templates.map(|(path, _)| relative(top, path))) {
+    let help = match text::list(templates.map(|(path, _)| relative(top, path))) {
         templates if templates.is_empty() => {
             "write one, or start without values with `cargo capy init`".into()
         }
@@ -183,7 +192,7 @@ fn nothing_found(tree: &Tree, top: &Path) -> crate::failure::Failure {
             format!("copy a template to .env beside it and fill it in; there is {templates}")
         }
     };
-    Exit::Failed.because("this repository has no .env with values to adopt", help)
+    Error::failed("this repository has no .env with values to adopt", help)
 }
 
 /// The tools that read one of the workspace's working copies by themselves, and find snippets there.
@@ -194,5 +203,5 @@ pub(crate) fn raw_readers(checkout: &Checkout) -> Vec<RawReader> {
         projects.iter().flat_map(|each| each.local_envs().into_iter().map(move |env| (each, env)));
     let encrypted: Vec<Encrypted> =
         copies.filter_map(|(project, env)| Encrypted::on_disk(project, &env)).collect();
-    readers::find(checkout.workspace_dir(), &tree, &Packages::read(&tree), &encrypted)
+    readers::find(checkout.workspace_dir(), &tree, &Manifests::read(&tree), &encrypted)
 }

@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use toml_edit::DocumentMut;
 use url::Url;
 
-use crate::checkout::{relative, repository_of};
-use crate::failure::{Exit, Result};
+use crate::error::{Error, Result};
+use crate::workspace::{relative, repository_of};
 
 /// How Cargo's records name the default registry, whichever protocol or mirror it used.
 const DEFAULT_REGISTRY: &str = "/rust-lang/crates.io-index";
@@ -30,7 +30,7 @@ impl Origin {
         let found = recorded().map_or(built_in, |source| Self::parse(&source, registry_name));
         let is_there = |origin: &Self| !matches!(origin, Self::Checkout(dir) if !dir.join("capy-dotenv/Cargo.toml").exists());
         found.filter(is_there).ok_or_else(|| {
-            Exit::Failed.because(
+            Error::failed(
                 "the source that this cargo-capy was built from is gone or unknown, so it cannot say where its crates are",
                 "install it again with `cargo install --locked --git URL cargo-capy`, or from a checkout that stays",
             )

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use capy_core::workspace::{Location, normalize};
 use toml_edit::{DocumentMut, Item};
 
-use crate::checkout::Tree;
+use crate::workspace::Tree;
 
 const KINDS: [&str; 5] = [
     "dependencies",
@@ -39,7 +39,7 @@ pub(super) struct Package {
     pub(super) dependencies: Vec<Dependency>,
 }
 
-pub(super) struct Packages(pub(super) Vec<Package>);
+pub(super) struct Manifests(pub(super) Vec<Package>);
 
 impl Dependency {
     fn read(manifest: &Path, table: &[&str], key: &str, item: &Item) -> Self {
@@ -106,7 +106,7 @@ impl Package {
     }
 }
 
-impl Packages {
+impl Manifests {
     pub(super) fn read(tree: &Tree) -> Self {
         let manifests = tree.files.iter().filter(|path| path.ends_with("Cargo.toml"));
         Self(manifests.filter_map(|path| Package::read(path)).collect())

@@ -7,18 +7,19 @@ use capy_core::dotenv::can_hold;
 use capy_core::{Name, Precedence, Value, Values, resolve};
 
 use super::Workspace;
-use super::packages::Packages;
-use crate::access::LazyAccess;
-use crate::checkout::{DotenvFile, FileKind, Tree, repository_of};
-use crate::failure::Result;
-use crate::reading::{Reader, Source};
-use crate::{git, plain_setting};
+use super::packages::Manifests;
+use crate::engine::reading::{Reader, Source};
+use crate::error::Result;
+use crate::git;
+use crate::keys::LazyOrg;
+use crate::leaks::plain_setting;
+use crate::workspace::{DotenvFile, FileKind, Tree, repository_of};
 
 pub(super) fn add_public(
     workspace: &mut Workspace,
     tree: &Tree,
-    packages: &Packages,
-    access: &mut LazyAccess,
+    packages: &Manifests,
+    access: &mut LazyOrg,
 ) -> Result<()> {
     let top = repository_of(workspace.dir()).to_owned();
     // The repository's own names stand all over it.
@@ -40,8 +41,7 @@ pub(super) fn add_public(
         let values: Values = match project.filter(|_| copy.file.has_snippets()) {
             Some(project) => {
                 let source = Source::find(&project, &copy.env)?;
-                Reader::as_member(&project, project.unlock_once(access)?, &copy.env, source)?
-                    .values()?
+                Reader::as_member(&project, access.get(&project)?, &copy.env, source)?.values()?
             }
             None => {
                 copy.file.plaintext().map(|(name, value)| (name.clone(), value.clone())).collect()

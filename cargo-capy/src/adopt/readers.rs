@@ -9,9 +9,9 @@ use capy_core::text::read_file;
 use capy_core::{EnvName, Name};
 use serde::Serialize;
 
-use super::packages::{Package, Packages};
+use super::packages::{Manifests, Package};
 use super::{WorkingCopy, Workspace, sqlx, swap};
-use crate::checkout::{Checkout, DOTENV_MACROS, Tree, relative};
+use crate::workspace::{Checkout, DOTENV_MACROS, Tree, relative};
 
 const MAX_SCRIPT_BYTES: usize = 1 << 20;
 
@@ -84,7 +84,7 @@ impl fmt::Display for RawReader {
 pub(super) fn find(
     start: &Path,
     tree: &Tree,
-    packages: &Packages,
+    packages: &Manifests,
     copies: &[Encrypted],
 ) -> Vec<RawReader> {
     let mut found = Vec::new();
@@ -132,7 +132,7 @@ const ADOPT: &str = "run `cargo capy adopt`";
 /// Each reader that a package uses, its recipe, and whether it is in the build.
 fn of_package(
     package: &Package,
-    packages: &Packages,
+    packages: &Manifests,
     tree: &Tree,
     copies: &[Encrypted],
 ) -> Vec<(String, &'static str, bool)> {
@@ -200,7 +200,7 @@ fn of_package(
 /// Lists the names in each `dotenv!("NAME")` under `build-env`, which is all that their recipe takes.
 pub(super) fn give_macros_their_values(
     workspaces: &mut [Workspace],
-    packages: &Packages,
+    packages: &Manifests,
     tree: &Tree,
 ) {
     for package in

@@ -8,12 +8,13 @@ use std::process::Stdio;
 use capy_core::{EnvName, Name, Precedence, Value};
 
 use super::Workspace;
-use super::packages::{Package, Packages};
+use super::packages::{Manifests, Package};
 use super::readers::{Encrypted, above};
-use crate::access::LazyAccess;
-use crate::checkout::{Checkout, Members, Tree, touch};
-use crate::failure::{Exit, Failure, Result};
-use crate::program::Unlocked;
+use crate::error::{Error, Result};
+use crate::keys::LazyOrg;
+use crate::run::cargo;
+use crate::run::program::Unlocked;
+use crate::workspace::{Checkout, Packages, Tree, touch};
 
 pub(super) const URL: &str = "DATABASE_URL";
 const OFFLINE: &str = "SQLX_OFFLINE";
@@ -58,7 +59,7 @@ pub(crate) struct QueryCache {
 /// Turns offline queries on wherever the database's URL is a secret, and gives the caches that this takes.
 pub(super) fn go_offline(
     workspaces: &mut [Workspace],
-    packages: &Packages,
+    packages: &Manifests,
     tree: &Tree,
 ) -> Vec<QueryCache> {
     let [url, offline] = [URL, OFFLINE].map(|name| name.parse::<Name>().expect("a fixed name"));
@@ -129,7 +130,7 @@ pub(super) fn go_offline(
 
 impl QueryCache {
     /// Compiles the package against dev's database, as `cargo sqlx prepare` does. The cache appears whole or not at all.
-    pub(crate) fn make(&self, project: &Checkout, access: &mut LazyAccess) -> Result<()> {
+    pub(crate) fn make(&self, project: &Checkout, access: &mut LazyOrg) -> Result<()> {
         let from_cargo =
             |name: &str| (name == "CARGO_MANIFEST_DIR").then(|| self.dir.clone().into());
         let unlocked = Unlocked::open(project, Some(&EnvName::dev()), access)?;
@@ -137,17 +138,20 @@ impl QueryCache {
             .resolve(Precedence::Caller, |name| name.as_str() == URL, from_cargo)?
             .only(|_| true);
 
-        let failed = |error| Failure::io("write", &self.dir.join(".sqlx"), &error);
+        let failed = |error| Error::io("write", &self.dir.join(".sqlx"), &error);
         let draft = tempfile::tempdir_in(project.state_dir()).map_err(failed)?;
-        let members = Members::list(&self.root)?;
+        let members = Packages::list(&self.root)?;
         members.packages().iter().filter(|each| each.name.as_str() == self.package).for_each(touch);
-        let mut cargo = crate::cargo::command();
+        let mut cargo = cargo::command();
         cargo.args(["check", "--all-targets", "--package", &self.package]).current_dir(&self.dir);
         url.apply(cargo.env(OFFLINE, "false").env(OFFLINE_DIR, draft.path()).stdout(Stdio::null()));
         let is_done = cargo.status().is_ok_and(|status| status.success());
         if !is_done {
-            return Err(Exit::Failed.because(
-                format!("{} did not compile against dev's database, so its queries were not saved", self.package),
+            return Err(Error::failed(
+                format!(
+                    "{} did not compile against dev's database, so its queries were not saved",
+                    self.package
+                ),
                 "start that database and run `cargo capy adopt` again, or run `cargo capy cargo sqlx prepare` there",
             ));
         }

@@ -7,10 +7,10 @@ use capy_core::workspace::Manifest;
 use toml_edit::{InlineTable, value};
 
 use super::Origin;
-use super::packages::{Dependency, Package, Packages};
+use super::packages::{Dependency, Manifests, Package};
 use super::readers::Encrypted;
-use crate::failure::Result;
-use crate::files::{Readers, Staged};
+use crate::error::Result;
+use crate::sys::files::{Readers, Staged};
 
 #[derive(Eq, Ord, PartialEq, PartialOrd)]
 pub(crate) struct Swap {
@@ -22,7 +22,7 @@ pub(crate) struct Swap {
 }
 
 /// Whether `capy-dotenv` has all of this dependency's functions.
-pub(super) fn is_possible(packages: &Packages, dependency: &Dependency) -> bool {
+pub(super) fn is_possible(packages: &Manifests, dependency: &Dependency) -> bool {
     let version = dependency
         .version
         .as_deref()
@@ -45,7 +45,7 @@ pub(super) fn is_possible(packages: &Packages, dependency: &Dependency) -> bool 
 
 /// The packages whose code may come to read `file`: those at or below it, and all that those are built from.
 /// A file with no package there is opened by its path, which any package may do.
-pub(super) fn near<'a>(packages: &'a Packages, file: &Path) -> Vec<&'a Package> {
+pub(super) fn near<'a>(packages: &'a Manifests, file: &Path) -> Vec<&'a Package> {
     let dir = file.with_file_name("");
     let mut found: Vec<&Package> =
         packages.0.iter().filter(|each| each.dir.starts_with(&dir)).collect();
@@ -64,13 +64,13 @@ pub(super) fn near<'a>(packages: &'a Packages, file: &Path) -> Vec<&'a Package> 
     found
 }
 
-pub(super) fn dotenvy_may_read(packages: &Packages, file: &Path) -> bool {
+pub(super) fn dotenvy_may_read(packages: &Manifests, file: &Path) -> bool {
     let readers = ["dotenvy", "dotenv", "capy-dotenv", "dotenvy_macro", "dotenv_codegen"];
     near(packages, file).iter().any(|package| readers.iter().any(|name| package.depends_on(name)))
 }
 
 /// Also near a file that is all public so far, since the next value there will be encrypted.
-pub(super) fn plan(packages: &Packages, copies: &[Encrypted]) -> Vec<Swap> {
+pub(super) fn plan(packages: &Manifests, copies: &[Encrypted]) -> Vec<Swap> {
     let mut swaps = BTreeSet::new();
     for package in copies.iter().flat_map(|copy| near(packages, &copy.path)) {
         let swappable = package.dependencies.iter().filter(|each| is_possible(packages, each));

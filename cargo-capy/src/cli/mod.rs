@@ -1,61 +1,56 @@
-//! The command line.
+//! Parses the command line, and hands over to the command.
 
-mod deploy;
-mod everyday;
-mod examples;
+mod help;
 mod parse;
-mod team;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::Arc;
 
-use capy_core::{Email, EnvName, Name, OrgId, Precedence};
+use capy_core::{EnvName, Name};
 use clap::{Args, ColorChoice, Parser, Subcommand};
 
-pub(crate) use deploy::*;
-pub(crate) use everyday::*;
-pub(crate) use team::*;
-
-use crate::cargo;
-
-const CARGO_FLAGS: &str =
-    "Every other argument is Cargo's own. Builds see only the values listed in `build-env`.";
-const ANY_CARGO_COMMAND: &str = "Every argument from the command on is Cargo's own. Cargo, and any program that \
-    it starts, sees only the values listed in `build-env`.";
-const EXIT_CODES: &str = "Exit codes: 0 done, 1 failed, 2 usage, 3 needs a decision, 4 access denied, \
-    5 server unreachable, 6 integrity failure.";
+use crate::commands::{
+    adopt, audit, cargo, check, deploy, device, diff, doctor, dotenv, edit, env, exec, export, get,
+    hooks, import, init, invite, kick, leave, list, log, login, logout, members, move_org, recover,
+    redeem, rollback, rotate_seed, scan, set, status, sync, unset, whoami,
+};
+use crate::context::Context;
+use crate::error::{EXIT_CODES, ErrorKind, Result};
+use crate::home::Home;
+use crate::run::cargo::{Arguments, run_as_runner};
+use crate::ui::options::{Format, Message, PrecedenceFlag, Variable, checked, examples};
+use crate::ui::shell;
 
 /// Keeps a workspace's .env encrypted, and syncs it through a server that cannot read it.
 #[derive(Parser)]
 #[command(name = "cargo-capy", bin_name = "cargo capy", version, after_help = EXIT_CODES, max_term_width = 100)]
-pub(crate) struct Cli {
+struct Cli {
     #[command(subcommand)]
-    pub(crate) command: Command,
+    command: Command,
     #[command(flatten)]
-    pub(crate) global: Global,
+    global: Global,
     /// For the commands that run Cargo.
     #[arg(skip)]
-    pub(crate) cargo: cargo::Arguments,
+    cargo: Arguments,
 }
 
 #[derive(Args, Default)]
 #[command(next_help_heading = "Common options")]
-pub(crate) struct Global {
+struct Global {
     /// The Cargo.toml of the workspace, or of any member
     #[arg(long, global = true, value_name = "PATH")]
-    pub(crate) manifest_path: Option<PathBuf>,
+    manifest_path: Option<PathBuf>,
     /// The environment [default: dev; all of them for sync, status, check, scan and invite]
     #[arg(long = "env", short, global = true, value_name = "NAME", value_parser = checked::<EnvName>)]
-    pub(crate) envs: Vec<EnvName>,
-    /// The one `--env` of a command that takes no more.
-    #[arg(skip)]
-    pub(crate) env: Option<EnvName>,
+    envs: Vec<EnvName>,
     /// Answer yes to every question that has a yes
     #[arg(long, short, global = true)]
-    pub(crate) yes: bool,
+    yes: bool,
     /// Print no status lines
     #[arg(long, short, global = true)]
-    pub(crate) quiet: bool,
+    quiet: bool,
     /// When to use colour [default: CARGO_TERM_COLOR, or auto]
     #[arg(long, global = true, value_name = "WHEN")]
     color: Option<ColorChoice>,
@@ -65,119 +60,91 @@ fn color_from_variable() -> ColorChoice {
     std::env::var("CARGO_TERM_COLOR").ok().and_then(|when| when.parse().ok()).unwrap_or_default()
 }
 
-impl Global {
-    pub(crate) fn color(&self) -> ColorChoice {
-        self.color.unwrap_or_else(color_from_variable)
-    }
-
-    pub(crate) fn env_or_dev(&self) -> EnvName {
-        self.env.clone().unwrap_or_else(EnvName::dev)
-    }
-
-    /// The environment for a program, which `CAPY_ENV` chooses too, as it does under plain `cargo run`.
-    pub(crate) fn env_to_run(&self) -> crate::failure::Result<Option<EnvName>> {
-        crate::holder::or_from_variable(self.env.as_ref())
-    }
-}
-
-fn checked<T: std::str::FromStr<Err = capy_core::Error>>(text: &str) -> Result<T, String> {
-    text.parse().map_err(|error: capy_core::Error| format!("{error}; {}", error.help()))
-}
-
 #[derive(Subcommand)]
-pub(crate) enum Command {
+enum Command {
     /// Encrypt every .env of an existing repository, and keep its programs working
-    Adopt(AdoptOpts),
+    #[command(after_help = adopt::EXAMPLES)]
+    Adopt(adopt::Opts),
     /// Set Capy up in this workspace
-    Init(InitOpts),
+    #[command(after_help = init::EXAMPLES)]
+    Init(init::Opts),
     /// Encrypt and push your edits, and pull everyone else's
-    Sync {
-        #[command(flatten)]
-        opts: SyncOpts,
-        /// If this sync has to make an org, write its recovery phrase to this new file
-        #[arg(long, value_name = "FILE")]
-        phrase_file: Option<PathBuf>,
-    },
+    #[command(after_help = sync::EXAMPLES)]
+    Sync(sync::Opts),
     /// Show what a sync would do, without values
+    #[command(after_help = status::EXAMPLES)]
     Status(Format),
     /// List the variables' names
-    List {
-        /// Only those that this package declares
-        #[arg(long, short, value_name = "NAME")]
-        package: Option<String>,
-        #[command(flatten)]
-        format: Format,
-    },
+    #[command(after_help = list::EXAMPLES)]
+    List(list::Opts),
     /// Print one value
+    #[command(after_help = get::EXAMPLES)]
     Get(Variable),
     /// Read a value from stdin or a hidden prompt, and push it
-    Set {
-        #[command(flatten)]
-        variable: Variable,
-        #[command(flatten)]
-        message: Message,
-    },
+    #[command(after_help = set::EXAMPLES)]
+    Set(set::Opts),
     /// Delete a variable for everyone
-    Unset {
-        #[command(flatten)]
-        variable: Variable,
-        #[command(flatten)]
-        message: Message,
-    },
+    #[command(after_help = unset::EXAMPLES)]
+    Unset(unset::Opts),
     /// Run a program with the values in its environment
-    Exec(ExecOpts),
+    #[command(after_help = exec::EXAMPLES)]
+    Exec(exec::Opts),
     /// `cargo run`, with the values given to the program alone
-    #[command(after_help = CARGO_FLAGS, visible_alias = "r")]
+    #[command(after_help = cargo::RUN, visible_alias = "r")]
     Run(PrecedenceFlag),
     /// `cargo test`, likewise
-    #[command(after_help = CARGO_FLAGS, visible_alias = "t")]
+    #[command(after_help = cargo::TEST, visible_alias = "t")]
     Test(PrecedenceFlag),
     /// `cargo bench`, likewise
-    #[command(after_help = CARGO_FLAGS)]
+    #[command(after_help = cargo::BENCH)]
     Bench(PrecedenceFlag),
     /// `cargo nextest`, likewise
-    #[command(after_help = CARGO_FLAGS)]
+    #[command(after_help = cargo::NEXTEST)]
     Nextest(PrecedenceFlag),
     /// `cargo build`, with the values in `build-env`
-    #[command(after_help = CARGO_FLAGS, visible_alias = "b")]
+    #[command(after_help = cargo::BUILD, visible_alias = "b")]
     Build(PrecedenceFlag),
     /// `cargo clippy`, likewise
-    #[command(after_help = CARGO_FLAGS)]
+    #[command(after_help = cargo::CLIPPY)]
     Clippy(PrecedenceFlag),
     /// `cargo doc`, likewise
-    #[command(after_help = CARGO_FLAGS, visible_alias = "d")]
+    #[command(after_help = cargo::DOC, visible_alias = "d")]
     Doc(PrecedenceFlag),
     /// Any other Cargo command, likewise
-    #[command(after_help = ANY_CARGO_COMMAND, override_usage = "cargo capy cargo [OPTIONS] <COMMAND> [ARGUMENTS]...")]
+    #[command(after_help = cargo::ANY, override_usage = "cargo capy cargo [OPTIONS] <COMMAND> [ARGUMENTS]...")]
     Cargo(PrecedenceFlag),
     /// Decrypt and type-check every package's secrets in every environment. It compiles nothing
-    Check {
-        /// Only this package
-        #[arg(long, short, value_name = "NAME")]
-        package: Option<String>,
-        #[command(flatten)]
-        format: Format,
-    },
+    #[command(after_help = check::EXAMPLES)]
+    Check(check::Opts),
     /// Change values in a table of variables against environments
+    #[command(after_help = edit::EXAMPLES)]
     Edit(Message),
     /// Show who changed which names, newest first
-    Log(LogOpts),
+    #[command(after_help = log::EXAMPLES)]
+    Log(log::Opts),
     /// Compare the working copy, revisions or environments, without values
-    Diff(DiffOpts),
+    #[command(after_help = diff::EXAMPLES)]
+    Diff(diff::Opts),
     /// Push a new revision with an earlier one's values
-    Rollback(RollbackOpts),
+    #[command(after_help = rollback::EXAMPLES)]
+    Rollback(rollback::Opts),
     /// Add the values in a dotenv, JSON, YAML or TOML file
-    Import(ImportOpts),
+    #[command(after_help = import::EXAMPLES)]
+    Import(import::Opts),
     /// Print the values in plaintext, for another tool
-    Export(ExportOpts),
+    #[command(after_help = export::EXAMPLES)]
+    Export(export::Opts),
     /// Look for the project's values in files, the index or git's history
-    Scan(ScanOpts),
+    #[command(after_help = scan::EXAMPLES)]
+    Scan(scan::Opts),
     /// Install or remove the git hooks
-    #[command(subcommand)]
-    Hooks(HooksCommand),
+    #[command(subcommand, after_help = hooks::EXAMPLES)]
+    Hooks(hooks::HooksCommand),
     /// Check the login, server, clock, key, file modes, .gitignore and lock
+    #[command(after_help = doctor::EXAMPLES)]
     Doctor(Format),
     /// Print the script that completes `cargo-capy` in a shell
+    #[command(after_help = examples!["cargo capy completions zsh > ~/.zfunc/_cargo-capy"])]
     Completions {
         /// The shell
         shell: clap_complete::Shell,
@@ -196,252 +163,122 @@ pub(crate) enum Command {
     #[command(name = "__overrides", hide = true)]
     Overrides,
     #[command(name = "__dotenv", hide = true)]
-    Dotenv(DotenvOpts),
+    Dotenv(dotenv::Opts),
     /// Mint a code for a pipeline; with CI or CAPY_DEPLOY_CODE set, bootstrap from one
-    Deploy {
-        #[command(subcommand)]
-        command: Option<DeployCommand>,
-        #[command(flatten)]
-        mint: MintOpts,
-    },
+    #[command(after_help = deploy::EXAMPLES)]
+    Deploy(deploy::Opts),
     /// List, add, remove or rotate environments
-    #[command(subcommand)]
-    Env(EnvCommand),
+    #[command(subcommand, after_help = env::EXAMPLES)]
+    Env(env::EnvCommand),
     /// Print a code that lets one person join; --env limits it to those environments
-    Invite(InviteOpts),
+    #[command(after_help = invite::EXAMPLES)]
+    Invite(invite::Opts),
     /// Join an org, or add this machine, with a code
-    Redeem {
-        /// The invite code [default: read from stdin or a hidden prompt]
-        #[arg(value_name = "INVITE")]
-        invite: Vec<String>,
-        #[command(flatten)]
-        credentials: Credentials,
-    },
+    #[command(after_help = redeem::EXAMPLES)]
+    Redeem(redeem::Opts),
     /// List the members and pending invites, or change a member
-    Members {
-        #[command(subcommand)]
-        command: Option<MembersCommand>,
-        #[command(flatten)]
-        format: Format,
-    },
+    #[command(after_help = members::EXAMPLES)]
+    Members(members::Opts),
     /// Remove a member or withdraw an invite, and list what they could read
-    Kick {
-        /// Their address
-        #[arg(value_parser = checked::<Email>)]
-        email: Email,
-        /// Do not list what they could read
-        #[arg(long)]
-        no_report: bool,
-        /// Leave the deploy codes that they minted working
-        #[arg(long)]
-        keep_deploys: bool,
-    },
+    #[command(after_help = kick::EXAMPLES)]
+    Kick(kick::Opts),
     /// Leave the org
+    #[command(after_help = leave::EXAMPLES)]
     Leave,
     /// Add, list or revoke machines
-    #[command(subcommand)]
-    Device(DeviceCommand),
+    #[command(subcommand, after_help = device::EXAMPLES)]
+    Device(device::DeviceCommand),
     /// Show who did what, newest first
-    Audit(AuditOpts),
+    #[command(after_help = audit::EXAMPLES)]
+    Audit(audit::Opts),
     /// Get the keys or the values back from the recovery phrase, read from stdin or a hidden prompt
-    Recover(RecoverOpts),
+    #[command(after_help = recover::EXAMPLES)]
+    Recover(recover::Opts),
     /// Move the whole org to a new recovery phrase, and end every other key
-    RotateSeed {
-        /// Write the new phrase to this new file, and do not show it
-        #[arg(long, value_name = "FILE")]
-        phrase_file: Option<PathBuf>,
-    },
+    #[command(after_help = rotate_seed::EXAMPLES)]
+    RotateSeed(rotate_seed::Opts),
     /// Take the org to a team server, with its history
-    Move {
-        /// The server to move to
-        #[arg(long, value_name = "URL")]
-        server: String,
-        #[command(flatten)]
-        credentials: Credentials,
-    },
+    #[command(after_help = move_org::EXAMPLES)]
+    Move(move_org::Opts),
     /// Start a session on a server
-    Login(LoginOpts),
+    #[command(after_help = login::EXAMPLES)]
+    Login(login::Opts),
     /// End this machine's session on a server
-    Logout {
-        #[command(flatten)]
-        server: ServerChoice,
-        /// End your sessions on every machine
-        #[arg(long)]
-        all: bool,
-    },
+    #[command(after_help = logout::EXAMPLES)]
+    Logout(logout::Opts),
     /// Show who you are logged in as
-    Whoami {
-        #[command(flatten)]
-        server: ServerChoice,
-        #[command(flatten)]
-        format: Format,
-    },
+    #[command(after_help = whoami::EXAMPLES)]
+    Whoami(whoami::Opts),
 }
 
-#[derive(Args, Default)]
-pub(crate) struct Format {
-    /// Print JSON
-    #[arg(long)]
-    pub(crate) json: bool,
-}
-
-// Plain strings, because clap would repeat a value that was typed here by mistake in its error.
-#[derive(Args)]
-pub(crate) struct Variable {
-    /// The variable's name
-    pub(crate) name: String,
-    #[arg(hide = true)]
-    pub(crate) extra: Vec<String>,
-}
-
-#[derive(Args, Default)]
-pub(crate) struct AdoptOpts {
-    /// Show the plan, and change nothing
-    #[arg(long)]
-    pub(crate) dry_run: bool,
-    /// Also set up `capy_build::embed()`, for typed secrets that are checked at compile time
-    #[arg(long)]
-    pub(crate) embed: bool,
-    /// The team's server [default: local mode, with no server]
-    #[arg(long, value_name = "URL")]
-    pub(crate) server: Option<String>,
-    /// If this has to make an org, write its recovery phrase to this new file
-    #[arg(long, value_name = "FILE")]
-    pub(crate) phrase_file: Option<PathBuf>,
-    #[command(flatten)]
-    pub(crate) format: Format,
-}
-
-#[derive(Args)]
-pub(crate) struct DotenvOpts {
-    /// The program asked for whichever .env is nearest, and not for this file
-    #[arg(long)]
-    pub(crate) nearest: bool,
-    /// It has loaded a .env before
-    #[arg(long)]
-    pub(crate) again: bool,
-    /// It found no snippet in the file
-    #[arg(long)]
-    pub(crate) plaintext: bool,
-    pub(crate) path: PathBuf,
-}
-
-#[derive(Args, Default)]
-pub(crate) struct InitOpts {
-    /// The team's server [default: local mode, with no server]
-    #[arg(long, value_name = "URL")]
-    pub(crate) server: Option<String>,
-    /// Write a new org's recovery phrase to this new file, and do not show it
-    #[arg(long, value_name = "FILE")]
-    pub(crate) phrase_file: Option<PathBuf>,
-    /// Add the project to this org [default: the one that this machine has a key for]
-    #[arg(long, value_name = "ID", value_parser = checked::<OrgId>, conflicts_with = "new_org")]
-    pub(crate) org: Option<OrgId>,
-    /// Make a new org, with a new phrase
-    #[arg(long)]
-    pub(crate) new_org: bool,
-}
-
-#[derive(Args, Default)]
-pub(crate) struct SyncOpts {
-    /// In a conflict over NAME, keep this checkout's side
-    #[arg(long, value_name = "NAME", value_parser = checked::<Name>)]
-    pub(crate) ours: Vec<Name>,
-    /// In a conflict over NAME, or if its line is removed or damaged, take the server's side
-    #[arg(long, value_name = "NAME", value_parser = checked::<Name>)]
-    pub(crate) theirs: Vec<Name>,
-    /// Delete for everyone the variables whose lines were removed
-    #[arg(long)]
-    pub(crate) prune: bool,
-    /// Say what would happen, and change nothing
-    #[arg(long)]
-    pub(crate) dry_run: bool,
-    /// Fail if a push or a change to capy.lock is needed
-    #[arg(long)]
-    pub(crate) locked: bool,
-    /// After the server was restored from a backup, push back what this machine holds
-    #[arg(long, conflicts_with = "locked")]
-    pub(crate) accept_rollback: bool,
-    #[command(flatten)]
-    pub(crate) message: Message,
-}
-
-#[derive(Args)]
-pub(crate) struct PrecedenceFlag {
-    /// Let the project's values win over those already in your environment
-    #[arg(long = "override")]
-    stored_wins: bool,
-}
-
-impl PrecedenceFlag {
-    pub(crate) fn get(&self) -> Precedence {
-        if self.stored_wins { Precedence::Stored } else { Precedence::Caller }
+pub(crate) fn main() -> ExitCode {
+    let Cli { command, global, cargo } = Cli::from_process();
+    let Global { manifest_path, envs, yes, quiet, color } = global;
+    shell::configure(color.unwrap_or_else(color_from_variable), quiet);
+    let cx = Context {
+        manifest_path,
+        envs,
+        yes,
+        home: Home::locate(),
+        reporter: Arc::new(shell::Terminal),
+    };
+    let Err(error) = dispatch(&cx, command, &cargo) else { return ExitCode::SUCCESS };
+    if error.kind != ErrorKind::OutputClosed {
+        shell::error(&error);
     }
+    error.kind.into()
 }
 
-#[derive(Args)]
-pub(crate) struct ExecOpts {
-    #[command(flatten)]
-    pub(crate) precedence: PrecedenceFlag,
-    /// Mask the values in the program's output
-    #[arg(long)]
-    pub(crate) redact: bool,
-    /// Give only the secrets that this package declares
-    #[arg(long, short, value_name = "NAME")]
-    pub(crate) package: Option<String>,
-    /// The program and its arguments
-    #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM")]
-    pub(crate) words: Vec<OsString>,
-}
-
-#[derive(Subcommand)]
-pub(crate) enum EnvCommand {
-    /// List the environments
-    List(Format),
-    /// Add an environment, with the values in .env.NAME if there is such a file
-    Add {
-        /// Its name
-        #[arg(value_parser = checked::<EnvName>)]
-        name: EnvName,
-    },
-    /// Give an environment its next key, and end its deploy codes and key files
-    Rotate {
-        /// Its name
-        #[arg(value_parser = checked::<EnvName>)]
-        name: EnvName,
-    },
-    /// Remove an environment for everyone
-    Remove {
-        /// Its name
-        #[arg(value_parser = checked::<EnvName>)]
-        name: EnvName,
-    },
-}
-
-#[derive(Args)]
-pub(crate) struct ServerChoice {
-    /// The server [default: this project's]
-    #[arg(long, value_name = "URL")]
-    pub(crate) server: Option<String>,
-}
-
-#[derive(Args)]
-pub(crate) struct LoginOpts {
-    #[command(flatten)]
-    pub(crate) server: ServerChoice,
-    #[command(flatten)]
-    pub(crate) credentials: Credentials,
-}
-
-#[derive(Args)]
-pub(crate) struct Credentials {
-    /// Your address, for logging in
-    #[arg(long, value_parser = checked::<Email>)]
-    pub(crate) email: Option<Email>,
-    /// The one-time login code [default: mailed, and read from stdin or a hidden prompt]
-    #[arg(long)]
-    pub(crate) code: Option<String>,
-    /// Log in through the server's identity provider [default in a terminal, without --email]
-    #[arg(long, conflicts_with = "code")]
-    pub(crate) sso: bool,
+fn dispatch(cx: &Context, command: Command, arguments: &Arguments) -> Result<()> {
+    match command {
+        Command::Adopt(opts) => adopt::run(cx, opts),
+        Command::Init(opts) => init::run(cx, opts),
+        Command::Sync(opts) => sync::run(cx, opts),
+        Command::Status(opts) => status::run(cx, &opts),
+        Command::List(opts) => list::run(cx, &opts),
+        Command::Get(opts) => get::run(cx, &opts),
+        Command::Set(opts) => set::run(cx, opts),
+        Command::Unset(opts) => unset::run(cx, opts),
+        Command::Exec(opts) => exec::run(cx, &opts),
+        Command::Check(opts) => check::run(cx, &opts),
+        Command::Edit(opts) => edit::run(cx, &opts),
+        Command::Log(opts) => log::run(cx, &opts),
+        Command::Diff(opts) => diff::run(cx, &opts),
+        Command::Rollback(opts) => rollback::run(cx, &opts),
+        Command::Import(opts) => import::run(cx, &opts),
+        Command::Export(opts) => export::run(cx, &opts),
+        Command::Scan(opts) => scan::run(cx, &opts),
+        Command::Hooks(opts) => hooks::run(cx, &opts),
+        Command::Doctor(opts) => doctor::run(cx, &opts),
+        Command::Dotenv(opts) => dotenv::run(cx, &opts),
+        Command::Deploy(opts) => deploy::run(cx, opts),
+        Command::Env(opts) => env::run(cx, opts),
+        Command::Invite(opts) => invite::run(cx, &opts),
+        Command::Redeem(opts) => redeem::run(cx, &opts),
+        Command::Members(opts) => members::run(cx, opts),
+        Command::Kick(opts) => kick::run(cx, &opts),
+        Command::Leave => leave::run(cx),
+        Command::Device(opts) => device::run(cx, opts),
+        Command::Audit(opts) => audit::run(cx, opts),
+        Command::Recover(opts) => recover::run(cx, &opts),
+        Command::RotateSeed(opts) => rotate_seed::run(cx, &opts),
+        Command::Move(opts) => move_org::run(cx, &opts),
+        Command::Login(opts) => login::run(cx, opts),
+        Command::Logout(opts) => logout::run(cx, opts),
+        Command::Whoami(opts) => whoami::run(cx, &opts),
+        Command::Run(flag)
+        | Command::Test(flag)
+        | Command::Bench(flag)
+        | Command::Nextest(flag)
+        | Command::Clippy(flag)
+        | Command::Doc(flag)
+        | Command::Cargo(flag)
+        | Command::Build(flag) => cargo::run(cx, &flag, arguments),
+        Command::Completions { shell } => shell::raw(&help::completions(shell)),
+        Command::PreCommit => scan::pre_commit(cx),
+        Command::Merge { base, ours, theirs } => hooks::merge(&base, &ours, &theirs),
+        Command::Runner { socket, target, words } => run_as_runner(&socket, target, words),
+        Command::Values { names } => exec::values(cx, &names),
+        Command::Overrides => exec::overrides(cx),
+    }
 }

@@ -2,20 +2,22 @@
 
 use std::ffi::OsString;
 
-use clap::{Args, CommandFactory, FromArgMatches, Parser};
+use clap::{CommandFactory, FromArgMatches, Parser};
 
-use super::{Cli, Command, DotenvOpts, ExecOpts, Global, color_from_variable, examples};
-use crate::cargo;
+use super::{Cli, Command, Global, color_from_variable, help};
+use crate::commands::{dotenv, exec};
+use crate::run::cargo::Arguments;
+use crate::text;
 
 impl Cli {
-    pub(crate) fn from_process() -> Self {
+    pub(super) fn from_process() -> Self {
         // Cargo passes the subcommand's name first. Run directly, there is none.
         let mut words: Vec<OsString> = std::env::args_os().skip(1).collect();
         if words.first().is_some_and(|first| first == "capy") {
             words.remove(0);
         }
         let has_code = words.iter().any(|word| {
-            crate::shell::CODE_PREFIXES.iter().any(|start| word.to_string_lossy().contains(start))
+            text::CODE_PREFIXES.iter().any(|start| word.to_string_lossy().contains(start))
         });
         Self::parse_words(words).unwrap_or_else(|error| match has_code && error.use_stderr() {
             // clap's own message would repeat it.
@@ -24,29 +26,27 @@ impl Cli {
         })
     }
 
-    pub(super) fn parse_words(mut words: Vec<OsString>) -> Result<Self, clap::Error> {
+    pub(super) fn parse_words(mut words: Vec<OsString>) -> std::result::Result<Self, clap::Error> {
         if let Some(cli) = Self::parse_exec(&words).or_else(|| Self::parse_dotenv(&words)) {
             return Ok(cli);
         }
-        let cargo = cargo::Arguments::split_off(&mut words).unwrap_or_default();
+        let cargo = Arguments::split_off(&mut words).unwrap_or_default();
         // Help and usage errors are printed before `--color` has been read.
         let mut command = Self::command().color(color_from_variable());
-        if words.iter().any(|word| ["-h", "--help", "help"].iter().any(|flag| word == flag)) {
-            command = examples::add_to(command);
+        if words.is_empty()
+            || words.iter().any(|word| ["-h", "--help", "help"].iter().any(|flag| word == flag))
+        {
+            command = help::grouped(command);
         }
         let matches = command
             .try_get_matches_from([OsString::from("cargo-capy")].into_iter().chain(words))?;
-        let mut cli = Self { cargo, ..Self::from_arg_matches(&matches)? };
+        let cli = Self { cargo, ..Self::from_arg_matches(&matches)? };
         if cli.global.envs.len() > 1
-            && !matches!(
-                cli.command,
-                Command::Invite(_) | Command::Members { .. } | Command::Diff(_)
-            )
+            && !matches!(cli.command, Command::Invite(_) | Command::Members(_) | Command::Diff(_))
         {
             return Err(Self::command()
                 .error(clap::error::ErrorKind::ArgumentConflict, "this command takes one --env"));
         }
-        cli.global.env = cli.global.envs.first().cloned();
         Ok(cli)
     }
 
@@ -56,14 +56,13 @@ impl Cli {
         #[derive(Parser)]
         struct ExecAlone {
             #[command(flatten)]
-            opts: ExecOpts,
+            opts: exec::Opts,
             #[command(flatten)]
             global: Global,
         }
         words.first().filter(|first| *first == "exec")?;
-        let ExecAlone { opts, mut global } =
+        let ExecAlone { opts, global } =
             ExecAlone::try_parse_from(words).ok().filter(|alone| alone.global.envs.len() <= 1)?;
-        global.env = global.envs.first().cloned();
         Some(Self { command: Command::Exec(opts), global, cargo: Default::default() })
     }
 
@@ -72,7 +71,7 @@ impl Cli {
         #[derive(Parser)]
         struct DotenvAlone {
             #[command(flatten)]
-            opts: DotenvOpts,
+            opts: dotenv::Opts,
         }
         let words = words
             .strip_prefix(&["--color=never".into()])
@@ -82,17 +81,5 @@ impl Cli {
             global: Global { color: Some(clap::ColorChoice::Never), ..Global::default() },
             cargo: Default::default(),
         })
-    }
-
-    /// The script that completes `cargo-capy` in a shell.
-    pub(crate) fn completions(shell: clap_complete::Shell) -> Vec<u8> {
-        // The generators would offer the hidden commands too.
-        let (all, mut script) = (Self::command(), Vec::new());
-        let visible = all.get_subcommands().filter(|command| !command.is_hide_set()).cloned();
-        let mut command =
-            Global::augment_args(clap::Command::new("cargo-capy")).subcommands(visible);
-        clap_complete::generate(shell, &mut command, "cargo-capy", &mut script);
-        // For bash, clap_complete spells a hyphen in the program's name in two ways, and then misses its own cases.
-        String::from_utf8_lossy(&script).replace("cargo__subcmd__capy", "cargo__capy").into_bytes()
     }
 }

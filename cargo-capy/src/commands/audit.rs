@@ -1,14 +1,64 @@
 //! `audit`: who did what in the org, newest first.
 
-use capy_core::wire::{EVENTS_PER_PAGE, Event, EventFilter};
-use capy_core::{Email, OrgId};
+use std::num::NonZeroU32;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use capy_core::Email;
+use capy_core::wire::{Event, EventFilter};
+use clap::Args;
 use serde::Serialize;
 
-use crate::checkout::Checkout;
-use crate::cli::{AuditOpts, Global};
-use crate::client::Client;
-use crate::failure::Result;
-use crate::shell;
+use crate::context::Context;
+use crate::error::Result;
+use crate::ui::options::{Format, checked, examples};
+use crate::ui::shell;
+use crate::workspace::Checkout;
+use crate::{keys, text};
+
+pub(crate) const EXAMPLES: &str = examples!["cargo capy audit --since 7d --refused"];
+
+#[rustfmt::skip]
+const ACTIONS: [&str; 16] = [
+    "unlock", "push", "invite", "redeem", "kick", "set-member", "add-device", "revoke-device", "rotate-seed",
+    "create-org", "import", "read",
+    "mint-deploy", "revoke-deploy", "deploy", "rotate-env",
+];
+
+#[derive(Args)]
+pub(crate) struct Opts {
+    /// Only what this person did
+    #[arg(long, value_parser = checked::<Email>)]
+    email: Option<Email>,
+    /// Only this action
+    #[arg(long, value_parser = ACTIONS)]
+    action: Option<String>,
+    /// Only since a UTC date or time, such as 2026-12-01, or within a span, such as 7d
+    #[arg(long, value_name = "WHEN", value_parser = moment)]
+    since: Option<i64>,
+    /// Only what was refused
+    #[arg(long)]
+    refused: bool,
+    /// The next page: only events older than this id
+    #[arg(long, value_name = "ID")]
+    before: Option<String>,
+    /// How many to show
+    #[arg(long, value_name = "N", default_value = "50")]
+    limit: NonZeroU32,
+    #[command(flatten)]
+    format: Format,
+}
+
+fn moment(text: &str) -> std::result::Result<i64, String> {
+    let ago = humantime::parse_duration(text)
+        .ok()
+        .map(|span| SystemTime::now().checked_sub(span).unwrap_or(UNIX_EPOCH));
+    let at = |text: &str| humantime::parse_rfc3339_weak(text).ok();
+    let time = ago
+        .or(at(text))
+        .or(at(&format!("{text}T00:00:00")))
+        .ok_or("give a date such as 2026-12-01, or a span such as 7d")?;
+    Ok(time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs().cast_signed()))
+}
 
 #[derive(Serialize)]
 struct Listed {
@@ -20,20 +70,20 @@ struct Listed {
     refused: Option<String>,
 }
 
-pub(super) fn run(global: &Global, opts: AuditOpts) -> Result<()> {
-    let checkout = Checkout::open(global)?;
-    let client = checkout.connect()?;
-    let AuditOpts { email, action, since, refused, before, limit, format } = opts;
+pub(crate) fn run(cx: &Context, opts: Opts) -> Result<()> {
+    let checkout = Checkout::open(cx)?;
+    let client = keys::connect(&checkout)?;
+    let Opts { email, action, since, refused, before, limit, format } = opts;
     let filter = EventFilter { email, action, since, refused, before, limit: None };
 
     // One more than is shown, to know whether there is another page.
     let wanted = limit.get() as usize + 1;
-    let mut events = fetch(&client, &checkout.settings.org, filter, wanted)?;
+    let mut events = client.events_up_to(&checkout.settings.org, filter, wanted)?;
     let next = (events.len() >= wanted).then(|| events[wanted - 2].id.clone());
     events.truncate(wanted - 1);
 
     let listed = events.into_iter().map(|Event { id, time, email, action, target, refused }| {
-        Listed { id, time: shell::time(time), email, action, target, refused }
+        Listed { id, time: text::time(time), email, action, target, refused }
     });
     if format.json {
         shell::json(&listed.collect::<Vec<_>>())?;
@@ -54,26 +104,4 @@ pub(super) fn run(global: &Global, opts: AuditOpts) -> Result<()> {
         shell::note(format_args!("there are older events; pass --before {id}"));
     }
     Ok(())
-}
-
-/// Up to `wanted` events, newest first.
-pub(super) fn fetch(
-    client: &Client,
-    org: &OrgId,
-    mut filter: EventFilter,
-    wanted: usize,
-) -> Result<Vec<Event>> {
-    let mut events = Vec::new();
-    while events.len() < wanted {
-        let asked = (wanted - events.len()).min(EVENTS_PER_PAGE as usize);
-        filter.limit = asked.try_into().ok();
-        let page = client.events(org, &filter)?;
-        let is_last = page.len() < asked;
-        filter.before = page.last().map(|event| event.id.clone());
-        events.extend(page);
-        if is_last {
-            break;
-        }
-    }
-    Ok(events)
 }

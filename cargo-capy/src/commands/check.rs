@@ -5,13 +5,27 @@ use std::collections::{BTreeMap, BTreeSet};
 use capy_core::workspace::{Declarations, Manifest, Needs, Section};
 use capy_core::{EnvName, Name, Precedence, Resolved, resolve};
 use cargo_metadata::DependencyKind;
+use clap::Args;
 use serde::Serialize;
 
-use crate::checkout::{Checkout, LockFile, Members};
-use crate::cli::{Format, Global};
-use crate::failure::{Exit, Result};
-use crate::holder::{OpenedLock, Sections, open_locks};
-use crate::shell;
+use crate::context::Context;
+use crate::error::{Error, Result};
+use crate::keys::{OpenedLock, Sections, open_locks};
+use crate::text;
+use crate::ui::options::{Format, examples};
+use crate::ui::shell;
+use crate::workspace::{Checkout, LockFile, Packages};
+
+pub(crate) const EXAMPLES: &str = examples!["cargo capy check --env production"];
+
+#[derive(Args)]
+pub(crate) struct Opts {
+    /// Only this package
+    #[arg(long, short, value_name = "NAME")]
+    package: Option<String>,
+    #[command(flatten)]
+    format: Format,
+}
 
 #[derive(Default, Serialize)]
 struct Report {
@@ -28,14 +42,15 @@ struct Report {
     unused: BTreeSet<Name>,
 }
 
-pub(super) fn run(global: &Global, only: Option<&str>, format: &Format) -> Result<()> {
-    let (checkout, _) = Checkout::open(global)?.for_package(only)?;
+pub(crate) fn run(cx: &Context, Opts { package, format }: &Opts) -> Result<()> {
+    let only = package.as_deref();
+    let (checkout, _) = Checkout::open(cx)?.for_package(only)?;
     let projects = if only.is_some() { vec![checkout.clone()] } else { checkout.covered() };
     let locks = projects.into_iter().map(|each| sections(&each).map(|sections| (each, sections)));
     let locks = locks.collect::<Result<_>>()?;
-    let members = Members::list(checkout.location.root.path())?;
+    let members = Packages::list(checkout.location.root.path())?;
     let mut report = Report::default();
-    for lock in open_locks(locks, global.env.as_ref())? {
+    for lock in open_locks(locks, cx.env())? {
         let packages = packages(&lock.checkout, &members, only)?;
         report
             .check(&lock, packages, only.is_none())
@@ -50,7 +65,7 @@ pub(super) fn run(global: &Global, only: Option<&str>, format: &Format) -> Resul
 fn sections(checkout: &Checkout) -> Result<Sections> {
     let sections = checkout.lock()?.into_live_sections();
     if sections.is_empty() {
-        return Err(Exit::Failed.because(
+        return Err(Error::failed(
             format!("{} is missing or empty", checkout.shown("capy.lock")),
             "run `cargo capy sync`, and commit capy.lock",
         ));
@@ -58,11 +73,11 @@ fn sections(checkout: &Checkout) -> Result<Sections> {
     Ok(sections)
 }
 
-type Packages = BTreeMap<String, Option<Declarations>>;
+type Declared = BTreeMap<String, Option<Declarations>>;
 
 /// The project's packages that declare secrets, or that embed all of them.
-fn packages(checkout: &Checkout, members: &Members, only: Option<&str>) -> Result<Packages> {
-    let mut packages = Packages::new();
+fn packages(checkout: &Checkout, members: &Packages, only: Option<&str>) -> Result<Declared> {
+    let mut packages = Declared::new();
     for package in members
         .packages()
         .iter()
@@ -84,7 +99,7 @@ fn packages(checkout: &Checkout, members: &Members, only: Option<&str>) -> Resul
 }
 
 impl Report {
-    fn check(&mut self, lock: &OpenedLock, packages: Packages, finds_unused: bool) -> Result<()> {
+    fn check(&mut self, lock: &OpenedLock, packages: Declared, finds_unused: bool) -> Result<()> {
         let OpenedLock { checkout, sections, keys } = lock;
         let mut values = BTreeMap::new();
         for (env, section) in sections {
@@ -182,7 +197,7 @@ impl Report {
                 file.name, base.seq, locked.seq
             ));
         }
-        let unsynced = shell::list(file.unsynced(&checkout.settings.public(env)));
+        let unsynced = text::list(file.unsynced(&checkout.settings.public(env)));
         if !unsynced.is_empty() {
             self.warn(format!("{} holds unsynced plaintext, which was not checked: {unsynced}; run `cargo capy sync`", file.name));
         }
@@ -195,28 +210,27 @@ impl Report {
         }
         self.warnings.iter().for_each(shell::warn);
         if !self.unused.is_empty() {
-            shell::warn(format_args!("unused by every package: {}", shell::list(&self.unused)));
+            shell::warn(format_args!("unused by every package: {}", text::list(&self.unused)));
         }
-        let closed = shell::list(self.closed.iter().map(|(_, label)| label));
+        let closed = text::list(self.closed.iter().map(|(_, label)| label));
         if !closed.is_empty() {
             shell::warn(format_args!(
                 "with no key for {closed}, only names were checked there, as embed() does, and no values or types"
             ));
         }
         if !self.ok {
-            return Err(Exit::Failed
-                .because(
-                    format!("check found {}", shell::counted(self.errors.len(), "problem")),
-                    "",
-                )
-                .listing(self.errors));
+            return Err(Error::failed(
+                format!("check found {}", text::counted(self.errors.len(), "problem")),
+                "",
+            )
+            .listing(self.errors));
         }
         shell::status(
             "Checked",
             format_args!(
                 "{} in {}",
-                shell::counted(self.packages.len(), "package"),
-                shell::list(&self.environments)
+                text::counted(self.packages.len(), "package"),
+                text::list(&self.environments)
             ),
         );
         shell::note(

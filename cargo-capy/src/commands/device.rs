@@ -3,19 +3,38 @@
 use std::time::Duration;
 
 use capy_core::{Email, RecordId};
+use clap::Subcommand;
 use serde::Serialize;
 
-use super::invite;
-use crate::checkout::Checkout;
-use crate::cli::{DeviceCommand, Format, Global};
-use crate::failure::{Exit, Result};
-use crate::home::{Home, Slot};
-use crate::shell;
+use crate::context::Context;
+use crate::engine::{deploy_codes, invites};
+use crate::error::{Error, Result};
+use crate::home::Slot;
+use crate::keys::{self, UnlockedOrg};
+use crate::text;
+use crate::ui::options::{Format, by_id_prefix, examples};
+use crate::ui::{codes, shell};
+use crate::workspace::Checkout;
+
+pub(crate) const EXAMPLES: &str = examples!["cargo capy device revoke 1a2b3c4d"];
+
+#[derive(Subcommand)]
+pub(crate) enum DeviceCommand {
+    /// Print a code for `cargo capy redeem` on another machine of yours
+    Add,
+    /// List your machines, or as an admin everyone's
+    List(Format),
+    /// Cut one machine off, with its sessions and pending invites
+    Revoke {
+        /// Its id, or the start of it
+        id: String,
+    },
+}
 
 const CODE_LASTS: Duration = Duration::from_secs(60 * 60);
 
-pub(super) fn run(global: &Global, command: DeviceCommand) -> Result<()> {
-    let checkout = Checkout::open(global)?;
+pub(crate) fn run(cx: &Context, command: DeviceCommand) -> Result<()> {
+    let checkout = Checkout::open(cx)?;
     match command {
         DeviceCommand::Add => add(&checkout),
         DeviceCommand::List(format) => list(&checkout, &format),
@@ -24,15 +43,12 @@ pub(super) fn run(global: &Global, command: DeviceCommand) -> Result<()> {
 }
 
 fn add(checkout: &Checkout) -> Result<()> {
-    invite::require_server(checkout)?;
-    let access = checkout.unlock()?;
-    invite::print_code(
-        &access,
-        &access.client.session().email,
-        &invite::own_grant(&access)?,
-        CODE_LASTS,
-    )?;
-    invite::explain_code(CODE_LASTS);
+    invites::require_server(checkout)?;
+    let access = UnlockedOrg::unlock(checkout)?;
+    let code =
+        invites::issue(&access, &access.client.session().email, &access.grant()?, CODE_LASTS)?;
+    codes::print(&code)?;
+    codes::explain(CODE_LASTS);
     Ok(())
 }
 
@@ -45,8 +61,10 @@ fn list(checkout: &Checkout, format: &Format) -> Result<()> {
         added: String,
         current: bool,
     }
-    let (client, org) = (checkout.connect()?, &checkout.settings.org);
-    let own = Home::locate()?
+    let (client, org) = (keys::connect(checkout)?, &checkout.settings.org);
+    let own = checkout
+        .cx
+        .home()?
         .key_file(org, &client.session().user, Slot::Current)
         .ok()
         .flatten()
@@ -56,7 +74,7 @@ fn list(checkout: &Checkout, format: &Format) -> Result<()> {
         id: device.id,
         email: device.email,
         name: device.name,
-        added: shell::time(device.created),
+        added: text::time(device.created),
     });
     if format.json {
         return shell::json(&listed.collect::<Vec<_>>());
@@ -73,16 +91,15 @@ fn list(checkout: &Checkout, format: &Format) -> Result<()> {
 }
 
 fn revoke(checkout: &Checkout, start: &str) -> Result<()> {
-    let (client, org) = (checkout.connect()?, &checkout.settings.org);
-    let mut devices = client.devices(org)?;
-    devices.retain(|device| start.len() >= 4 && device.id.as_str().starts_with(start));
-    let [device] = &devices[..] else {
-        return Err(Exit::Failed.because(
+    let (client, org) = (keys::connect(checkout)?, &checkout.settings.org);
+    let devices = client.devices(org)?;
+    let Some(device) = by_id_prefix(&devices, start, |device| &device.id) else {
+        return Err(Error::failed(
             "that is not the id of exactly one device that you manage",
             "`cargo capy device list` shows them",
         ));
     };
-    super::members::warn_of_codes(
+    deploy_codes::warn_of_codes(
         checkout,
         &client,
         &device.email,

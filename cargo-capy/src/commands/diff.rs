@@ -1,16 +1,40 @@
 //! `diff`: the working copy, revisions and environments, side by side.
 
 use capy_core::{EnvName, Name, Value, Values};
+use clap::Args;
 use serde::Serialize;
 
-use crate::access::Access;
-use crate::checkout::Checkout;
-use crate::cli::{DiffOpts, Global};
-use crate::difference::{self, Difference, Kind};
-use crate::failure::{Exit, Result};
-use crate::history::{self, History};
-use crate::reading::{Reader, Source};
-use crate::shell;
+use crate::context::Context;
+use crate::engine::difference::{self, Difference, Kind};
+use crate::engine::history::{self, History};
+use crate::engine::reading::{Reader, Source};
+use crate::error::{Error, Result};
+use crate::keys::UnlockedOrg;
+use crate::text;
+use crate::ui::options::{Format, examples};
+use crate::ui::shell;
+use crate::workspace::Checkout;
+
+pub(crate) const EXAMPLES: &str = examples![
+    "cargo capy diff",
+    "cargo capy diff 12 14 --values",
+    "cargo capy diff staging production"
+];
+
+#[derive(Args)]
+pub(crate) struct Opts {
+    /// From and to: SEQ, ENV, ENV@SEQ, local or ENV@local [default: the server's newest, and local]
+    #[arg(value_name = "SIDE")]
+    sides: Vec<String>,
+    /// Show the values
+    #[arg(long)]
+    values: bool,
+    /// Exit with 1 if they differ
+    #[arg(long)]
+    exit_code: bool,
+    #[command(flatten)]
+    format: Format,
+}
 
 struct Side {
     env: EnvName,
@@ -39,11 +63,11 @@ impl Side {
             (None, None) => text.parse().ok().map(|env| (env, At::Head)),
         };
         side.map(|(env, at)| Self { env, at }).ok_or_else(|| {
-            Exit::Usage.because("that is not a side to compare", "give a revision, an environment or `local`, as in 14, production, production@14 or production@local")
+            Error::usage("that is not a side to compare", "give a revision, an environment or `local`, as in 14, production, production@14 or production@local")
         })
     }
 
-    fn read(&self, checkout: &Checkout, access: &Access) -> Result<(String, Values)> {
+    fn read(&self, checkout: &Checkout, access: &UnlockedOrg) -> Result<(String, Values)> {
         let Self { env, at } = self;
         let verified = match at {
             At::Head => history::head(checkout, access, env)?,
@@ -75,23 +99,23 @@ struct Listed<'a> {
     new: Option<&'a str>,
 }
 
-pub(super) fn run(global: &Global, opts: &DiffOpts) -> Result<()> {
-    let env = global.env_or_dev();
+pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
+    let env = cx.env_or_dev();
     let side = |env: &EnvName, at| Side { env: env.clone(), at };
-    let (from, to) = match (&opts.sides[..], &global.envs[..]) {
+    let (from, to) = match (&opts.sides[..], &cx.envs[..]) {
         ([], [from, to]) => (side(from, At::Head), side(to, At::Head)),
         ([], [] | [_]) => (side(&env, At::Head), side(&env, At::WorkingCopy)),
         ([from], [] | [_]) => (Side::parse(from, &env)?, side(&env, At::WorkingCopy)),
         ([from, to], [] | [_]) => (Side::parse(from, &env)?, Side::parse(to, &env)?),
-        _ => return Err(Exit::Usage.because("diff compares two sides", "give at most two")),
+        _ => return Err(Error::usage("diff compares two sides", "give at most two")),
     };
-    let checkout = Checkout::open(global)?;
-    let access = checkout.unlock()?;
+    let checkout = Checkout::open(cx)?;
+    let access = UnlockedOrg::unlock(&checkout)?;
     let ((from, old), (to, new)) = (from.read(&checkout, &access)?, to.read(&checkout, &access)?);
     let differences = difference::between(&old, &new);
     shell::status(
         "Comparing",
-        format_args!("{from} with {to}: {}", shell::counted(differences.len(), "difference")),
+        format_args!("{from} with {to}: {}", text::counted(differences.len(), "difference")),
     );
 
     if opts.format.json {
@@ -107,7 +131,7 @@ pub(super) fn run(global: &Global, opts: &DiffOpts) -> Result<()> {
         differences.iter().try_for_each(shell::line)?;
     }
     match opts.exit_code && !differences.is_empty() {
-        true => Err(Exit::Failed.because("the two sides differ", "")),
+        true => Err(Error::failed("the two sides differ", "")),
         false => Ok(()),
     }
 }

@@ -3,18 +3,21 @@
 use std::collections::BTreeSet;
 use std::time::SystemTime;
 
+use Verdict::{Doubt, Fine, Skipped};
 use serde::Serialize;
 
-use super::hooks;
-use crate::access::{Access, check_server};
-use crate::address::Address;
-use crate::checkout::Checkout;
-use crate::cli::{Format, Global};
-use crate::client::{Client, Connection};
-use crate::failure::{Exit, Failure, Result};
+use crate::api::{Client, Connection};
+use crate::context::Context;
+use crate::engine::sync::{Files, Scope};
+use crate::error::{Error, Result};
 use crate::home::Home;
-use crate::sync::{Files, Scope};
-use crate::{adopt, git, shell};
+use crate::keys::{UnlockedOrg, check_server};
+use crate::server_url::ServerUrl;
+use crate::sys::os;
+use crate::ui::options::{Format, examples};
+use crate::ui::shell;
+use crate::workspace::{Checkout, hooks};
+use crate::{adopt, git, text};
 
 const MAX_CLOCK_SECONDS: u64 = 120;
 const SESSION_WARNING_SECONDS: i64 = 3 * 24 * 60 * 60;
@@ -42,7 +45,8 @@ enum Verdict {
     Doubt(String, String),
     Skipped(&'static str),
 }
-use Verdict::{Doubt, Fine, Skipped};
+
+pub(crate) const EXAMPLES: &str = examples!["cargo capy doctor"];
 
 #[derive(Default)]
 struct Report(Vec<Check>);
@@ -53,7 +57,7 @@ impl Report {
             Ok(Fine(detail)) => (State::Ok, detail, None),
             Ok(Doubt(detail, fix)) => (State::Warning, detail, Some(fix)),
             Ok(Skipped(why)) => (State::Skipped, why.into(), None),
-            Err(Failure { cause, help, .. }) => {
+            Err(Error { cause, help, .. }) => {
                 (State::Error, cause, Some(help).filter(|help| !help.is_empty()))
             }
         };
@@ -76,25 +80,24 @@ impl Report {
     }
 }
 
-pub(super) fn run(global: &Global, format: &Format) -> Result<()> {
-    let (checkout, home, mut report) =
-        (Checkout::open(global)?, Home::locate()?, Report::default());
+pub(crate) fn run(cx: &Context, format: &Format) -> Result<()> {
+    let (checkout, home, mut report) = (Checkout::open(cx)?, cx.home()?, Report::default());
     let (org, address) = (&checkout.settings.org, &checkout.address);
     let time = report.step("server", Some(()), |()| {
-        check_server(&home, org, address)?;
-        if *address == Address::Local {
+        check_server(home, org, address)?;
+        if *address == ServerUrl::Local {
             return Ok((Fine("local mode".into()), None));
         }
-        Ok((Fine(format!("{address} answers")), Connection::open(&home, address)?.time()?))
+        Ok((Fine(format!("{address} answers")), Connection::open(home, address)?.time()?))
     });
     report.step("clock", time, |time| Ok((clock(time), ())));
-    let client = report.step("login", time, |_| login(&home, address));
+    let client = report.step("login", time, |_| login(home, address));
     let access = report.step("key", client, |client| {
-        Ok((Fine("it unlocks".into()), Access::unlock_with(&home, client, org)?))
+        Ok((Fine("it unlocks".into()), UnlockedOrg::unlock_with(cx, client, org)?))
     });
     let projects = checkout.covered();
     report.add("lock", locks(&projects, access.as_ref()));
-    report.add("modes", Ok(modes(&projects, &home)));
+    report.add("modes", Ok(modes(&projects, home)));
     report.add("gitignore", ignored(&checkout, &projects));
     report.add("workspace", members(&checkout));
     report.add("files", passed_over(&checkout));
@@ -113,19 +116,18 @@ pub(super) fn run(global: &Global, format: &Format) -> Result<()> {
         let state = ["ok", "warning", "error", "skipped"][*state as usize];
         let fix = fix
             .as_ref()
-            .map(|fix| format!("{:20}fix: {}\n", "", shell::inert(fix)))
+            .map(|fix| format!("{:20}fix: {}\n", "", text::escape_control(fix)))
             .unwrap_or_default();
-        format!("{state:>7}  {check:9}  {}\n{fix}", shell::inert(detail))
+        format!("{state:>7}  {check:9}  {}\n{fix}", text::escape_control(detail))
     });
     // A reader that has gone must not turn an error into a success.
     let _ = shell::try_raw(
-        if format.json { shell::to_json(&checks) } else { lines.collect() }.as_bytes(),
+        if format.json { text::to_json(&checks) } else { lines.collect() }.as_bytes(),
     );
     match checks.iter().filter(|check| check.state == State::Error).count() {
         0 => Ok(()),
         errors => {
-            Err(Exit::Failed
-                .because(format!("doctor found {}", shell::counted(errors, "problem")), ""))
+            Err(Error::failed(format!("doctor found {}", text::counted(errors, "problem")), ""))
         }
     }
 }
@@ -141,12 +143,12 @@ fn clock(server: Option<SystemTime>) -> Verdict {
     }
 }
 
-fn login(home: &Home, address: &Address) -> Result<(Verdict, Client)> {
+fn login(home: &Home, address: &ServerUrl) -> Result<(Verdict, Client)> {
     let client = Client::connect(home, address)?;
     let account = client.account()?;
     let now = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs().cast_signed());
-    let detail = format!("{}, until {}", account.email, shell::time(account.session_expires));
-    let ends_soon = *address != Address::Local
+    let detail = format!("{}, until {}", account.email, text::time(account.session_expires));
+    let ends_soon = *address != ServerUrl::Local
         && account.session_expires.saturating_sub(now) < SESSION_WARNING_SECONDS;
     Ok((
         if ends_soon { Doubt(detail, "run `cargo capy login`".into()) } else { Fine(detail) },
@@ -155,10 +157,10 @@ fn login(home: &Home, address: &Address) -> Result<(Verdict, Client)> {
 }
 
 /// The verdict on the first project that is not fine, or else on the last.
-fn locks(projects: &[Checkout], access: Option<&Access>) -> Result<Verdict> {
+fn locks(projects: &[Checkout], access: Option<&UnlockedOrg>) -> Result<Verdict> {
     let mut verdict = Skipped("there is no project here");
     for project in projects {
-        let reaches = |access: &&Access| {
+        let reaches = |access: &&UnlockedOrg| {
             !project.has_siblings() || access.keyring.reaches_project(&project.settings.project)
         };
         let found =
@@ -183,7 +185,7 @@ fn members(checkout: &Checkout) -> Result<Verdict> {
 fn passed_over(checkout: &Checkout) -> Result<Verdict> {
     let found = checkout.passed_over()?;
     let advice: BTreeSet<&str> = found.iter().map(|each| each.advice.as_str()).collect();
-    Ok(match shell::list(found.iter().map(|each| &each.file)) {
+    Ok(match text::list(found.iter().map(|each| &each.file)) {
         files if files.is_empty() => Fine("no .env file is passed over".into()),
         files => Doubt(format!("Capy passes over {files}"), Vec::from_iter(advice).join("; ")),
     })
@@ -194,7 +196,7 @@ fn readers(checkout: &Checkout) -> Verdict {
     let mut found = adopt::raw_readers(checkout);
     found.retain(|reader| reader.is_in_the_build);
     let advice: BTreeSet<&str> = found.iter().map(|each| each.recipe.as_str()).collect();
-    match shell::list(found.iter().map(|each| format!("{} in {}", each.tool, each.file))) {
+    match text::list(found.iter().map(|each| format!("{} in {}", each.tool, each.file))) {
         readers if readers.is_empty() => Fine("no crate takes a snippet for a value".into()),
         readers => Doubt(
             format!("these get snippets for values: {readers}"),
@@ -203,26 +205,26 @@ fn readers(checkout: &Checkout) -> Verdict {
     }
 }
 
-fn lock(checkout: &Checkout, access: Option<&Access>) -> Result<Verdict> {
+fn lock(checkout: &Checkout, access: Option<&UnlockedOrg>) -> Result<Verdict> {
     let sync = || "run `cargo capy sync`, and commit capy.lock".to_owned();
     if checkout.lock()?.sections.is_empty() {
-        return Err(Exit::Failed.because("capy.lock is missing or empty", sync()));
+        return Err(Error::failed("capy.lock is missing or empty", sync()));
     }
     let files = Files::read(checkout, &Scope::All)?;
     let Some(access) = access else {
         return Ok(Fine("it is well formed; its seals take a key to check".into()));
     };
-    let envs = files.survey(checkout, access, false)?;
+    let envs = files.verify(checkout, access, false)?;
     let behind = envs.iter().filter(|env| {
         env.locked.as_ref().map(|held| held.revision())
             != env.head.as_ref().map(|head| head.revision())
     });
-    Ok(match shell::list(behind.map(|env| checkout.env_label(&env.name))) {
+    Ok(match text::list(behind.map(|env| checkout.env_label(&env.name))) {
         behind if !behind.is_empty() => {
             Doubt(format!("it is behind the server in {behind}"), sync())
         }
         _ if git::top(checkout.dir()).is_some() && !git::tracks(checkout.dir(), "capy.lock") => {
-            let file = shell::quoted(&checkout.shown("capy.lock"));
+            let file = text::quoted(&checkout.shown("capy.lock"));
             Doubt("git does not track it".into(), format!("run `git add {file}`"))
         }
         _ => Fine("it is sealed, and at the server's revisions".into()),
@@ -246,32 +248,28 @@ fn private_files(projects: &[Checkout]) -> Vec<String> {
     files.into_iter().filter(exists).collect()
 }
 
-#[cfg(unix)]
 fn modes(projects: &[Checkout], home: &Home) -> Verdict {
-    use std::os::unix::fs::MetadataExt;
+    if !os::HAS_FILE_MODES {
+        return Skipped("this system has no file modes");
+    }
     let root = projects[0].workspace_dir();
     let mut paths: Vec<_> = private_files(projects).iter().map(|name| root.join(name)).collect();
     paths.push(home.path().to_owned());
     paths.extend(projects.iter().map(|each| each.dir().join(capy_core::KeyFile::DEFAULT_PATH)));
     paths.extend(home.secret_files());
-    paths.retain(|path| path.metadata().is_ok_and(|metadata| metadata.mode() & 0o077 != 0));
+    paths.retain(|path| os::is_open_to_others(path));
     let shown = paths
         .iter()
-        .map(|path| shell::quoted(&path.to_string_lossy()))
+        .map(|path| text::quoted(&path.to_string_lossy()))
         .collect::<Vec<_>>()
         .join(" ");
     match paths.len() {
         0 => Fine("only you can read the keys and working copies".into()),
         open => Doubt(
-            format!("other users have access to {}", shell::counted(open, "private path")),
+            format!("other users have access to {}", text::counted(open, "private path")),
             format!("run `chmod go-rwx {shown}`"),
         ),
     }
-}
-
-#[cfg(not(unix))]
-fn modes(_: &[Checkout], _: &Home) -> Verdict {
-    Skipped("this system has no file modes")
 }
 
 fn ignored(checkout: &Checkout, projects: &[Checkout]) -> Result<Verdict> {
@@ -283,10 +281,10 @@ fn ignored(checkout: &Checkout, projects: &[Checkout]) -> Result<Verdict> {
             "run `git rm -r --cached {}`, and then `cargo capy scan --history`",
             tracked.join(" ")
         );
-        return Err(Exit::Failed.because(format!("git tracks {}", shell::list(&tracked)), fix));
+        return Err(Error::failed(format!("git tracks {}", text::list(&tracked)), fix));
     }
     match git::mended_ignore(root, &[], &[])? {
-        Some(_) => Err(Exit::Failed.because(
+        Some(_) => Err(Error::failed(
             ".gitignore lacks some of Capy's lines",
             "run `cargo capy init`, which only adds them",
         )),

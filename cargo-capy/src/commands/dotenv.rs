@@ -10,20 +10,34 @@
 //! 4. `end`.
 
 use std::collections::BTreeSet;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use capy_core::workspace::normalize;
 use capy_core::{EnvName, Loaded, Name, Precedence, callers_value, resolve};
+use clap::Args;
 use zeroize::Zeroizing;
 
-use crate::access::{Access, LazyAccess};
-use crate::checkout::{Checkout, DotenvFile, nearby, owner_anywhere};
-use crate::cli::{DotenvOpts, Global};
-use crate::failure::{Exit, Failure, Result};
-use crate::holder::{Holder, or_from_variable};
-use crate::program::Unlocked;
-use crate::reading::{Reader, Source};
-use crate::{program, shell};
+use crate::context::{Context, or_from_variable};
+use crate::engine::reading::{Reader, Source, warn_of_unset};
+use crate::error::{Error, Result};
+use crate::keys::{KeySource, LazyOrg};
+use crate::run::program::{self, Unlocked};
+use crate::ui::shell;
+use crate::workspace::{Checkout, DotenvFile, nearby, owner_anywhere};
+
+#[derive(Args)]
+pub(crate) struct Opts {
+    /// The program asked for whichever .env is nearest, and not for this file
+    #[arg(long)]
+    nearest: bool,
+    /// It has loaded a .env before
+    #[arg(long)]
+    again: bool,
+    /// It found no snippet in the file
+    #[arg(long)]
+    plaintext: bool,
+    path: PathBuf,
+}
 
 type Text = Zeroizing<String>;
 type Variables = Vec<(Name, Text, Text)>;
@@ -41,10 +55,10 @@ impl From<Variables> for Answer {
     }
 }
 
-pub(super) fn run(opts: &DotenvOpts) -> Result<()> {
+pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
     let path =
-        std::path::absolute(&opts.path).map_err(|error| Failure::io("find", &opts.path, &error))?;
-    let Answer { variables, yielding } = answer(&normalize(&path), opts)?;
+        std::path::absolute(&opts.path).map_err(|error| Error::io("find", &opts.path, &error))?;
+    let Answer { variables, yielding } = answer(cx, &normalize(&path), opts)?;
     let yielding = Vec::from_iter(yielding.iter().map(Name::as_str)).join(" ");
     let mut fields = vec![if variables.is_some() { "values" } else { "plaintext" }, &yielding];
     for (name, value, overriding) in variables.iter().flatten() {
@@ -78,7 +92,7 @@ impl Outer {
     fn gave<'a>(
         &self,
         names: impl Iterator<Item = &'a Name>,
-        access: &mut LazyAccess,
+        access: &mut LazyOrg,
     ) -> Result<BTreeSet<Name>> {
         let mut names: BTreeSet<Name> =
             names.filter(|name| std::env::var_os(name.as_str()).is_some()).cloned().collect();
@@ -95,10 +109,10 @@ impl Outer {
     }
 }
 
-fn answer(path: &Path, opts: &DotenvOpts) -> Result<Answer> {
-    let mut access = LazyAccess::default();
-    let Some((owner, own_env)) = owner_anywhere(path)? else {
-        return for_other_file(path, opts, &mut access);
+fn answer(cx: &Context, path: &Path, opts: &Opts) -> Result<Answer> {
+    let mut access = LazyOrg::default();
+    let Some((owner, own_env)) = owner_anywhere(cx, path)? else {
+        return for_other_file(cx, path, opts, &mut access);
     };
     // dev's file stands for the environment that was chosen, and any other for its own.
     let mut wanted = if own_env.is_dev() { or_from_variable(None)? } else { Some(own_env.clone()) };
@@ -109,9 +123,9 @@ fn answer(path: &Path, opts: &DotenvOpts) -> Result<Answer> {
             checkout = given.project.clone();
         }
         let env = wanted.get_or_insert_with(|| id.env.clone());
-        let is_given = checkout.project_id(env) == *id;
+        let is_given = checkout.env_id(env) == *id;
         // A package that declares its secrets was given only those.
-        if is_given && (package.is_none() || !Access::is_held(&checkout.settings.org)) {
+        if is_given && (package.is_none() || !checkout.holds_key()) {
             return Ok(already_loaded(&checkout, env)?.into());
         }
         if own_env.is_dev() && !env.is_dev() && Source::find(&checkout, env).is_err() {
@@ -122,21 +136,21 @@ fn answer(path: &Path, opts: &DotenvOpts) -> Result<Answer> {
             outer = None;
         }
     }
-    let holder = Holder::choose(&checkout, wanted.as_ref())?;
-    if opts.plaintext && holder.env == own_env && checkout.dir() == owner.dir() {
+    let key_source = KeySource::choose(&checkout, wanted.as_ref())?;
+    if opts.plaintext && key_source.env == own_env && checkout.dir() == owner.dir() {
         let file = checkout.working_copy(&own_env);
         let names = file.iter().flat_map(|file| file.entries().keys());
         let yielding = outer.map(|outer| outer.gave(names, &mut access)).transpose()?;
         return Ok(Answer { variables: None, yielding: yielding.unwrap_or_default() });
     }
-    let reader = Reader::for_program(&checkout, holder, &mut access)?;
+    let reader = Reader::for_program(&checkout, key_source, &mut access)?;
     let values = reader.with_overrides(&checkout)?;
     let yielding =
         outer.map(|outer| outer.gave(values.keys(), &mut access)).transpose()?.unwrap_or_default();
     let process = |name: &str| std::env::var_os(name).filter(|_| !yielding.contains(name));
     let callers = resolve(&values, &process, Precedence::Caller)?;
     let mut stored = resolve(&values, &process, Precedence::Stored)?;
-    program::warn_of_unset(callers.unset.iter());
+    warn_of_unset(cx, callers.unset.iter());
     let variable = |name: &Name| {
         let (name, overriding) = stored.values.remove_entry(name)?;
         let value = callers.values.get(&name).unwrap_or(&overriding).clone();
@@ -147,14 +161,14 @@ fn answer(path: &Path, opts: &DotenvOpts) -> Result<Answer> {
 }
 
 /// A file that is no working copy, such as a fixture.
-fn for_other_file(path: &Path, opts: &DotenvOpts, access: &mut LazyAccess) -> Result<Answer> {
+fn for_other_file(cx: &Context, path: &Path, opts: &Opts, access: &mut LazyOrg) -> Result<Answer> {
     if !opts.plaintext {
-        return Err(Exit::Failed.because(
+        return Err(Error::failed(
             "it is not the working copy of any project here",
             "run the program in its checkout, or start it with `cargo capy exec` and without this file",
         ));
     }
-    let here = nearby(&Global::default()).ok().flatten();
+    let here = nearby(cx).ok().flatten();
     let outer = here.and_then(|here| Outer::in_workspace_of(&here));
     let outer = outer.filter(|outer| outer.loaded.id.env.is_dev() && !opts.again && !opts.nearest);
     let file = DotenvFile::read(path.to_owned(), String::new());

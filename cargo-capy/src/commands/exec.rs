@@ -1,37 +1,63 @@
 //! `exec`, which becomes a program, and the hidden commands that answer a program which asks by itself.
 //! Built programs rely on those arguments and that output.
 
+use std::ffi::OsString;
+
 use capy_core::dotenv::Entry;
 use capy_core::{Name, Precedence};
+use clap::Args;
 use zeroize::Zeroizing;
 
-use crate::checkout::{Checkout, DotenvFile, locate, start_dir};
-use crate::cli::{ExecOpts, Global};
-use crate::failure::Result;
-use crate::leaks::{Needles, redact};
-use crate::program::{self, Supply};
-use crate::{shell, wait};
+use crate::context::Context;
+use crate::error::Result;
+use crate::leaks::Needles;
+use crate::run::program::{self, ResolvedEnv};
+use crate::run::{cargo, redact};
+use crate::sys::process;
+use crate::text;
+use crate::ui::options::{PrecedenceFlag, examples};
+use crate::ui::shell;
+use crate::workspace::{Checkout, DotenvFile, locate, start_dir};
 
-pub(super) fn run(global: &Global, opts: &ExecOpts) -> Result<()> {
-    let (checkout, declared) = Checkout::open(global)?.for_package(opts.package.as_deref())?;
+pub(crate) const EXAMPLES: &str = examples![
+    "cargo capy exec -- sqlx migrate run",
+    "cargo capy exec --redact --env production -- ./deploy.sh"
+];
+
+#[derive(Args)]
+pub(crate) struct Opts {
+    #[command(flatten)]
+    precedence: PrecedenceFlag,
+    /// Mask the values in the program's output
+    #[arg(long)]
+    redact: bool,
+    /// Give only the secrets that this package declares
+    #[arg(long, short, value_name = "NAME")]
+    package: Option<String>,
+    /// The program and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM")]
+    words: Vec<OsString>,
+}
+
+pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
+    let (checkout, declared) = Checkout::open(cx)?.for_package(opts.package.as_deref())?;
     if program::is_blank(&checkout)? {
-        let folders = shell::list(checkout.all().iter().skip(1).map(Checkout::folder_label));
+        let folders = text::list(checkout.all().iter().skip(1).map(Checkout::folder_label));
         shell::warn(format_args!(
             "the workspace's root has no values; pass -p PACKAGE, or run this in {folders}"
         ));
     }
     let matters =
         |name: &Name| declared.as_ref().is_none_or(|declared| declared.contains_key(name));
-    let supply =
-        Supply::unlock(&checkout, global.env_to_run()?.as_ref(), opts.precedence.get(), matters)?;
+    let resolved_env =
+        ResolvedEnv::unlock(&checkout, cx.env_to_run()?.as_ref(), opts.precedence.get(), matters)?;
     if opts.package.is_none() {
-        program::unread_warning(&checkout, &start_dir(global)?, supply.env())
+        program::unread_warning(&checkout, &start_dir(cx)?, resolved_env.env())
             .iter()
             .for_each(shell::warn);
     }
-    let additions = supply.for_program(opts.package.as_deref().zip(declared.as_ref()))?;
-    if matches!(&opts.words[..], [cargo, verb, ..] if cargo == "cargo" && crate::cargo::is_verb(verb))
-    {
+    let additions = resolved_env.for_program(opts.package.as_deref().zip(declared.as_ref()))?;
+    if matches!(&opts.words[..], [cargo, verb, ..] if cargo == "cargo" && cargo::is_verb(verb)) {
         shell::note(format_args!(
             "every build script sees the values this way; `cargo capy {}` keeps them from those",
             opts.words[1].display()
@@ -41,8 +67,8 @@ pub(super) fn run(global: &Global, opts: &ExecOpts) -> Result<()> {
     if !opts.redact {
         match additions.replace_with(&mut command)? {}
     }
-    let secrets = supply.secrets(&checkout.settings.public(supply.env()));
-    let short = shell::list(
+    let secrets = resolved_env.secrets(&checkout.settings.public(resolved_env.env()));
+    let short = text::list(
         secrets
             .iter()
             .filter(|(_, text)| (1..redact::SHORTEST).contains(&text.trim().len()))
@@ -56,31 +82,28 @@ pub(super) fn run(global: &Global, opts: &ExecOpts) -> Result<()> {
         redact::SHORTEST,
     );
     additions.apply(&mut command);
-    wait::end_like(
+    process::end_like(
         redact::run(command, &needles)
             .map_err(|error| additions.cannot_run(&opts.words[0], &error))?,
     )
 }
 
 /// Prints `NAME=value\0` for `capy-runtime`.
-pub(super) fn values(global: &Global, names: &[Name]) -> Result<()> {
+pub(crate) fn values(cx: &Context, names: &[Name]) -> Result<()> {
     let names: std::collections::BTreeSet<&Name> = names.iter().collect();
-    let supply = Supply::unlock(
-        &Checkout::open(global)?,
-        global.env.as_ref(),
-        Precedence::Caller,
-        |name| names.contains(name),
-    )?;
+    let resolved_env =
+        ResolvedEnv::unlock(&Checkout::open(cx)?, cx.env(), Precedence::Caller, |name| {
+            names.contains(name)
+        })?;
     let pair = |(name, text): (&String, &Zeroizing<String>)| {
         shell::raw(Zeroizing::new([name, "=", text, "\0"].concat()).as_bytes())
     };
-    supply.only(|_| true).0.iter().try_for_each(pair)
+    resolved_env.only(|_| true).0.iter().try_for_each(pair)
 }
 
 /// Prints `.env.local` for release 0.1 of `capy-runtime`: `NAME=text`, `NAME$template` or `NAME snippet`, each with a NUL.
-pub(super) fn overrides(global: &Global) -> Result<()> {
-    let file =
-        DotenvFile::read(locate(global)?.root.dir().join(".env.local"), ".env.local".into())?;
+pub(crate) fn overrides(cx: &Context) -> Result<()> {
+    let file = DotenvFile::read(locate(cx)?.root.dir().join(".env.local"), ".env.local".into())?;
     for (name, entry) in file.entries() {
         let (kind, text) = match entry {
             Entry::Plain(value) => (if value.is_template() { "$" } else { "=" }, value.expose()),

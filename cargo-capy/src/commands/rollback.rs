@@ -1,22 +1,43 @@
 //! `rollback`: a new revision with an earlier one's values.
 
 use capy_core::merge::risks;
+use clap::Args;
 
-use super::variables::parse_name;
-use crate::checkout::Checkout;
-use crate::cli::{Global, RollbackOpts};
-use crate::failure::{Exit, Result};
-use crate::history::{self, History};
-use crate::{difference, given_code, prompt, shell, sync};
+use crate::context::Context;
+use crate::engine::history::{self, History};
+use crate::engine::{difference, sync};
+use crate::error::{Error, Result};
+use crate::keys::{UnlockedOrg, deploy_code};
+use crate::text;
+use crate::ui::options::{Message, examples, parse_name};
+use crate::ui::prompt::{self, Need};
+use crate::ui::{questions, shell};
+use crate::workspace::Checkout;
 
-pub(super) fn run(global: &Global, opts: &RollbackOpts) -> Result<()> {
+pub(crate) const EXAMPLES: &str = examples!["cargo capy rollback 12 STRIPE_KEY"];
+
+#[derive(Args)]
+pub(crate) struct Opts {
+    /// The revision to go back to
+    seq: u32,
+    /// Only these variables [default: all]
+    #[arg(value_name = "NAME")]
+    names: Vec<String>,
+    /// Show what would change, and push nothing
+    #[arg(long)]
+    dry_run: bool,
+    #[command(flatten)]
+    message: Message,
+}
+
+pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
     let names = opts.names.iter().map(|name| parse_name(name)).collect::<Result<Vec<_>>>()?;
-    let (checkout, env, seq) = (Checkout::open(global)?, global.env_or_dev(), opts.seq);
-    given_code::refuse_push(Some(&checkout.settings.org))?;
-    let access = checkout.unlock()?;
+    let (checkout, env, seq) = (Checkout::open(cx)?, cx.env_or_dev(), opts.seq);
+    deploy_code::refuse_push(cx, Some(&checkout.settings.org))?;
+    let access = UnlockedOrg::unlock(&checkout)?;
     let head = history::head(&checkout, &access, &env)?;
     if head.revision().removed {
-        return Err(Exit::Failed.because(
+        return Err(Error::failed(
             format!("{env} was removed"),
             format!("run `cargo capy env add {env}`, and then this again"),
         ));
@@ -27,8 +48,10 @@ pub(super) fn run(global: &Global, opts: &RollbackOpts) -> Result<()> {
         names.iter().find(|name| !now.contains_key(*name) && !then.contains_key(*name))
     {
         let cause = format!("neither revision {seq} of {env} nor the newest has {name}");
-        return Err(Exit::Failed
-            .because(cause, format!("`cargo capy log {name} --env {env}` shows when it changed")));
+        return Err(Error::failed(
+            cause,
+            format!("`cargo capy log {name} --env {env}` shows when it changed"),
+        ));
     }
     let mut differences = difference::between(now, then);
     differences.retain(|each| names.is_empty() || names.contains(&each.name));
@@ -46,10 +69,11 @@ pub(super) fn run(global: &Global, opts: &RollbackOpts) -> Result<()> {
     let mut risks = risks(then, &[now]);
     risks.retain(|risk| differences.iter().any(|each| each.name == *risk.name()));
     risks.iter().for_each(shell::warn);
-    let question = format!("Push {} to {env}?", shell::counted(differences.len(), "change"));
-    if !global.yes && (prompt::is_possible() || !risks.is_empty()) && !prompt::confirm(&question)? {
-        return Err(Exit::NeedsDecision.because("nothing was pushed", "pass --yes to roll back"));
+    let question = format!("Push {} to {env}?", text::counted(differences.len(), "change"));
+    let need = if risks.is_empty() { Need::YesInTerminal } else { Need::Yes };
+    if !prompt::confirm(&question, cx.yes, need)? {
+        return Err(Error::needs_decision("nothing was pushed", "pass --yes to roll back"));
     }
     let message = opts.message.text.clone().unwrap_or(format!("Roll back to revision {seq}"));
-    sync::push_reviewed(&checkout, Some(access), &env, &differences, Some(message), global.yes)
+    sync::push_reviewed(&checkout, Some(access), &env, &differences, Some(message), questions::ask)
 }

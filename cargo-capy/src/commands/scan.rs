@@ -1,30 +1,73 @@
 //! `scan`: finds the project's real values in the tree, the index or git's history.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use capy_core::EnvName;
+use capy_core::workspace::Location;
+use clap::Args;
 use serde::Serialize;
 
-use crate::checkout::{Checkout, Exempt, FileKind};
-use crate::cli::{Global, ScanOpts};
-use crate::failure::{Exit, Result};
-use crate::leaks::{Finding, Form, Needles, Search, Secret, secrets};
-use crate::{git, plain_setting, shell};
+use crate::context::Context;
+use crate::engine::secrets::{Secret, secrets};
+use crate::error::{Error, Result};
+use crate::leaks::{Finding, Form, Needles, Search, plain_setting};
+use crate::ui::options::{Format, examples};
+use crate::ui::shell;
+use crate::workspace::{Checkout, Exempt, FileKind, hooks};
+use crate::{git, text};
+
+pub(crate) const EXAMPLES: &str = examples!["cargo capy scan --history"];
+
+#[derive(Args, Default)]
+pub(crate) struct Opts {
+    /// Files or folders [default: all of the repository that git does not ignore]
+    #[arg(value_name = "PATH", conflicts_with_all = ["staged", "history"])]
+    paths: Vec<PathBuf>,
+    /// The files that the next commit adds or changes, as the index has them
+    #[arg(long, conflicts_with = "history")]
+    staged: bool,
+    /// Every commit of every branch, with its message
+    #[arg(long)]
+    history: bool,
+    #[command(flatten)]
+    format: Format,
+}
 
 /// A shorter value is found by chance.
 const SHORTEST: usize = 8;
 /// Past this many findings of one name, they are summed up.
 const MAX_LISTED: usize = 20;
 
-pub(super) fn run(global: &Global, opts: &ScanOpts) -> Result<()> {
-    scan(&Checkout::open(global)?, global.env.as_ref(), opts)
+pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
+    scan(&Checkout::open(cx)?, cx.env(), opts)
 }
 
-pub(super) fn scan(checkout: &Checkout, only: Option<&EnvName>, opts: &ScanOpts) -> Result<()> {
+/// `__pre-commit`, which installed hooks rely on. Git runs it in the repository's root.
+pub(crate) fn pre_commit(cx: &Context) -> Result<()> {
+    let top = std::env::current_dir().map_err(|error| Error::io("find", Path::new("."), &error))?;
+    // A branch from before Capy has nothing to scan for.
+    for manifest in hooks::manifests(&top)
+        .iter()
+        .map(|manifest| top.join(manifest))
+        .filter(|manifest| manifest.exists())
+    {
+        let scan = || match Checkout::at(cx, Location::of_manifest(&manifest)?)? {
+            Some(checkout) => scan(&checkout, None, &Opts { staged: true, ..Opts::default() }),
+            None => Ok(()),
+        };
+        scan().map_err(|failure| Error {
+            help: format!("{}; `git commit --no-verify` commits without this scan", failure.help),
+            ..failure
+        })?;
+    }
+    Ok(())
+}
+
+fn scan(checkout: &Checkout, only: Option<&EnvName>, opts: &Opts) -> Result<()> {
     let top = git::top(checkout.workspace_dir());
     if top.is_none() && (opts.staged || opts.history) {
-        return Err(Exit::Failed.because(
+        return Err(Error::failed(
             "this workspace is not in a git repository",
             "leave out --staged and --history",
         ));
@@ -49,7 +92,8 @@ pub(super) fn scan(checkout: &Checkout, only: Option<&EnvName>, opts: &ScanOpts)
     };
     // What the user names is read whatever the settings say.
     let is_exempt = |path: &Path| opts.paths.is_empty() && exempt.covers(path);
-    let search = Search { needles, public_in: &public_in, is_exempt: &is_exempt, top };
+    let search =
+        Search { cx: &checkout.cx, needles, public_in: &public_in, is_exempt: &is_exempt, top };
     let (mut found, place, help) = match (opts.staged, opts.history) {
         (true, _) => (
             search.staged()?,
@@ -81,26 +125,28 @@ pub(super) fn scan(checkout: &Checkout, only: Option<&EnvName>, opts: &ScanOpts)
             kind: if finding.name.is_some() { "value" } else { "dotenv" },
             finding,
         });
-        let _ = shell::try_raw(shell::to_json(&listed.collect::<Vec<_>>()).as_bytes());
+        let _ = shell::try_raw(text::to_json(&listed.collect::<Vec<_>>()).as_bytes());
     } else {
         // A reader that has gone must not turn a finding into a success.
         let _ = shell::try_raw(
             summed_up(&found)
                 .into_iter()
-                .map(|line| shell::inert(line) + "\n")
+                .map(|line| text::escape_control(line) + "\n")
                 .collect::<String>()
                 .as_bytes(),
         );
     }
     propose_public(&secrets, &found);
     if !found.is_empty() {
-        return Err(Exit::Failed
-            .because(format!("found {} in {place}", shell::counted(found.len(), "leak")), help));
+        return Err(Error::failed(
+            format!("found {} in {place}", text::counted(found.len(), "leak")),
+            help,
+        ));
     }
     let sought = secrets.iter().filter(|each| each.text.trim().len() >= SHORTEST).count();
     shell::status(
         "Scanned",
-        format_args!("{place} for {}, and found none", shell::counted(sought, "present value")),
+        format_args!("{place} for {}, and found none", text::counted(sought, "present value")),
     );
     Ok(())
 }
@@ -115,9 +161,9 @@ fn summed_up(found: &[Finding]) -> Vec<String> {
         Some(format!(
             "the value of {} is in {} of {}, such as {}; --json lists them all",
             name.as_ref()?,
-            shell::counted(findings.len(), "line"),
-            shell::counted(files.len(), "file"),
-            shell::list(findings.iter().take(3).map(|each| place_of(each))),
+            text::counted(findings.len(), "line"),
+            text::counted(files.len(), "file"),
+            text::list(findings.iter().take(3).map(|each| place_of(each))),
         ))
     });
     found

@@ -3,13 +3,16 @@
 use capy_core::{EnvId, EnvName, Name, OrgId, ProjectId, VerifiedRevision};
 use serde::Serialize;
 
-use crate::access::LazyAccess;
-use crate::checkout::{Checkout, PassedOver};
-use crate::cli::{Format, Global};
-use crate::exposed::{self, Exposed};
-use crate::failure::Result;
-use crate::shell;
-use crate::sync::{self, Change, Env, Files, no_such_env};
+use crate::context::Context;
+use crate::engine::former_members::{self, KnownValues};
+use crate::engine::sync::{self, Change, Env, Files};
+use crate::error::Result;
+use crate::keys::LazyOrg;
+use crate::ui::options::{Format, examples};
+use crate::ui::{known_values, shell};
+use crate::workspace::{Checkout, PassedOver, no_such_env};
+
+pub(crate) const EXAMPLES: &str = examples!["cargo capy status --json"];
 
 #[derive(Serialize)]
 struct Report<'a> {
@@ -20,7 +23,7 @@ struct Report<'a> {
     own: ProjectReport,
     /// From the workspace's root, its other projects.
     projects: Vec<ProjectReport>,
-    exposed: Vec<Exposed>,
+    exposed: Vec<KnownValues>,
     passed_over: Vec<PassedOver>,
 }
 
@@ -53,15 +56,15 @@ struct ChangeReport {
     change: Change,
 }
 
-pub(super) fn run(global: &Global, format: &Format) -> Result<()> {
-    let (checkout, mut access) = (Checkout::open(global)?, LazyAccess::default());
+pub(crate) fn run(cx: &Context, format: &Format) -> Result<()> {
+    let (checkout, mut access) = (Checkout::open(cx)?, LazyOrg::default());
     let (mut projects, mut shown) = (Vec::new(), Vec::new());
-    for project in sync::within_reach(checkout.covered(), &mut access, global.env.as_ref())? {
-        let report = ProjectReport::of(&project, &mut access, global.env.as_ref(), &mut shown);
+    for project in sync::within_reach(checkout.covered(), &mut access, cx.env())? {
+        let report = ProjectReport::of(&project, &mut access, cx.env(), &mut shown);
         projects.push(report.map_err(|failure| project.blame(failure))?);
     }
     let exposed =
-        exposed::find(&checkout, checkout.unlock_once(&mut access)?, |_, id| shown.contains(id))?;
+        former_members::find(&checkout, access.get(&checkout)?, |_, id| shown.contains(id))?;
     let mut own = match projects[0].project == checkout.settings.project {
         true => projects.remove(0),
         false => ProjectReport::empty(&checkout),
@@ -84,7 +87,7 @@ pub(super) fn run(global: &Global, format: &Format) -> Result<()> {
     if !report.own.in_sync {
         shell::note("run `cargo capy sync`");
     }
-    exposed::print(&checkout, &report.exposed)
+    known_values::print(&checkout, &report.exposed)
 }
 
 impl ProjectReport {
@@ -101,13 +104,13 @@ impl ProjectReport {
     /// Adds each environment that it looks at to `seen`.
     fn of(
         checkout: &Checkout,
-        access: &mut LazyAccess,
+        access: &mut LazyOrg,
         only: Option<&EnvName>,
         seen: &mut Vec<EnvId>,
     ) -> Result<Self> {
         let files = Files::read(checkout, &only.cloned().into())?;
-        let envs = files.survey(checkout, checkout.unlock_once(access)?, false)?;
-        seen.extend(envs.iter().map(|env| checkout.project_id(&env.name)));
+        let envs = files.verify(checkout, access.get(checkout)?, false)?;
+        seen.extend(envs.iter().map(|env| checkout.env_id(&env.name)));
         let mut environments: Vec<_> =
             envs.iter().map(|env| EnvReport::of(checkout, env)).collect();
         environments.retain(|env| {

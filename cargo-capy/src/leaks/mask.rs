@@ -10,7 +10,7 @@ use super::Needles;
 /// The most of a secret's start that a pause can let through.
 const MAX_RELEASED_BYTES: usize = 3;
 
-pub(super) struct Masker<'a, T> {
+pub(crate) struct Masker<'a, T> {
     needles: &'a Needles<T>,
     /// The end of the stream so far, as far as it may be the start of a secret.
     held: Zeroizing<Vec<u8>>,
@@ -19,19 +19,19 @@ pub(super) struct Masker<'a, T> {
 }
 
 impl<'a, T: Display> Masker<'a, T> {
-    pub(super) fn new(needles: &'a Needles<T>) -> Self {
+    pub(crate) fn new(needles: &'a Needles<T>) -> Self {
         Self { needles, held: Zeroizing::default(), done: 0 }
     }
 
     /// Masks a whole text.
-    pub(super) fn apply(needles: &'a Needles<T>, text: &str) -> String {
+    pub(crate) fn apply(needles: &'a Needles<T>, text: &str) -> String {
         let mut out = Vec::new();
         Self::new(needles).push(text.as_bytes(), true, &mut out);
         String::from_utf8_lossy(&out).into_owned()
     }
 
     /// Adds to `out` all that is now certain.
-    pub(super) fn push(&mut self, more: &[u8], is_last: bool, out: &mut Vec<u8>) {
+    pub(crate) fn push(&mut self, more: &[u8], is_last: bool, out: &mut Vec<u8>) {
         self.held.extend_from_slice(more);
         let hits = self.needles.find(&self.held);
         let certain = if is_last { self.held.len() } else { hits.open_from };
@@ -48,12 +48,12 @@ impl<'a, T: Display> Masker<'a, T> {
     }
 
     /// Whether a few bytes are held, as when a prompt happens to end like a secret starts.
-    pub(super) fn holds_a_little(&self) -> bool {
+    pub(crate) fn holds_a_little(&self) -> bool {
         self.done < self.held.len() && self.held.len() <= MAX_RELEASED_BYTES
     }
 
     /// Lets those through. If the secret does follow, the rest of it is still masked.
-    pub(super) fn release(&mut self, out: &mut Vec<u8>) {
+    pub(crate) fn release(&mut self, out: &mut Vec<u8>) {
         out.extend_from_slice(&self.held[self.done..]);
         self.done = self.held.len();
     }

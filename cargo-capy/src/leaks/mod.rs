@@ -3,12 +3,11 @@
 mod mask;
 mod needles;
 mod objects;
-pub(crate) mod redact;
+pub(crate) mod plain_setting;
 mod search;
-mod secrets;
 mod spellings;
 
+pub(crate) use mask::Masker;
 pub(crate) use needles::Needles;
 pub(crate) use search::{Finding, Search};
-pub(crate) use secrets::{Secret, secrets};
 pub(crate) use spellings::Form;

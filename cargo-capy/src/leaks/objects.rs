@@ -5,9 +5,9 @@ use std::ops::Range;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use crate::checkout::FileKind;
-use crate::failure::{Exit, Failure, Result};
+use crate::error::{Error, Result};
 use crate::git;
+use crate::workspace::FileKind;
 
 pub(super) struct Object {
     pub(super) id: String,
@@ -43,8 +43,8 @@ impl Object {
     }
 }
 
-fn failed(why: impl std::fmt::Display) -> Failure {
-    Exit::Failed.because(
+fn failed(why: impl std::fmt::Display) -> Error {
+    Error::failed(
         format!("git cannot give the objects to scan: {why}"),
         "check that `git status` and `git fsck` work here",
     )

@@ -16,9 +16,9 @@ use serde::Serialize;
 use super::mask::Masker;
 use super::spellings::Form;
 use super::{Needles, objects};
-use crate::failure::{Exit, Result};
+use crate::context::Context;
+use crate::error::{Error, Result};
 use crate::git;
-use crate::progress::Progress;
 
 const CHUNK_BYTES: u64 = 256 << 10;
 
@@ -35,6 +35,7 @@ pub(crate) struct Finding {
 }
 
 pub(crate) struct Search<'a> {
+    pub(crate) cx: &'a Context,
     pub(crate) needles: Needles<Name>,
     /// For a file that must not hold plaintext, the names that it may show all the same.
     pub(crate) public_in: &'a (dyn Fn(&Path) -> Option<BTreeSet<Name>> + Sync),
@@ -139,7 +140,7 @@ impl Search<'_> {
             .filter_entry(|entry| entry.file_name() != ".git");
 
         let (found, progress) =
-            (Mutex::new((Vec::new(), Vec::new())), Progress::new("Scanning", None));
+            (Mutex::new((Vec::new(), Vec::new())), self.cx.progress("Scanning", None));
         walk.build_parallel().run(|| {
             let (found, progress, mut buffer) =
                 (&found, &progress, Vec::with_capacity(2 * CHUNK_BYTES as usize));
@@ -172,12 +173,11 @@ impl Search<'_> {
         });
         match found.into_inner().unwrap_or_else(PoisonError::into_inner) {
             (findings, unread) if unread.is_empty() => Ok(findings),
-            (_, unread) => Err(Exit::Failed
-                .because(
-                    "some files cannot be scanned",
-                    "check that they exist and are readable, or have git ignore them",
-                )
-                .listing(unread)),
+            (_, unread) => Err(Error::failed(
+                "some files cannot be scanned",
+                "check that they exist and are readable, or have git ignore them",
+            )
+            .listing(unread)),
         }
     }
 
@@ -196,7 +196,7 @@ impl Search<'_> {
         commit_of: impl Fn(&str) -> Option<String>,
     ) -> Result<Vec<Finding>> {
         let (mut found, mut buffer, progress) =
-            (Vec::new(), Vec::new(), Progress::new("Scanning", None));
+            (Vec::new(), Vec::new(), self.cx.progress("Scanning", None));
         objects::read_each(self.top, list, |object, input| {
             // Asked of git only once something is found. If git cannot say, every line counts.
             let added = LazyCell::new(|| object.added_lines(self.top));

@@ -6,12 +6,14 @@ use capy_core::text::read_file;
 use capy_core::{EnvKey, EnvName, MAX_FILE_BYTES};
 use zeroize::Zeroizing;
 
-use super::tokens::present_key;
-use crate::checkout::Checkout;
-use crate::commands::init::stage_ignore;
-use crate::failure::{Exit, Failure, Result};
-use crate::files::{self, Staged};
-use crate::{git, home, shell};
+use crate::engine::deploy_codes;
+use crate::error::{Error, Result};
+use crate::git;
+use crate::keys::UnlockedOrg;
+use crate::sys::files::{self, Staged};
+use crate::ui::shell;
+use crate::workspace::Checkout;
+use crate::workspace::ignores::stage_ignore;
 
 /// A place for a key. The file is 0600 from its first moment, and replaces a link without following it.
 pub(super) struct KeySlot {
@@ -22,12 +24,12 @@ impl KeySlot {
     pub(super) fn prepare(path: &Path) -> Result<Self> {
         let (dir, name) = (path.parent().unwrap_or(path), path.file_name().unwrap_or_default());
         if git::tracks(dir, &name.to_string_lossy()) {
-            return Err(Exit::Failed.because(
+            return Err(Error::failed(
                 format!("git tracks {}, so the key would be committed", path.display()),
                 "take it out with `git rm --cached`, and if it ever held a key, run `cargo capy env rotate`",
             ));
         }
-        tempfile::tempfile_in(dir).map_err(|error| Failure::io("write", path, &error))?;
+        tempfile::tempfile_in(dir).map_err(|error| Error::io("write", path, &error))?;
         Ok(Self { path: path.to_owned() })
     }
 
@@ -35,25 +37,24 @@ impl KeySlot {
         let text = Zeroizing::new([&key.expose_hex(), "\n"].concat());
         files::remove_if_present(&self.path)?;
         files::create_private(&self.path, text.as_bytes())
-            .map_err(|error| Failure::io("write", &self.path, &error))
+            .map_err(|error| Error::io("write", &self.path, &error))
     }
 }
 
 /// `deploy --key-file`.
 pub(super) fn issue(checkout: &Checkout, env: &EnvName, given: &Path) -> Result<()> {
-    let absolute =
-        std::path::absolute(given).map_err(|error| Failure::io("write", given, &error))?;
+    let absolute = std::path::absolute(given).map_err(|error| Error::io("write", given, &error))?;
     let key_dir = checkout.dir().join(".capy");
     if absolute.parent() == Some(&key_dir) {
         files::create_private_dir(&key_dir)?;
     }
     let path = files::in_real_folder(given)?;
-    let keys = present_key(checkout, &checkout.unlock()?, env)?;
+    let keys = deploy_codes::present_key(checkout, &UnlockedOrg::unlock(checkout)?, env)?;
     let is_its_key = |bytes: &[u8]| keys.hand_on().iter().any(|key| key.is_written_as(bytes));
     if !read_file(&path, 128)
         .is_ok_and(|bytes| bytes.is_none_or(|bytes| bytes.is_empty() || is_its_key(&bytes)))
     {
-        return Err(Exit::Failed.because(
+        return Err(Error::failed(
             format!("{} already exists, and is not a key file of {env}", given.display()),
             "give --key-file the name of a new file",
         ));
@@ -67,7 +68,7 @@ pub(super) fn issue(checkout: &Checkout, env: &EnvName, given: &Path) -> Result<
         )?;
     }
     if git::would_add(&path) {
-        return Err(Exit::Failed.because(
+        return Err(Error::failed(
             format!("{} is in a git repository that does not ignore it", given.display()),
             "add it to .gitignore and .dockerignore there, or write it elsewhere",
         ));
@@ -88,7 +89,7 @@ pub(super) fn issue(checkout: &Checkout, env: &EnvName, given: &Path) -> Result<
 pub(super) fn keep_out_of_images(root: &Path, pattern: &str) -> Result<()> {
     let top = git::top(root).filter(|top| *top != root);
     for dir in [root].into_iter().chain(top) {
-        let mut names = home::entries(dir);
+        let mut names = files::entries(dir);
         let builds_images = dir == root || names.iter().any(|name| name.starts_with("Dockerfile"));
         names.retain(|name| name.ends_with(".dockerignore") || name == ".containerignore");
         if builds_images && !names.iter().any(|name| name == ".dockerignore") {

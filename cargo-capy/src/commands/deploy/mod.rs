@@ -1,50 +1,103 @@
 //! `deploy`: what an admin does with codes, and what a runner does with one.
 
+mod bootstrap;
 mod key_file;
-mod runner;
 mod tokens;
 
-pub(super) use runner::check_lock;
-pub(super) use tokens::{describe, matching};
+use std::num::NonZeroU32;
+use std::path::PathBuf;
+use std::time::Duration;
 
-use crate::checkout::Checkout;
-use crate::cli::{DeployCommand, Global, MintOpts};
-use crate::failure::{Exit, Result};
-use crate::{given_code, prompt};
+use clap::{Args, Subcommand};
 
-pub(super) fn run(global: &Global, command: Option<DeployCommand>, opts: MintOpts) -> Result<()> {
+use crate::context::Context;
+use crate::error::{Error, Result};
+use crate::keys::deploy_code;
+use crate::ui::options::{Format, examples, lifetime};
+use crate::ui::prompt;
+use crate::workspace::Checkout;
+
+pub(crate) const EXAMPLES: &str = examples![
+    "cargo capy deploy --env production --expires 90d | gh secret set CAPY_DEPLOY_CODE",
+    "cargo capy deploy revoke 1a2b3c4d"
+];
+
+const MAX_LIFETIME: Duration = Duration::from_secs(3653 * 24 * 60 * 60);
+
+#[derive(Args)]
+pub(crate) struct Opts {
+    #[command(subcommand)]
+    command: Option<DeployCommand>,
+    #[command(flatten)]
+    mint: MintOpts,
+}
+
+#[derive(Subcommand)]
+enum DeployCommand {
+    /// Print a code that opens one environment
+    Mint(MintOpts),
+    /// Trade the code in CAPY_DEPLOY_CODE for the key file .capy/decrypt
+    Bootstrap,
+    /// List the org's deploy codes
+    List(Format),
+    /// End a code at once
+    Revoke {
+        /// Its id, or the start of it
+        id: String,
+    },
+}
+
+#[derive(Args, Default, PartialEq)]
+struct MintOpts {
+    /// What to call it in the list [default: the environment's name]
+    #[arg(long)]
+    name: Option<String>,
+    /// How long it works, such as 1h or 90d [default: until it is revoked]
+    #[arg(long, value_name = "TIME", value_parser = |text: &str| lifetime(text, MAX_LIFETIME, "10y"))]
+    expires: Option<Duration>,
+    /// How many commands or starts it works for [default: any number]
+    #[arg(long, value_name = "N")]
+    uses: Option<NonZeroU32>,
+    /// Write the bare key to this file instead. It needs no server, and cannot be revoked
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["name", "expires", "uses"])]
+    key_file: Option<PathBuf>,
+}
+
+pub(crate) fn run(cx: &Context, Opts { command, mint: opts }: Opts) -> Result<()> {
     let has_flags = opts != MintOpts::default();
     let command = match command {
         Some(_) if has_flags => {
-            return Err(Exit::Usage
-                .because("those options are for minting", "put them after `deploy mint`"));
+            return Err(Error::usage(
+                "those options are for minting",
+                "put them after `deploy mint`",
+            ));
         }
         Some(command) => command,
         None => implied(opts, has_flags)?,
     };
-    let checkout = Checkout::open(global)?;
+    let checkout = Checkout::open(cx)?;
     match command {
         DeployCommand::Mint(opts) => {
             // A step that lost its secret must not answer by making another.
-            given_code::get().map(|given| given.read()).transpose()?;
-            let env = global.env_to_run()?.unwrap_or_else(capy_core::EnvName::dev);
+            deploy_code::get().map(|given| given.read()).transpose()?;
+            let env = cx.env_to_run()?.unwrap_or_else(capy_core::EnvName::dev);
             match &opts.key_file {
                 Some(path) => key_file::issue(&checkout, &env, path),
                 None => tokens::mint(&checkout, &env, opts),
             }
         }
-        DeployCommand::Bootstrap => runner::bootstrap(&checkout, global.env.as_ref()),
-        DeployCommand::List(format) => tokens::list(&checkout, global.env.as_ref(), &format),
+        DeployCommand::Bootstrap => bootstrap::run(&checkout, cx.env()),
+        DeployCommand::List(format) => tokens::list(&checkout, cx.env(), &format),
         DeployCommand::Revoke { id } => tokens::revoke(&checkout, &id),
     }
 }
 
 /// What bare `deploy` means. A job's log must not get a code that nobody asked for by name.
 fn implied(opts: MintOpts, has_flags: bool) -> Result<DeployCommand> {
-    match given_code::get().is_some() || (prompt::is_in_ci() && opts.key_file.is_none()) {
+    match deploy_code::get().is_some() || (prompt::is_in_ci() && opts.key_file.is_none()) {
         false => Ok(DeployCommand::Mint(opts)),
         true if !has_flags => Ok(DeployCommand::Bootstrap),
-        true => Err(Exit::Usage.because(
+        true => Err(Error::usage(
             "with CI or CAPY_DEPLOY_CODE set, bare `deploy` bootstraps, and takes no options for minting",
             "run `cargo capy deploy mint`",
         )),

@@ -5,13 +5,15 @@ use capy_core::{EnvName, Name, OrgId, ProjectId, Revision, Value, Values};
 use serde::Serialize;
 use zeroize::Zeroizing;
 
-use crate::access::Access;
-use crate::checkout::Checkout;
-use crate::commands::{audit, deploy, invite, log};
-use crate::failure::Result;
-use crate::history::History;
-use crate::progress::Progress;
-use crate::{difference, shell, sync};
+use crate::context::Context;
+use crate::engine::history::History;
+use crate::engine::log_entry::LogEntry;
+use crate::engine::{deploy_codes, difference, sync};
+use crate::error::Result;
+use crate::keys::UnlockedOrg;
+use crate::text;
+use crate::ui::shell;
+use crate::workspace::Checkout;
 
 type Texts = std::collections::BTreeMap<Name, Zeroizing<String>>;
 
@@ -45,7 +47,7 @@ struct Contents {
 #[derive(Serialize)]
 struct Step {
     #[serde(flatten)]
-    entry: log::Entry,
+    entry: LogEntry,
     /// What it added or changed.
     #[serde(flatten)]
     new: Contents,
@@ -64,10 +66,10 @@ fn contents<'a>(values: impl Iterator<Item = (&'a Name, &'a Value)> + Clone) -> 
     }
 }
 
-fn environment(access: &Access, head: &Revision) -> Result<Environment> {
+fn environment(cx: &Context, access: &UnlockedOrg, head: &Revision) -> Result<Environment> {
     let (history, nothing) = (History::up_to(access, head)?, Values::new());
     let (progress, mut steps, mut before) =
-        (Progress::new("Exporting", Some(history.chain.len())), Vec::new(), Some(Values::new()));
+        (cx.progress("Exporting", Some(history.chain.len())), Vec::new(), Some(Values::new()));
     for revision in &history.chain {
         let opened = history.open(revision)?;
         let now = opened.as_ref().map(|opened| opened.variables().values().clone());
@@ -77,8 +79,7 @@ fn environment(access: &Access, head: &Revision) -> Result<Environment> {
         );
         let new =
             contents(differences.iter().filter_map(|each| Some((&each.name, each.new.as_ref()?))));
-        steps
-            .push(Step { entry: log::Entry::new(revision, opened.as_ref(), before.as_ref()), new });
+        steps.push(Step { entry: LogEntry::new(revision, opened.as_ref(), before.as_ref()), new });
         before = now;
         progress.step();
     }
@@ -93,11 +94,11 @@ fn environment(access: &Access, head: &Revision) -> Result<Environment> {
 }
 
 pub(super) fn json(checkout: &Checkout) -> Result<Zeroizing<String>> {
-    let access = checkout.unlock()?;
+    let access = UnlockedOrg::unlock(checkout)?;
     let (client, org) = (&access.client, &access.org);
     // So that a server which was rolled back is noticed, as far as this checkout can tell.
     sync::verify_workspace(checkout, &access)?;
-    let grant = invite::own_grant(&access)?;
+    let grant = access.grant()?;
     if grant.scope.is_some() || grant.role < Role::Admin {
         shell::warn("this holds only your environments, and the audit log only for an admin");
     }
@@ -107,15 +108,15 @@ pub(super) fn json(checkout: &Checkout) -> Result<Zeroizing<String>> {
         environments: client
             .all_heads(org)?
             .iter()
-            .map(|head| environment(&access, head))
+            .map(|head| environment(&checkout.cx, &access, head))
             .collect::<Result<_>>()?,
         members: client.roster(org)?.members,
-        deploys: deploy::matching(checkout, client, |_| true)?,
+        deploys: deploy_codes::matching(checkout, client, |_| true)?,
         audit: if grant.role >= Role::Admin {
-            audit::fetch(client, org, EventFilter::default(), usize::MAX)?
+            client.events_up_to(org, EventFilter::default(), usize::MAX)?
         } else {
             Vec::new()
         },
     };
-    Ok(Zeroizing::new(shell::to_json(&everything)))
+    Ok(Zeroizing::new(text::to_json(&everything)))
 }

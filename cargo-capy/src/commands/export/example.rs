@@ -6,11 +6,12 @@ use capy_core::dotenv::{Document, Entry};
 use capy_core::text::{Encoding, line_end_of, read_file};
 use capy_core::{EnvName, MAX_FILE_BYTES, Name};
 
-use crate::checkout::Checkout;
-use crate::failure::{Exit, Result};
-use crate::files::{Readers, Staged};
-use crate::reading::live_section;
-use crate::shell;
+use crate::engine::reading::live_section;
+use crate::error::{Error, Result};
+use crate::sys::files::{Readers, Staged};
+use crate::text;
+use crate::ui::shell;
+use crate::workspace::Checkout;
 
 const FILE: &str = ".env.example";
 
@@ -40,7 +41,7 @@ pub(super) fn run(checkout: &Checkout, only: Option<&EnvName>, only_check: bool)
     if after == before {
         shell::status("Fresh", FILE);
     } else if only_check {
-        return Err(Exit::Failed.because(
+        return Err(Error::failed(
             format!("{FILE} does not list the names in capy.lock"),
             "run `cargo capy export --example`",
         ));
@@ -48,7 +49,7 @@ pub(super) fn run(checkout: &Checkout, only: Option<&EnvName>, only_check: bool)
         Staged::new(&path, &after, Readers::Anyone)?.commit()?;
         shell::status(
             "Updated",
-            format_args!("{FILE}, with {}", shell::counted(names.len(), "name")),
+            format_args!("{FILE}, with {}", text::counted(names.len(), "name")),
         );
     }
     Ok(())

@@ -4,27 +4,62 @@ mod everything;
 mod example;
 
 use std::io::{IsTerminal, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use capy_core::{Precedence, Value, Values, resolve};
+use clap::Args;
 
-use crate::checkout::Checkout;
-use crate::cli::{ExportOpts, Global};
-use crate::exchange::{self, Output};
-use crate::failure::{Exit, Failure, Result};
-use crate::holder::Holder;
-use crate::reading::{Reader, Source};
-use crate::{files, git, program, shell};
+use crate::context::Context;
+use crate::engine::reading::{Reader, Source, warn_of_unset};
+use crate::error::{Error, Result};
+use crate::formats::{self, Output};
+use crate::keys::KeySource;
+use crate::sys::files;
+use crate::ui::options::examples;
+use crate::ui::shell;
+use crate::workspace::Checkout;
+use crate::{git, text};
 
-pub(super) fn run(global: &Global, opts: &ExportOpts) -> Result<()> {
-    let (checkout, declared) = Checkout::open(global)?.for_package(opts.package.as_deref())?;
+pub(crate) const EXAMPLES: &str = examples![
+    "cargo capy export --format json --env production",
+    "cargo capy export --all --output ../everything.json",
+    "cargo capy export --example"
+];
+
+#[derive(Args)]
+pub(crate) struct Opts {
+    /// The format [default: dotenv]
+    #[arg(long)]
+    format: Option<Output>,
+    /// Write to this new file, which only you can read [default: stdout]
+    #[arg(long, short, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// Only the secrets that this package declares
+    #[arg(long, short, value_name = "NAME")]
+    package: Option<String>,
+    /// Leave references unresolved
+    #[arg(long)]
+    raw: bool,
+    /// The whole org as JSON: every project's values and history, the members and the audit log
+    #[arg(long, conflicts_with_all = ["package", "raw"])]
+    all: bool,
+    /// Bring the names in .env.example up to date, without values
+    #[arg(long, conflicts_with_all = ["format", "output", "package", "raw", "all"])]
+    example: bool,
+    /// Only fail if .env.example is out of date
+    #[arg(long, requires = "example")]
+    check: bool,
+}
+
+pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
+    let (checkout, declared) = Checkout::open(cx)?.for_package(opts.package.as_deref())?;
     if opts.example {
-        return example::run(&checkout, global.env.as_ref(), opts.check);
+        return example::run(&checkout, cx.env(), opts.check);
     }
     let output = opts.output.as_deref().map(new_file).transpose()?;
     if opts.all {
-        if global.env.is_some() || opts.format.is_some_and(|format| format != Output::Json) {
-            return Err(Exit::Usage.because(
+        if cx.env().is_some() || opts.format.is_some_and(|format| format != Output::Json) {
+            return Err(Error::usage(
                 "--all writes every environment, as JSON",
                 "leave out --env and --format",
             ));
@@ -33,13 +68,13 @@ pub(super) fn run(global: &Global, opts: &ExportOpts) -> Result<()> {
     }
     let format = opts.format.unwrap_or(Output::Dotenv);
     let github = (format == Output::Github).then(|| github_env(output.is_some())).transpose()?;
-    let holder = Holder::choose(&checkout, global.env.as_ref())?;
-    let public = checkout.settings.public(&holder.env);
-    let source = Source::find(&checkout, &holder.env)?;
-    let mut values = Reader::unlock(&checkout, holder, source)?.values()?;
+    let key_source = KeySource::choose(&checkout, cx.env())?;
+    let public = checkout.settings.public(&key_source.env);
+    let source = Source::find(&checkout, &key_source.env)?;
+    let mut values = Reader::unlock(&checkout, key_source, source)?.values()?;
     if !opts.raw {
         let resolved = resolve(&values, &|name| std::env::var_os(name), Precedence::Stored)?;
-        program::warn_of_unset(resolved.unset.iter());
+        warn_of_unset(cx, resolved.unset.iter());
         values = resolved
             .values
             .into_iter()
@@ -49,17 +84,17 @@ pub(super) fn run(global: &Global, opts: &ExportOpts) -> Result<()> {
     if let Some(declared) = declared {
         values.retain(|name, _| declared.contains_key(name));
     }
-    let text = exchange::write(&values, format)?;
+    let text = formats::write(&values, format)?;
     let Some((path, mut file)) = github else { return deliver(&text, output.as_deref()) };
 
     // The masks first: if they cannot be printed, the values must not reach later steps.
     let secret = values.iter().filter(|(name, _)| !public.contains(*name));
-    shell::try_raw(exchange::github_masks(secret.map(|(_, value)| value)).as_bytes())
-        .map_err(|error| Failure::io("write to", Path::new("standard output"), &error))?;
-    file.write_all(text.as_bytes()).map_err(|error| Failure::io("write", &path, &error))?;
+    shell::try_raw(formats::github_masks(secret.map(|(_, value)| value)).as_bytes())
+        .map_err(|error| Error::io("write to", Path::new("standard output"), &error))?;
+    file.write_all(text.as_bytes()).map_err(|error| Error::io("write", &path, &error))?;
     shell::status(
         "Exported",
-        format_args!("{} to the job's later steps", shell::counted(values.len(), "value")),
+        format_args!("{} to the job's later steps", text::counted(values.len(), "value")),
     );
     Ok(())
 }
@@ -67,7 +102,7 @@ pub(super) fn run(global: &Global, opts: &ExportOpts) -> Result<()> {
 fn new_file(given: &Path) -> Result<std::path::PathBuf> {
     let path = files::in_real_folder(given)?;
     if path.symlink_metadata().is_ok() {
-        return Err(Exit::Failed.because(
+        return Err(Error::failed(
             format!("{} already exists", given.display()),
             "give --output the name of a new file",
         ));
@@ -83,7 +118,7 @@ fn deliver(text: &str, output: Option<&Path>) -> Result<()> {
         };
     };
     files::create_private(path, text.as_bytes())
-        .map_err(|error| Failure::io("write", path, &error))?;
+        .map_err(|error| Error::io("write", path, &error))?;
     let unignored = if git::would_add(path) { ", and git does not ignore it" } else { "" };
     shell::warn(format_args!(
         "{} holds plaintext{unignored}; delete it when you are done",
@@ -94,8 +129,10 @@ fn deliver(text: &str, output: Option<&Path>) -> Result<()> {
 
 fn github_env(has_output: bool) -> Result<(std::path::PathBuf, std::fs::File)> {
     let misused = |cause| {
-        Err(Exit::Usage
-            .because(cause, "run it in a GitHub Actions step, with no redirection and no --output"))
+        Err(Error::usage(
+            cause,
+            "run it in a GitHub Actions step, with no redirection and no --output",
+        ))
     };
     let Some(path) = std::env::var_os("GITHUB_ENV")
         .filter(|path| !path.is_empty() && !has_output)
@@ -107,7 +144,7 @@ fn github_env(has_output: bool) -> Result<(std::path::PathBuf, std::fs::File)> {
         .append(true)
         .create(true)
         .open(&path)
-        .map_err(|error| Failure::io("write", &path, &error))?;
+        .map_err(|error| Error::io("write", &path, &error))?;
     // The runner would mask nothing, and then quote the first mask in its complaint.
     if same_file::Handle::from_path(&path)
         .ok()

@@ -1,0 +1,57 @@
+//! The routes of single sign-on. The server talks to the provider, so this side needs no OIDC.
+
+use std::time::{Duration, Instant};
+
+use capy_core::Email;
+use capy_core::wire::{Reason, Session, SsoDone, SsoFinish, SsoPrompt, SsoStarted};
+use http::Method;
+use zeroize::Zeroizing;
+
+use super::{Connection, Payload};
+use crate::error::{Error, Result};
+
+const MAX_WAIT_SECONDS: u64 = 30 * 60;
+/// What RFC 8628 adds to the interval at each `slow_down`.
+const SLOW_DOWN: Duration = Duration::from_secs(5);
+
+impl Connection {
+    /// Has `show` tell the person what to do, waits until they have, and saves the session.
+    pub(crate) fn log_in_by_sso(
+        &self,
+        expected: Option<&Email>,
+        show: impl FnOnce(&SsoPrompt),
+    ) -> Result<Session> {
+        let SsoStarted { prompt, ticket } = self.parse(&self.accepted(self.exchange(
+            Method::POST,
+            "/sso",
+            &Payload::None,
+            None,
+        )?)?)?;
+        show(&prompt);
+        let deadline =
+            Instant::now() + Duration::from_secs(prompt.expires_in.min(MAX_WAIT_SECONDS));
+        let mut interval = Duration::from_secs(prompt.interval.clamp(1, 60));
+        let finish = Payload::json(&SsoFinish { ticket });
+        while Instant::now() < deadline {
+            std::thread::sleep(interval);
+            match self.exchange(Method::POST, "/sso/code", &finish, None)? {
+                Err(refusal) if refusal.error == Reason::SsoPending => {}
+                Err(refusal) if refusal.error == Reason::SsoSlowDown => interval += SLOW_DOWN,
+                answer => {
+                    let SsoDone { email, code } =
+                        self.parse(&Zeroizing::new(self.accepted(answer)?))?;
+                    if let Some(expected) = expected.filter(|expected| **expected != email) {
+                        let cause =
+                            format!("the provider knows you as {email}, and not as {expected}");
+                        return Err(Error::denied(
+                            cause,
+                            "switch accounts there, or leave out --email",
+                        ));
+                    }
+                    return self.log_in(&email, code);
+                }
+            }
+        }
+        Err(Error::denied("the login was not confirmed in time", "log in again"))
+    }
+}

@@ -1,0 +1,98 @@
+//! The routes that manage an org.
+
+use capy_core::wire::{
+    Deploy, EVENTS_PER_PAGE, Event, EventFilter, Exposure, Kick, Kicked, Minted, NewDeploy,
+    Regrant, Revisions, Roster, Rotation,
+};
+use capy_core::{Email, OrgId, RecordId, Revision};
+use http::Method;
+
+use super::{Client, Payload};
+use crate::error::Result;
+
+impl Client {
+    pub(crate) fn roster(&self, org: &OrgId) -> Result<Roster> {
+        self.get(&format!("/orgs/{org}/members"))
+    }
+
+    pub(crate) fn regrant(&self, org: &OrgId, change: &Regrant) -> Result<()> {
+        self.call(Method::POST, &format!("/orgs/{org}/grants"), &Payload::json(change)).map(drop)
+    }
+
+    pub(crate) fn kick(&self, org: &OrgId, email: &Email, keep_deploys: bool) -> Result<Kicked> {
+        self.post(&format!("/orgs/{org}/kick"), &Kick { email: email.clone(), keep_deploys })
+    }
+
+    pub(crate) fn mint_deploy(&self, org: &OrgId, new: &NewDeploy) -> Result<Minted> {
+        self.post(&format!("/orgs/{org}/deploys"), new)
+    }
+
+    pub(crate) fn deploys(&self, org: &OrgId) -> Result<Vec<Deploy>> {
+        self.get(&format!("/orgs/{org}/deploys"))
+    }
+
+    pub(crate) fn revoke_deploy(&self, org: &OrgId, id: &RecordId) -> Result<()> {
+        self.call(Method::DELETE, &format!("/orgs/{org}/deploys/{id}"), &Payload::None).map(drop)
+    }
+
+    pub(crate) fn revoke_device(&self, org: &OrgId, device: &RecordId) -> Result<()> {
+        self.call(Method::DELETE, &format!("/orgs/{org}/devices/{device}"), &Payload::None)
+            .map(drop)
+    }
+
+    pub(crate) fn spend_invite(&self, org: &OrgId, invite: &RecordId) -> Result<()> {
+        self.call(Method::DELETE, &format!("/orgs/{org}/invites/{invite}"), &Payload::None)
+            .map(drop)
+    }
+
+    pub(crate) fn exposures(&self, org: &OrgId) -> Result<Vec<Exposure>> {
+        self.get(&format!("/orgs/{org}/exposures"))
+    }
+
+    /// Up to `wanted` events, newest first.
+    pub(crate) fn events_up_to(
+        &self,
+        org: &OrgId,
+        mut filter: EventFilter,
+        wanted: usize,
+    ) -> Result<Vec<Event>> {
+        let mut events = Vec::new();
+        while events.len() < wanted {
+            let asked = (wanted - events.len()).min(EVENTS_PER_PAGE as usize);
+            filter.limit = asked.try_into().ok();
+            let page = self.events(org, &filter)?;
+            let is_last = page.len() < asked;
+            filter.before = page.last().map(|event| event.id.clone());
+            events.extend(page);
+            if is_last {
+                break;
+            }
+        }
+        Ok(events)
+    }
+
+    fn events(&self, org: &OrgId, filter: &EventFilter) -> Result<Vec<Event>> {
+        let pairs = [
+            ("email", filter.email.as_ref().map(Email::to_string)),
+            ("action", filter.action.clone()),
+            ("since", filter.since.map(|since| since.to_string())),
+            ("before", filter.before.clone()),
+            ("refused", Some(filter.refused.to_string())),
+            ("limit", filter.limit.map(|limit| limit.to_string())),
+        ];
+        let given = pairs.into_iter().filter_map(|(name, value)| Some((name, value?)));
+        let query =
+            url::form_urlencoded::Serializer::new(String::new()).extend_pairs(given).finish();
+        self.get(&format!("/orgs/{org}/events?{query}"))
+    }
+
+    pub(crate) fn rotate(&self, org: &OrgId, rotation: &Rotation) -> Result<()> {
+        self.call(Method::POST, &format!("/orgs/{org}/rotation"), &Payload::json(rotation))
+            .map(drop)
+    }
+
+    pub(crate) fn import(&self, org: &OrgId, revisions: &[Revision]) -> Result<()> {
+        let page = Payload::json(&Revisions { revisions: revisions.to_vec() });
+        self.call(Method::POST, &format!("/orgs/{org}/imports"), &page).map(drop)
+    }
+}

@@ -1,0 +1,17 @@
+//! What the commands do, apart from any terminal. Nothing here prints, prompts or ends the process:
+//! it returns its results, hands notices to the context's reporter, and leaves questions to its caller.
+
+pub(crate) mod deploy_codes;
+pub(crate) mod difference;
+pub(crate) mod former_members;
+pub(crate) mod grants;
+pub(crate) mod history;
+pub(crate) mod invites;
+pub(crate) mod log_entry;
+pub(crate) mod plaintext_check;
+pub(crate) mod reading;
+pub(crate) mod relocation;
+pub(crate) mod rotation;
+pub(crate) mod secrets;
+pub(crate) mod setup;
+pub(crate) mod sync;

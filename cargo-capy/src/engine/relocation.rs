@@ -1,0 +1,106 @@
+//! Takes an org to another server, with the history of all its projects.
+
+use std::collections::BTreeSet;
+
+use capy_core::wire::{NewOrg, REVISIONS_PER_PAGE, Reason, Role};
+use capy_core::{BlobId, Descent, Revision, verify_descent};
+
+use crate::api::Client;
+use crate::context::Context;
+use crate::engine::sync;
+use crate::error::{Error, Result};
+use crate::home::Slot;
+use crate::keys::UnlockedOrg;
+use crate::server_url::ServerUrl;
+use crate::text;
+use crate::workspace::Checkout;
+
+/// `connect` logs in to the new server, once the old one's history has been verified.
+pub(crate) fn run(
+    checkout: &Checkout,
+    address: &ServerUrl,
+    connect: impl FnOnce() -> Result<Client>,
+) -> Result<()> {
+    let (cx, home) = (&checkout.cx, checkout.cx.home()?);
+    let source = UnlockedOrg::unlock(checkout)?;
+    let org = source.org.clone();
+    if source.grant()?.role != Role::Owner {
+        return Err(Error::denied("only an owner may move the org", "ask an owner"));
+    }
+    sync::verify_workspace(checkout, &source)?;
+    let target = connect()?;
+    match target.create_org(&NewOrg { id: org.clone(), key_check: source.keyring.key_check() }) {
+        Err(exists) if exists.reason == Some(Reason::OrgExists) => {}
+        other => other?,
+    }
+
+    let (there, mut uploaded) = (target.all_heads(&org)?, BTreeSet::new());
+    let heads = source.client.all_heads(&org)?;
+    for head in &heads {
+        let copied = there.iter().find(|copied| copied.project_id == head.project_id);
+        copy_history(cx, &source, &target, head, copied, &mut uploaded)?;
+    }
+    cx.status(
+        "Copied",
+        format_args!("the history of {}", text::counted(heads.len(), "environment")),
+    );
+
+    let UnlockedOrg { client: old, keyring, .. } = source;
+    let access = UnlockedOrg { client: target, org, keyring };
+    let key = access.enrol(home, None)?;
+    // The key before the pin: until the pin moves, everything still works as before.
+    home.save_key_file(&access.org, &access.client.session().user, Slot::Current, &key)?;
+    home.pin_server(&access.org, address)?;
+    // In local mode this file and the wrap key beside it would go on opening the org with no server.
+    if old.session().user != access.client.session().user {
+        home.forget_key_file(&access.org, &old.session().user, Slot::Current)?;
+    }
+    if heads.iter().any(|head| checkout.sibling(&head.project_id.project).is_none()) {
+        cx.note("run the same command in the org's other projects, to point them there");
+    }
+    if *old.address() != ServerUrl::Local {
+        cx.warn(
+            "members stay on the old server and can still push there; stop it, invite them again, and mint new deploy codes",
+        );
+    }
+    Ok(())
+}
+
+/// Copies what the target lacks of one environment's chain.
+fn copy_history(
+    cx: &Context,
+    source: &UnlockedOrg,
+    target: &Client,
+    head: &Revision,
+    copied: Option<&Revision>,
+    uploaded: &mut BTreeSet<BlobId>,
+) -> Result<()> {
+    if copied == Some(head) {
+        return Ok(());
+    }
+    let (org, keys) = (&source.org, source.keys(&head.project_id, head.generation)?);
+    keys.open_head(head).map_err(Error::from_server)?;
+    let mut chain =
+        source.client.revisions_between(org, copied.map_or(0, |copied| copied.seq), head)?;
+    if let Some(copied) = copied
+        && verify_descent(copied, &chain, head, &keys).map_err(Error::from_server)?
+            != Descent::Direct
+    {
+        let cause =
+            format!("{} already has another history of {}", target.address(), head.project_id.env);
+        return Err(Error::integrity(cause, "move to a server that does not have this org"));
+    }
+    chain.push(head.clone());
+    let progress = cx.progress("Copying", Some(chain.len()));
+    for page in chain.chunks(REVISIONS_PER_PAGE as usize) {
+        for revision in page
+            .iter()
+            .inspect(|_| progress.step())
+            .filter(|revision| uploaded.insert(revision.blob.clone()))
+        {
+            target.put_blob(org, &source.client.blob(org, revision)?)?;
+        }
+        target.import(org, page)?;
+    }
+    Ok(())
+}

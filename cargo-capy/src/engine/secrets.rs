@@ -1,0 +1,105 @@
+//! The values that `scan` looks for.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use capy_core::dotenv::Entry;
+use capy_core::{EnvName, Name, Precedence, Values, resolve};
+use zeroize::Zeroizing;
+
+use crate::error::{Error, Result};
+use crate::keys::{OpenedLock, open_locks};
+use crate::text;
+use crate::workspace::{Checkout, DotenvFile, LockFile};
+
+pub(crate) struct Secret {
+    pub(crate) name: Name,
+    pub(crate) text: Zeroizing<String>,
+    /// The list in Cargo.toml that would make it public.
+    pub(crate) setting: String,
+}
+
+/// Every value in the locks, the working copies and the `.local` files, with its references resolved.
+pub(crate) fn secrets(checkout: &Checkout, only: Option<&EnvName>) -> Result<Vec<Secret>> {
+    let read =
+        |each: Checkout| each.settled_lock().map(|file| (each, file.lock.into_live_sections()));
+    let locks = open_locks(checkout.covered().into_iter().map(read).collect::<Result<_>>()?, only)?;
+    let closed = locks.iter().flat_map(|lock| {
+        let envs = lock.sections.keys().filter(|env| !lock.keys.contains_key(*env));
+        envs.map(|env| lock.checkout.env_label(env))
+    });
+    let closed = text::list(closed);
+    if !closed.is_empty() {
+        if locks.iter().all(|lock| lock.keys.is_empty()) {
+            return Err(Error::denied(
+                "scanning takes the values, and this machine has no key for them",
+                "run `cargo capy redeem`, or set CAPY_DEPLOY_CODE",
+            ));
+        }
+        checkout.cx.note(format_args!("with no key for {closed}, its values are not looked for"));
+    }
+
+    let (mut secret, mut public) = (BTreeMap::<Name, Vec<Secret>>::new(), Vec::new());
+    for lock in &locks {
+        for (env, values) in sets(lock)? {
+            let Ok(resolved) = resolve(&values, &|_| None, Precedence::Stored) else { continue };
+            // With a part missing, what is left of a template is no secret.
+            let open: BTreeSet<Name> = resolved.unset.into_iter().map(|(name, _)| name).collect();
+            let setting = setting(&lock.checkout, &env);
+            for (name, text) in resolved.values.into_iter().filter(|(name, _)| !open.contains(name))
+            {
+                if lock.checkout.settings.is_public(&env, &name) {
+                    public.push((name, text));
+                    continue;
+                }
+                let known = secret.entry(name.clone()).or_default();
+                if known.iter().all(|each| each.text != text) {
+                    known.push(Secret { name, text, setting: setting.clone() });
+                }
+            }
+        }
+    }
+    // A value that one environment shows is no secret in another.
+    for (name, text) in public {
+        secret.entry(name).and_modify(|known| known.retain(|each| each.text != text));
+    }
+    Ok(secret.into_values().flatten().collect())
+}
+
+fn setting(checkout: &Checkout, env: &EnvName) -> String {
+    let owner = checkout.location.root.settings_owner();
+    let project = if checkout.is_root() {
+        String::new()
+    } else {
+        format!(".projects.{:?}", checkout.settings.folder)
+    };
+    format!("`env.{env}.public` under [{owner}.metadata.capy{project}]")
+}
+
+/// Each set of values that one project has here, with its environment.
+fn sets(OpenedLock { checkout, sections, keys }: &OpenedLock) -> Result<Vec<(EnvName, Values)>> {
+    let mut sets = Vec::new();
+    for (env, keys) in keys {
+        sets.push((
+            env.clone(),
+            LockFile::verify(&sections[env], keys)?.variables().values().clone(),
+        ));
+    }
+    let warn = |failure: &Error| {
+        checkout.cx.warn(format_args!("{}; its unsynced values are not looked for", failure.cause))
+    };
+    let open = |(name, entry): (&Name, &Entry)| match entry {
+        Entry::Plain(value) => Some((name.clone(), value.clone())),
+        Entry::Snippet(snippet) => keys.values().find_map(|keys| keys.open(snippet).ok()),
+    };
+    let mut seen = BTreeSet::new();
+    for env in [&EnvName::dev()].into_iter().chain(keys.keys()) {
+        let files = [checkout.settings.file(env)].into_iter().chain(env.override_files());
+        for file in files.filter(|file| seen.insert(file.clone())) {
+            let file = DotenvFile::read(checkout.dir().join(&file), checkout.shown(&file));
+            let values =
+                file.inspect_err(warn).map(|file| file.entries().iter().filter_map(open).collect());
+            sets.extend(values.map(|values| (env.clone(), values)));
+        }
+    }
+    Ok(sets)
+}

@@ -1,0 +1,195 @@
+//! Gives a workspace a project, in an org that this machine has a key for.
+
+use std::path::{Path, PathBuf};
+
+use capy_core::wire::NewOrg;
+use capy_core::workspace::{Location, Manifest};
+use capy_core::{Keyring, OrgId, Phrase, ProjectId};
+
+use crate::api::Client;
+use crate::context::Context;
+use crate::error::{Error, Result};
+use crate::home::Home;
+use crate::keys::{UnlockedOrg, check_server};
+use crate::server_url::ServerUrl;
+use crate::sys::files::{self, Readers, Staged};
+use crate::workspace::ignores::stage_ignore;
+use crate::workspace::{Checkout, Packages, exclude_state_dirs};
+
+/// The flags of `init`, whose help explains them.
+#[derive(Default)]
+pub(crate) struct Options {
+    pub(crate) server: Option<String>,
+    pub(crate) phrase_file: Option<PathBuf>,
+    pub(crate) org: Option<OrgId>,
+    pub(crate) new_org: bool,
+}
+
+/// A workspace that can be set up, once it is known in which org.
+pub(crate) struct Setup<'a> {
+    cx: &'a Context,
+    manifest: &'a Manifest,
+    opts: &'a Options,
+    address: ServerUrl,
+    pub(crate) candidates: Vec<OrgId>,
+}
+
+impl<'a> Setup<'a> {
+    pub(crate) fn check(
+        cx: &'a Context,
+        location: &'a Location,
+        opts: &'a Options,
+    ) -> Result<Self> {
+        let manifest = &location.root;
+        Packages::list(location.nearest().path())?;
+        if manifest.dir().join(capy_core::workspace::LOCK_FILE).exists() {
+            return Err(Error::failed(
+                "there is a capy.lock here, but Cargo.toml names no Capy project",
+                "restore the metadata from git, or copy `org` and `project` from the lock; delete capy.lock to start anew",
+            ));
+        }
+        let address: ServerUrl =
+            opts.server.as_deref().or(manifest.preset_server()).unwrap_or("local").parse()?;
+        let home = cx.home()?;
+        let resumed = opts.phrase_file.as_deref().and_then(|file| resume(home, &address, file));
+        let candidates =
+            resumed.map_or_else(|| candidates(home, &address, opts), |org| Ok(vec![org]))?;
+        Ok(Self { cx, manifest, opts, address, candidates })
+    }
+
+    /// Without an `existing` org it makes one, and has `deliver` put the new phrase somewhere safe.
+    pub(crate) fn finish(
+        self,
+        existing: Option<OrgId>,
+        deliver: impl FnOnce(&Phrase) -> Result<()>,
+    ) -> Result<UnlockedOrg> {
+        let Self { cx, manifest, opts, address, .. } = self;
+        let home = cx.home()?;
+        let (org, project) = (existing.clone().unwrap_or_else(OrgId::random), ProjectId::random());
+        // One that an interrupted run wrote must stay out of git too.
+        let phrase_file =
+            opts.phrase_file.as_deref().filter(|file| existing.is_none() || file.is_file());
+        let phrase_file = phrase_file
+            .and_then(|file| files::below(manifest.dir(), &files::in_real_folder(file).ok()?));
+        let ignore = stage_ignore(manifest.dir(), phrase_file.as_deref())?;
+        let mut edit = manifest.edit()?;
+        edit.register(&org, &project, address.url())?;
+        exclude_state_dirs(manifest, &mut edit, [""].into_iter())?;
+        let metadata = Staged::new(manifest.path(), &edit.to_bytes(), Readers::Anyone)?;
+
+        if existing.is_none() {
+            home.device_secret_or_create()?;
+        }
+        let client = Client::connect(home, &address)?;
+        let access = match existing {
+            None => create_org(cx, client, &org, deliver)?,
+            Some(_) => {
+                let access = UnlockedOrg::unlock_with(cx, client, &org)?;
+                cx.status(
+                    "Using",
+                    format_args!("org {org}, whose recovery phrase you already have"),
+                );
+                if opts.phrase_file.as_ref().is_some_and(|file| !file.exists()) {
+                    cx.warn(
+                    "no phrase file was written; pass --new-org to `cargo capy init` for a new org and phrase",
+                );
+                }
+                access
+            }
+        };
+
+        if let Some(ignore) = ignore {
+            ignore.commit()?;
+            cx.status("Updated", ".gitignore");
+        }
+        metadata.commit()?;
+        match &address {
+            ServerUrl::Local => cx.status(
+                "Created",
+                format_args!("a project in local mode, with its keys in {}", home.path().display()),
+            ),
+            address => cx.status("Created", format_args!("a project on {address}")),
+        }
+        if let Some(file) = phrase_file {
+            cx.warn(format_args!(
+                "{} is inside the workspace; git ignores it, but move it somewhere safe",
+                file.display()
+            ));
+        }
+        Ok(access)
+    }
+}
+
+pub(crate) fn refuse_other_org(checkout: &Checkout, opts: &Options) -> Result<()> {
+    let server = opts.server.as_deref().map(str::parse::<ServerUrl>).transpose()?;
+    let other_org =
+        opts.new_org || opts.org.as_ref().is_some_and(|org| *org != checkout.settings.org);
+    if other_org || server.is_some_and(|server| server != checkout.address) {
+        return Err(Error::failed(
+            format!(
+                "this workspace is already in org {}, on the server {}",
+                checkout.settings.org, checkout.address
+            ),
+            "`cargo capy move --server URL` takes the org to another server",
+        ));
+    }
+    Ok(())
+}
+
+/// Takes up an org whose making was cut short after its phrase was written to `file`, and before
+/// this machine's key was saved. The server enrols a device only with the org's own phrase.
+fn resume(home: &Home, address: &ServerUrl, file: &Path) -> Option<OrgId> {
+    let bytes = capy_core::text::read_file(file, 1 << 10).ok()??;
+    let phrase = Phrase::parse(std::str::from_utf8(&bytes).ok()?).ok()?;
+    let user = home.session(address).ok()??.user;
+    let held = home.orgs(address, &user).ok()?;
+    let orgs = Client::connect(home, address).ok()?.account().ok()?.orgs;
+    orgs.into_iter().map(|each| each.org).filter(|org| !held.contains(org)).find(|org| {
+        let enrol = || {
+            let keyring = Keyring::full(org.clone(), phrase.master_key());
+            let access =
+                UnlockedOrg { client: Client::connect(home, address)?, org: org.clone(), keyring };
+            if !access.client.all_heads(org)?.is_empty() {
+                return Ok(false);
+            }
+            access.save(home, &access.enrol(home, None)?).map(|()| true)
+        };
+        enrol().unwrap_or(false)
+    })
+}
+
+/// The orgs that the project could go to. With none, it needs a new one.
+fn candidates(home: &Home, address: &ServerUrl, opts: &Options) -> Result<Vec<OrgId>> {
+    if let Some(org) = &opts.org {
+        check_server(home, org, address)?;
+        return Ok(vec![org.clone()]);
+    }
+    // In local mode the session can be gone while the keys are still there.
+    let has_account = home.session(address)?.is_some()
+        || (*address == ServerUrl::Local && home.local_data().exists());
+    if opts.new_org || !has_account {
+        return Ok(Vec::new());
+    }
+    home.orgs(address, &Client::connect(home, address)?.session().user)
+}
+
+fn create_org(
+    cx: &Context,
+    client: Client,
+    org: &OrgId,
+    deliver: impl FnOnce(&Phrase) -> Result<()>,
+) -> Result<UnlockedOrg> {
+    let (home, phrase) = (cx.home()?, Phrase::generate());
+    let access = UnlockedOrg {
+        client,
+        org: org.clone(),
+        keyring: Keyring::full(org.clone(), phrase.master_key()),
+    };
+    access.client.create_org(&NewOrg { id: org.clone(), key_check: access.keyring.key_check() })?;
+    let key = access.enrol(home, None)?;
+    // The phrase before the key: nothing may ever be encrypted under a key that cannot be recovered.
+    deliver(&phrase)?;
+    access.save(home, &key)?;
+    cx.status("Created", format_args!("org {org}"));
+    Ok(access)
+}

@@ -1,0 +1,221 @@
+//! What a merge cannot decide alone. Flags answer first, then a person, and the rest stays open.
+
+use std::collections::BTreeSet;
+
+use capy_core::merge::{Local, Risk};
+use capy_core::{EnvName, Name, Value, Values};
+
+use crate::engine::sync::{Env, Request};
+use crate::text;
+
+/// Each holds all that a person is shown, so an answer cannot be applied to anything else.
+#[derive(Clone, Eq, PartialEq)]
+pub(crate) enum Question {
+    /// Yes keeps this checkout's side. `None` is a deletion.
+    Conflict {
+        env: EnvName,
+        name: Name,
+        ours: Option<Value>,
+        theirs: Option<Value>,
+    },
+    /// Yes deletes them for everyone, and no puts their lines back.
+    Removals {
+        env: EnvName,
+        file: String,
+        names: Vec<Name>,
+    },
+    NewPlace {
+        env: String,
+        file: String,
+    },
+    OldBackup {
+        file: String,
+        names: Vec<Name>,
+    },
+    /// Values to pull that could do harm on this machine.
+    Risks {
+        env: EnvName,
+        risks: Vec<(Risk, Option<Value>)>,
+    },
+}
+
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) enum Answer {
+    Yes,
+    No,
+}
+
+pub(in crate::engine::sync) type Answers = Vec<(Question, Answer)>;
+
+impl Question {
+    /// What is in question, without any value.
+    pub(crate) fn lines(&self) -> Vec<String> {
+        vec![match self {
+            Self::Conflict { env, name, ours, theirs } => {
+                let how = match (ours, theirs) {
+                    (None, _) => "was removed here and changed on the server",
+                    (_, None) => "has a value here, but the server no longer has it",
+                    _ => "has one value here and another on the server",
+                };
+                format!("conflict: {name} in {env} {how}")
+            }
+            Self::Removals { file, names, .. } => {
+                format!("{file} no longer has {}", text::list(names))
+            }
+            Self::NewPlace { env, file } => format!(
+                "Cargo.toml makes {file} the working copy of {env}, and this checkout has never synced it"
+            ),
+            Self::OldBackup { file, names } => format!(
+                "{file} looks like an old backup, and its plaintext would change {}",
+                text::list(names)
+            ),
+            Self::Risks { env, risks } => {
+                return risks.iter().map(|(risk, _)| format!("in {env}, {risk}")).collect();
+            }
+        }]
+    }
+
+    /// The flags that answer it.
+    pub(super) fn fix(&self) -> String {
+        match self {
+            Self::Conflict { .. } => "`cargo capy sync --ours NAME` keeps your side, and `--theirs NAME` the server's".into(),
+            Self::Removals { .. } => "`--prune` deletes removed lines for everyone, and `--theirs NAME` puts one back".into(),
+            Self::NewPlace { .. } => "`--yes` shares what that file holds with the team, and keeps it up to date".into(),
+            Self::OldBackup { file, .. } => format!("`--yes` accepts them; to get the server's values, delete {file} and sync"),
+            Self::Risks { .. } => "`--yes` pulls it, if you trust whoever pushed it; `cargo capy unset NAME` deletes it".into(),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) enum Side {
+    Ours,
+    Theirs,
+}
+
+/// Collects what stays unanswered, so that one run reports all of it.
+pub(super) struct Questions<'a> {
+    request: &'a Request,
+    answers: &'a Answers,
+    pub(super) settled: BTreeSet<Name>,
+    pub(super) damaged: Vec<String>,
+    pub(super) open: Vec<Question>,
+}
+
+impl<'a> Questions<'a> {
+    pub(super) fn new(request: &'a Request, answers: &'a Answers) -> Self {
+        Self { request, answers, settled: BTreeSet::new(), damaged: Vec::new(), open: Vec::new() }
+    }
+
+    fn flag(&mut self, name: &Name) -> Option<Side> {
+        let options = &self.request.options;
+        let side = (options.ours.contains(name).then_some(Side::Ours))
+            .or(options.theirs.contains(name).then_some(Side::Theirs));
+        self.settled.extend(side.map(|_| name.clone()));
+        side
+    }
+
+    fn answer_to(&self, question: &Question) -> Option<Answer> {
+        self.answers.iter().find(|(asked, _)| asked == question).map(|(_, answer)| *answer)
+    }
+
+    /// Either answer lets the run go on. Until there is one, the question is open and counts as a no.
+    fn choose(&mut self, question: Question) -> Answer {
+        self.answer_to(&question).unwrap_or_else(|| {
+            self.open.push(question);
+            Answer::No
+        })
+    }
+
+    /// Only a yes lets the run go on.
+    fn require(&mut self, question: Question) {
+        if !self.request.yes && self.answer_to(&question) != Some(Answer::Yes) {
+            self.open.push(question);
+        }
+    }
+
+    pub(super) fn conflict(
+        &mut self,
+        env: &Env<'_>,
+        name: &Name,
+        ours: Option<&Value>,
+        theirs: Option<&Value>,
+    ) -> Side {
+        self.flag(name).unwrap_or_else(|| {
+            let (env, name) = (env.name.clone(), name.clone());
+            match self.choose(Question::Conflict {
+                env,
+                name,
+                ours: ours.cloned(),
+                theirs: theirs.cloned(),
+            }) {
+                Answer::Yes => Side::Ours,
+                Answer::No => Side::Theirs,
+            }
+        })
+    }
+
+    /// Gives the names to delete for everyone. The others get their lines back.
+    pub(super) fn removals(&mut self, env: &Env<'_>, names: Vec<Name>) -> Vec<Name> {
+        let (mut delete, mut unanswered) = (Vec::new(), Vec::new());
+        for name in names {
+            match self.flag(&name) {
+                Some(Side::Theirs) => {}
+                Some(Side::Ours) => delete.push(name),
+                None if self.request.options.prune || self.request.yes => delete.push(name),
+                None => unanswered.push(name),
+            }
+        }
+        let (file, names) = (env.file_name().to_owned(), unanswered.clone());
+        if !names.is_empty()
+            && self.choose(Question::Removals { env: env.name.clone(), file, names }) == Answer::Yes
+        {
+            delete.append(&mut unanswered);
+        }
+        delete
+    }
+
+    pub(super) fn damaged(&mut self, env: &Env<'_>, name: &Name) {
+        if self.flag(name) == Some(Side::Theirs) {
+            return;
+        }
+        let why = match env.local.as_ref().and_then(|local| local.get(name)) {
+            Some(Local::Moved(_)) => "holds another variable's snippet",
+            _ => "has a damaged snippet, or one from another environment or project",
+        };
+        let place = env.copy.map(|copy| copy.place(name)).unwrap_or_default();
+        self.damaged.push(format!("{place}: {name} {why}"));
+    }
+
+    pub(super) fn new_place(&mut self, file: &str, env: String) {
+        self.require(Question::NewPlace { env, file: file.to_owned() });
+    }
+
+    pub(super) fn old_backup(&mut self, env: &Env<'_>, edits: &[&Name]) {
+        if !edits.is_empty() {
+            let names = edits.iter().copied().cloned().collect();
+            self.require(Question::OldBackup { file: env.file_name().to_owned(), names });
+        }
+    }
+
+    /// Gives the warnings that take the question's place under `--yes`.
+    pub(super) fn risks(
+        &mut self,
+        env: &Env<'_>,
+        risks: Vec<Risk>,
+        values: &Values,
+    ) -> Vec<String> {
+        if risks.is_empty() {
+            return Vec::new();
+        }
+        let with_value = |risk: Risk| {
+            let value = values.get(risk.name()).cloned();
+            (risk, value)
+        };
+        let risks = risks.into_iter().map(with_value).collect();
+        let question = Question::Risks { env: env.name.clone(), risks };
+        let warnings = if self.request.yes { question.lines() } else { Vec::new() };
+        self.require(question);
+        warnings
+    }
+}

@@ -1,0 +1,1 @@
+//! Decisions on revisions that were made in memory.

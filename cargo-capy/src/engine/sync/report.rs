@@ -1,0 +1,152 @@
+//! Says what a sync did, or would do. It names variables, and never shows a value.
+
+use capy_core::Name;
+use capy_core::dotenv::{Entry, can_hold};
+use capy_core::merge::{Local, Step};
+use serde::Serialize;
+
+use super::Env;
+use super::decide::Outcome;
+use crate::report::Notice;
+use crate::text::{counted, list};
+use crate::workspace::Checkout;
+
+/// What the next sync would do about one name.
+#[derive(Clone, Copy, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Change {
+    Push,
+    Pull,
+    Encrypt,
+    Removal,
+    Conflict,
+    Damaged,
+}
+
+impl Change {
+    pub(crate) fn describe(self) -> &'static str {
+        match self {
+            Self::Push => "to push",
+            Self::Pull => "to pull",
+            Self::Encrypt => "to encrypt",
+            Self::Removal => "line removed",
+            Self::Conflict => "conflict",
+            Self::Damaged => "damaged",
+        }
+    }
+}
+
+pub(crate) fn changes(checkout: &Checkout, env: &Env<'_>) -> Vec<(Name, Change)> {
+    let Some(copy) = env.copy else { return Vec::new() };
+    let is_exposed = |name: &Name| match copy.entries().get(name) {
+        Some(Entry::Plain(value)) => {
+            !(checkout.settings.is_public(&env.name, name) && can_hold(value))
+        }
+        _ => false,
+    };
+    let change = |(name, step)| {
+        let change = match step {
+            Step::Agree if is_exposed(&name) => Change::Encrypt,
+            Step::Agree => return None,
+            Step::Pull => Change::Pull,
+            Step::Push(_) => Change::Push,
+            Step::Removal => Change::Removal,
+            Step::Conflict(_) => Change::Conflict,
+            Step::Damaged => Change::Damaged,
+        };
+        Some((name, change))
+    };
+    env.plan().steps.into_iter().filter_map(change).collect()
+}
+
+/// The names that an outcome touches.
+#[derive(Default)]
+struct Summary<'a> {
+    pushed: Vec<&'a Name>,
+    deleted: Vec<&'a Name>,
+    pulled: Vec<&'a Name>,
+    dropped: Vec<&'a Name>,
+    encrypted: usize,
+}
+
+impl<'a> Summary<'a> {
+    fn of(outcome: &'a Outcome<'_>) -> Self {
+        let mut summary = Self::default();
+        for (name, value) in &outcome.pushes {
+            if value.is_some() { &mut summary.pushed } else { &mut summary.deleted }.push(name);
+        }
+        let Some((copy, entries)) = outcome.env.copy.zip(outcome.entries.as_ref()) else {
+            return summary;
+        };
+        let local = |name: &Name| outcome.env.local.as_ref()?.get(name).and_then(Local::value);
+        for (name, entry) in
+            entries.iter().filter(|(name, entry)| copy.entries().get(*name) != Some(entry))
+        {
+            let is_same = local(name) == outcome.result.variables().values().get(name);
+            if !is_same && !outcome.pushes.contains_key(name) {
+                summary.pulled.push(name);
+            }
+            let was_plain = matches!(copy.entries().get(name), Some(Entry::Plain(_)));
+            summary.encrypted +=
+                usize::from(is_same && was_plain && matches!(entry, Entry::Snippet(_)));
+        }
+        let is_dropped =
+            |name: &&Name| !entries.contains_key(*name) && !outcome.pushes.contains_key(*name);
+        summary.dropped = copy.entries().keys().filter(is_dropped).collect();
+        summary
+    }
+
+    fn notices(&self, outcome: &Outcome<'_>, verbs: [&'static str; 5]) -> Vec<Notice> {
+        let file = outcome.env.file_name();
+        let [encrypt, push, delete, pull, drop] = verbs;
+        let encrypted = (self.encrypted > 0).then(|| {
+            Notice::Status(encrypt, format!("{} in {file}", counted(self.encrypted, "value")))
+        });
+        let lines = [
+            (push, &self.pushed, String::new()),
+            (delete, &self.deleted, " for everyone".into()),
+            (pull, &self.pulled, String::new()),
+            (drop, &self.dropped, format!(" from {file}, as the server no longer has it")),
+        ];
+        let lines = lines.into_iter().filter(|(_, names, _)| !names.is_empty());
+        let lines = lines.map(|(verb, names, rest)| Notice::Status(verb, list(names) + &rest));
+        encrypted.into_iter().chain(lines).collect()
+    }
+}
+
+pub(super) fn dry_run(checkout: &Checkout, outcome: &Outcome<'_>) -> Vec<Notice> {
+    let verbs = ["To encrypt", "To push", "To delete", "To pull", "To remove"];
+    let mut notices = Summary::of(outcome).notices(outcome, verbs);
+    let (env, revision) = (checkout.env_label(&outcome.env.name), outcome.result.revision());
+    let state = if revision.removed { "removed" } else { "at" };
+    let end = format!("{env} would be {state} revision {}; nothing was written", revision.seq);
+    notices.push(Notice::Status("Dry run", end));
+    notices
+}
+
+pub(super) fn applied(checkout: &Checkout, outcome: &Outcome<'_>) -> Vec<Notice> {
+    let (env, revision, mut notices) = (outcome.env, outcome.result.revision(), Vec::new());
+    if revision.removed {
+        if env.base.is_some()
+            || env.locked.as_ref().is_some_and(|locked| !locked.revision().removed)
+            || outcome.is_push
+        {
+            notices.push(Notice::Status("Removed", format!("the environment {}", env.name)));
+            if checkout.working_copy_path(&env.name).exists() {
+                let file = checkout.working_copy_name(&env.name);
+                notices.push(Notice::Note(format!("{file} is no longer used, and can be deleted")));
+            }
+        }
+        return notices;
+    }
+    if let Some(lost) = &env.lost {
+        let what = format!("{} from this machine's revision {}", env.name, lost.revision().seq);
+        notices.push(Notice::Status("Restored", what));
+    }
+    let verbs = ["Encrypted", "Pushed", "Deleted", "Pulled", "Removed"];
+    notices.extend(Summary::of(outcome).notices(outcome, verbs));
+    let only_lock = if env.copy.is_some() { "" } else { " (capy.lock only)" };
+    let end = format!("{} at revision {}{only_lock}", checkout.env_label(&env.name), revision.seq);
+    notices.push(Notice::Status("Synced", end));
+    notices
+}

@@ -1,0 +1,122 @@
+//! Why a command stopped. The exit codes are mapped here, and nowhere else.
+
+use std::io;
+use std::path::Path;
+use std::process::ExitCode;
+
+use capy_core::wire::Reason;
+
+pub(crate) type Result<T> = std::result::Result<T, Error>;
+
+/// The list under `--help`.
+pub(crate) const EXIT_CODES: &str = "Exit codes: 0 done, 1 failed, 2 usage, 3 needs a decision, \
+    4 access denied, 5 server unreachable, 6 integrity failure.";
+
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum ErrorKind {
+    Failed,
+    Usage,
+    NeedsDecision,
+    Denied,
+    Unreachable,
+    Integrity,
+    /// The reader of stdout has gone, as after `| head`. That ends a command, but is no fault.
+    OutputClosed,
+}
+
+impl From<ErrorKind> for ExitCode {
+    fn from(kind: ErrorKind) -> Self {
+        Self::from(match kind {
+            ErrorKind::OutputClosed => 0,
+            ErrorKind::Failed => 1,
+            ErrorKind::Usage => 2,
+            ErrorKind::NeedsDecision => 3,
+            ErrorKind::Denied => 4,
+            ErrorKind::Unreachable => 5,
+            ErrorKind::Integrity => 6,
+        })
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Error {
+    pub(crate) kind: ErrorKind,
+    pub(crate) cause: String,
+    /// One line for each of several problems.
+    pub(crate) details: Vec<String>,
+    pub(crate) help: String,
+    /// The server's, if it refused.
+    pub(crate) reason: Option<Reason>,
+}
+
+impl Error {
+    pub(crate) fn new(kind: ErrorKind, cause: impl Into<String>, help: impl Into<String>) -> Self {
+        Self { kind, cause: cause.into(), details: Vec::new(), help: help.into(), reason: None }
+    }
+
+    pub(crate) fn failed(cause: impl Into<String>, help: impl Into<String>) -> Self {
+        Self::new(ErrorKind::Failed, cause, help)
+    }
+
+    pub(crate) fn usage(cause: impl Into<String>, help: impl Into<String>) -> Self {
+        Self::new(ErrorKind::Usage, cause, help)
+    }
+
+    pub(crate) fn needs_decision(cause: impl Into<String>, help: impl Into<String>) -> Self {
+        Self::new(ErrorKind::NeedsDecision, cause, help)
+    }
+
+    pub(crate) fn denied(cause: impl Into<String>, help: impl Into<String>) -> Self {
+        Self::new(ErrorKind::Denied, cause, help)
+    }
+
+    pub(crate) fn integrity(cause: impl Into<String>, help: impl Into<String>) -> Self {
+        Self::new(ErrorKind::Integrity, cause, help)
+    }
+
+    /// A fault that verifying the server's copy found.
+    pub(crate) fn from_server(error: capy_core::Error) -> Self {
+        capy_client::Error::from_server(error).into()
+    }
+
+    pub(crate) fn listing(self, details: Vec<String>) -> Self {
+        Self { details, ..self }
+    }
+
+    /// `action` is a verb, such as "write".
+    pub(crate) fn io(action: &str, path: &Path, error: &io::Error) -> Self {
+        use io::ErrorKind::*;
+        let help = match error.kind() {
+            StorageFull | QuotaExceeded | FileTooLarge => {
+                "free some disk space, and run the command again"
+            }
+            PermissionDenied | ReadOnlyFilesystem => {
+                "make it and its folder writable, and run the command again"
+            }
+            NotFound => "check that its folder exists",
+            ResourceBusy => "a file that is mounted alone cannot be replaced; mount its folder",
+            _ => "check the file and its folder, and run the command again",
+        };
+        Self::failed(format!("cannot {action} {}: {error}", path.display()), help)
+    }
+}
+
+impl From<capy_core::Error> for Error {
+    fn from(error: capy_core::Error) -> Self {
+        capy_client::Error::from(error).into()
+    }
+}
+
+impl From<capy_client::Error> for Error {
+    fn from(error: capy_client::Error) -> Self {
+        use capy_client::Fault;
+        let kind = match error.fault {
+            Fault::Failed => ErrorKind::Failed,
+            Fault::Usage => ErrorKind::Usage,
+            Fault::Denied => ErrorKind::Denied,
+            Fault::Unreachable => ErrorKind::Unreachable,
+            Fault::Integrity => ErrorKind::Integrity,
+        };
+        Self::new(kind, error.cause, error.help)
+    }
+}

@@ -1,0 +1,222 @@
+//! `~/.capy`: sessions, the device secret, and each org's `key.enc`.
+
+mod store;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use capy_core::text::read_file;
+use capy_core::wire::Session;
+use capy_core::{DeviceSecret, OrgId, UserId, WrappedKeyring};
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+use zeroize::Zeroizing;
+
+use crate::error::{Error, Result};
+use crate::server_url::ServerUrl;
+use crate::sys::{files, json_file};
+use store::{FileStore, SecretStore};
+
+const DEVICE_PREFIX: &str = "capy-device:1:";
+const MAX_KEY_FILE_BYTES: usize = 1 << 20;
+const DEVICE: &str = "device";
+const SESSIONS: &str = "sessions";
+
+/// Which of a member's key files is meant.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) enum Slot {
+    Current,
+    /// Written before a rotation is committed, and alive only after.
+    Next,
+}
+
+#[derive(Clone)]
+pub(crate) struct Home {
+    files: FileStore,
+    /// The device secret and the sessions.
+    secrets: Arc<dyn SecretStore>,
+}
+
+#[derive(Deserialize, Serialize)]
+struct StoredSession<S> {
+    server: String,
+    #[serde(flatten)]
+    session: S,
+}
+
+#[derive(Deserialize, Serialize)]
+struct OrgRecord {
+    server: String,
+}
+
+impl Home {
+    pub(crate) fn locate() -> Option<Self> {
+        let chosen =
+            std::env::var_os("CAPY_HOME").filter(|path| !path.is_empty()).map(PathBuf::from);
+        let path = chosen.or_else(|| Some(std::env::home_dir()?.join(".capy")))?;
+        let files = FileStore::at(std::path::absolute(path).ok()?);
+        Some(Self { secrets: Arc::new(files.clone()), files })
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        self.files.dir()
+    }
+
+    /// The files whose contents let someone act as this machine.
+    pub(crate) fn secret_files(&self) -> Vec<PathBuf> {
+        let items = self.files.list(SESSIONS).into_iter().chain([DEVICE.into()]);
+        items
+            .map(|item| self.path().join(item))
+            .chain([self.local_data().join("wrap.key")])
+            .collect()
+    }
+
+    pub(crate) fn local_data(&self) -> PathBuf {
+        self.path().join("local")
+    }
+
+    pub(crate) fn prepare(&self) -> Result<()> {
+        self.files.prepare()
+    }
+
+    fn session_item(address: &ServerUrl) -> String {
+        let name =
+            address.url().map_or("local".into(), |url| hex::encode(&Sha256::digest(url)[..16]));
+        format!("{SESSIONS}/{name}.json")
+    }
+
+    fn read_session(&self, item: &str) -> Result<Option<StoredSession<Session>>> {
+        let (label, help) = (self.secrets.describe(item), "delete it, and run `cargo capy login`");
+        self.secrets.read(item)?.map(|bytes| json_file::parse(&bytes, &label, help)).transpose()
+    }
+
+    pub(crate) fn session(&self, address: &ServerUrl) -> Result<Option<Session>> {
+        let stored = self.read_session(&Self::session_item(address))?;
+        Ok(stored
+            .filter(|stored| stored.server == address.to_string())
+            .map(|stored| stored.session))
+    }
+
+    pub(crate) fn save_session(&self, address: &ServerUrl, session: &Session) -> Result<()> {
+        let stored = StoredSession { server: address.to_string(), session };
+        self.secrets.write(&Self::session_item(address), &json_file::to_bytes(&stored))
+    }
+
+    pub(crate) fn forget_session(&self, address: &ServerUrl) -> Result<()> {
+        self.secrets.remove(&Self::session_item(address))
+    }
+
+    /// Every server that this machine has a session for, local mode too.
+    pub(crate) fn servers(&self) -> Result<Vec<ServerUrl>> {
+        let mut servers = Vec::new();
+        for item in self.secrets.list(SESSIONS).iter().filter(|item| item.ends_with(".json")) {
+            servers
+                .extend(self.read_session(item)?.map(|stored| stored.server.parse()).transpose()?);
+        }
+        Ok(servers)
+    }
+
+    pub(crate) fn device_secret(&self) -> Result<DeviceSecret> {
+        let (label, bytes) = (self.secrets.describe(DEVICE), self.secrets.read(DEVICE)?);
+        let text =
+            bytes.as_ref().and_then(|bytes| std::str::from_utf8(bytes).ok()).unwrap_or_default();
+        if let Some(secret) = text.strip_prefix(DEVICE_PREFIX).and_then(DeviceSecret::from_hex) {
+            return Ok(secret);
+        }
+        let version =
+            text.strip_prefix("capy-device:").and_then(|rest| rest.split(':').next()?.parse().ok());
+        if version.is_some_and(|version: u32| version > 1) {
+            return Err(capy_core::Error::too_new("this file").in_file(label).into());
+        }
+        let state = if bytes.is_some() { "damaged" } else { "missing" };
+        Err(Error::failed(
+            format!("this machine's device secret, {label}, is {state}"),
+            "restore it, or delete it and run `cargo capy redeem` with a new code or `cargo capy recover` with the phrase",
+        ))
+    }
+
+    pub(crate) fn device_secret_or_create(&self) -> Result<DeviceSecret> {
+        if self.secrets.read(DEVICE)?.is_none() {
+            // A session is tied to the secret that it was started with.
+            self.secrets.list(SESSIONS).iter().try_for_each(|item| self.secrets.remove(item))?;
+            let text = Zeroizing::new(
+                [DEVICE_PREFIX, &DeviceSecret::generate().expose_hex(), "\n"].concat(),
+            );
+            // If another command got there first, its secret is the one to use.
+            self.secrets.write_if_missing(DEVICE, text.as_bytes())?;
+        }
+        self.device_secret()
+    }
+
+    fn org_dir(&self, org: &OrgId) -> PathBuf {
+        self.path().join("orgs").join(org.as_str())
+    }
+
+    /// The server that issued this machine's key for `org`.
+    pub(crate) fn server_of(&self, org: &OrgId) -> Result<Option<ServerUrl>> {
+        let path = self.org_dir(org).join("org.json");
+        let record: Option<OrgRecord> =
+            json_file::read(&path, "delete it, and run `cargo capy login --server URL`")?;
+        record.map(|record| record.server.parse()).transpose()
+    }
+
+    pub(crate) fn knows(&self, org: &OrgId) -> bool {
+        self.org_dir(org).exists()
+    }
+
+    pub(crate) fn pin_server(&self, org: &OrgId, address: &ServerUrl) -> Result<()> {
+        self.files.write_at(
+            &self.org_dir(org).join("org.json"),
+            &json_file::to_bytes(&OrgRecord { server: address.to_string() }),
+        )
+    }
+
+    /// The orgs on one server that `user` has a key for on this machine.
+    pub(crate) fn orgs(&self, address: &ServerUrl, user: &UserId) -> Result<Vec<OrgId>> {
+        let mut orgs = Vec::new();
+        for org in
+            files::entries(&self.path().join("orgs")).iter().filter_map(|name| name.parse().ok())
+        {
+            if self.key_path(&org, user, Slot::Current).exists()
+                && self.server_of(&org)?.as_ref() == Some(address)
+            {
+                orgs.push(org);
+            }
+        }
+        Ok(orgs)
+    }
+
+    fn key_path(&self, org: &OrgId, user: &UserId, slot: Slot) -> PathBuf {
+        let name = if slot == Slot::Current { "key.enc" } else { "key.enc.next" };
+        self.org_dir(org).join("users").join(user.as_str()).join(name)
+    }
+
+    pub(crate) fn key_file(
+        &self,
+        org: &OrgId,
+        user: &UserId,
+        slot: Slot,
+    ) -> Result<Option<WrappedKeyring>> {
+        let path = self.key_path(org, user, slot);
+        let read = || {
+            read_file(&path, MAX_KEY_FILE_BYTES)?
+                .map(|bytes| WrappedKeyring::parse(&bytes))
+                .transpose()
+        };
+        Ok(read().map_err(|error| error.in_file(path.display()))?)
+    }
+
+    pub(crate) fn save_key_file(
+        &self,
+        org: &OrgId,
+        user: &UserId,
+        slot: Slot,
+        key: &WrappedKeyring,
+    ) -> Result<()> {
+        self.files.write_at(&self.key_path(org, user, slot), key.to_string().as_bytes())
+    }
+
+    pub(crate) fn forget_key_file(&self, org: &OrgId, user: &UserId, slot: Slot) -> Result<()> {
+        files::remove_if_present(&self.key_path(org, user, slot))
+    }
+}

@@ -1,0 +1,90 @@
+//! Where this machine keeps the secrets that let it act as itself.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use capy_core::text::read_file;
+use zeroize::Zeroizing;
+
+use crate::error::{Error, Result};
+use crate::sys::files::{self, Readers, Staged};
+use crate::sys::os;
+
+const MAX_ITEM_BYTES: usize = 1 << 20;
+const OWN_ENTRIES: [&str; 4] = ["device", "local", "orgs", "sessions"];
+
+/// An item has a name such as `device`, or `sessions/local.json` in the group `sessions`.
+pub(super) trait SecretStore: Send + Sync {
+    fn read(&self, item: &str) -> Result<Option<Zeroizing<Vec<u8>>>>;
+    fn write(&self, item: &str, bytes: &[u8]) -> Result<()>;
+    /// Leaves an item that is there already, also if another process has only just written it.
+    fn write_if_missing(&self, item: &str, bytes: &[u8]) -> Result<()>;
+    fn remove(&self, item: &str) -> Result<()>;
+    /// The whole names of a group's items, sorted.
+    fn list(&self, group: &str) -> Vec<String>;
+    /// The item as messages name it.
+    fn describe(&self, item: &str) -> String;
+}
+
+/// A folder that only its owner can enter.
+#[derive(Clone)]
+pub(super) struct FileStore(PathBuf);
+
+impl FileStore {
+    pub(super) fn at(dir: PathBuf) -> Self {
+        Self(dir)
+    }
+
+    pub(super) fn dir(&self) -> &Path {
+        &self.0
+    }
+
+    /// Makes the folder. One that was made beforehand is closed too, unless it has another use.
+    pub(super) fn prepare(&self) -> Result<()> {
+        files::create_private_dir(&self.0)?;
+        if files::entries(&self.0).iter().all(|name| OWN_ENTRIES.contains(&name.as_str())) {
+            os::make_dir_private(&self.0).map_err(|error| Error::io("protect", &self.0, &error))?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn write_at(&self, path: &Path, bytes: &[u8]) -> Result<()> {
+        self.prepare()?;
+        files::create_private_dir(path.parent().unwrap_or(&self.0))?;
+        Staged::new(path, bytes, Readers::Owner)?.commit()
+    }
+}
+
+impl SecretStore for FileStore {
+    fn read(&self, item: &str) -> Result<Option<Zeroizing<Vec<u8>>>> {
+        let bytes = read_file(&self.0.join(item), MAX_ITEM_BYTES);
+        Ok(bytes.map_err(|error| error.in_file(self.describe(item)))?)
+    }
+
+    fn write(&self, item: &str, bytes: &[u8]) -> Result<()> {
+        self.write_at(&self.0.join(item), bytes)
+    }
+
+    fn write_if_missing(&self, item: &str, bytes: &[u8]) -> Result<()> {
+        self.prepare()?;
+        let path = self.0.join(item);
+        match files::create_private(&path, bytes) {
+            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => {
+                Err(Error::io("write", &path, &error))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn remove(&self, item: &str) -> Result<()> {
+        files::remove_if_present(&self.0.join(item))
+    }
+
+    fn list(&self, group: &str) -> Vec<String> {
+        files::entries(&self.0.join(group)).iter().map(|name| format!("{group}/{name}")).collect()
+    }
+
+    fn describe(&self, item: &str) -> String {
+        self.0.join(item).display().to_string()
+    }
+}

@@ -1,0 +1,176 @@
+//! Whose key a command reads with: a deploy code's, a key file's, or the member's.
+
+use std::collections::BTreeMap;
+
+use capy_client::{DeploySession, GivenCode};
+use capy_core::workspace::Section;
+use capy_core::{DeployCode, EnvKeys, EnvName, KeyFile, Revision};
+
+use crate::context::or_from_variable;
+use crate::error::{Error, Result};
+use crate::keys::{LazyOrg, deploy_code};
+use crate::workspace::{Checkout, no_such_env};
+
+/// An environment and the way to its key. Choosing it sends nothing, and so spends no use.
+pub(crate) struct KeySource {
+    pub(crate) env: EnvName,
+    key: Key,
+}
+
+enum Key {
+    Member,
+    Code(DeployCode),
+    File(EnvKeys),
+}
+
+fn opens_only(what: &str, opened: &EnvName, named: &EnvName) -> Error {
+    Error::denied(
+        format!("{what} opens only {opened}, and not {named}"),
+        format!("use one for {named}, or leave out --env and CAPY_ENV"),
+    )
+}
+
+/// Reads a code, and checks that it is for this project and for the environment that was named.
+pub(crate) fn fitting_code(
+    checkout: &Checkout,
+    given: &GivenCode,
+    named: Option<&EnvName>,
+) -> Result<DeployCode> {
+    let (code, what) = (given.read()?, format!("the code in {}", given.origin()));
+    if code.org != checkout.settings.org || code.project_id.project != checkout.settings.project {
+        let mint = "mint one here with `cargo capy deploy --env NAME`";
+        let help = checkout
+            .sibling(&code.project_id.project)
+            .map_or(mint.into(), |its| format!("run this in {}, or {mint}", its.dir().display()));
+        return Err(Error::denied(format!("{what} is for another project than this one"), help));
+    }
+    match or_from_variable(named)?.filter(|named| *named != code.project_id.env) {
+        Some(named) => Err(opens_only(&what, &code.project_id.env, &named)),
+        None => Ok(code),
+    }
+}
+
+impl KeySource {
+    /// A runner's key also says which environment is meant. A member's means `dev`.
+    pub(crate) fn choose(checkout: &Checkout, named: Option<&EnvName>) -> Result<Self> {
+        if let Some(given) = deploy_code::in_force(&checkout.cx, Some(&checkout.settings.org)) {
+            let code = fitting_code(checkout, given, named)?;
+            return Ok(Self { env: code.project_id.env.clone(), key: Key::Code(code) });
+        }
+        let member = Self { env: named.cloned().unwrap_or_else(EnvName::dev), key: Key::Member };
+        let from_file = match (checkout.holds_key(), named) {
+            // A key file that lies around must not turn a member's reads away from what they write.
+            (true, None) => None,
+            (true, Some(_)) => Self::from_key_file(checkout, named).ok().flatten(),
+            (false, _) => Self::from_key_file(checkout, named)?,
+        };
+        Ok(from_file.unwrap_or(member))
+    }
+
+    fn from_key_file(checkout: &Checkout, named: Option<&EnvName>) -> Result<Option<Self>> {
+        let Some(file) = KeyFile::find(&[checkout.dir()])? else { return Ok(None) };
+        let (what, sections) =
+            (format!("the key in {}", file.origin()), checkout.lock()?.into_live_sections());
+        let opened = sections.iter().find_map(|(env, section)| {
+            Some((
+                env,
+                EnvKeys::opening(file.opening(section.revision())?, section.revision()).ok()?,
+            ))
+        });
+        match (opened, or_from_variable(named)?) {
+            (Some((env, _)), Some(named)) if named != *env => Err(opens_only(&what, env, &named)),
+            (Some((env, keys)), _) => Ok(Some(Self { env: env.clone(), key: Key::File(keys) })),
+            (None, _) => Err(Error::denied(
+                format!("{what} opens no environment in capy.lock"),
+                "its key was rotated, it is another project's, or capy.lock was edited; replace or delete the key file",
+            )),
+        }
+    }
+
+    pub(crate) fn is_member(&self) -> bool {
+        matches!(self.key, Key::Member)
+    }
+
+    /// The keys for the revision that is to be read. A working copy that was never synced has none.
+    pub(crate) fn unlock(
+        self,
+        checkout: &Checkout,
+        revision: Option<&Revision>,
+        access: &mut LazyOrg,
+    ) -> Result<EnvKeys> {
+        match (self.key, revision) {
+            (Key::File(keys), _) => Ok(keys),
+            (Key::Code(code), Some(revision)) => {
+                Ok(DeploySession::unlock(&code)?.keys_for(revision)?)
+            }
+            (Key::Code(_), None) => Err(Error::failed(
+                format!("capy.lock has no values for {}", self.env),
+                "have a member run `cargo capy sync`, and commit capy.lock",
+            )),
+            (Key::Member, _) => {
+                access.get(checkout)?.keys_to_read(&checkout.env_id(&self.env), revision)
+            }
+        }
+    }
+
+    fn unlock_sections(
+        self,
+        checkout: &Checkout,
+        sections: &Sections,
+        access: &mut LazyOrg,
+    ) -> Result<BTreeMap<EnvName, EnvKeys>> {
+        if !self.is_member() {
+            let env = self.env.clone();
+            let section = sections.get(&env).ok_or_else(|| {
+                no_such_env(&env, sections.keys(), "have a member sync, and commit capy.lock")
+            })?;
+            return Ok([(env, self.unlock(checkout, Some(section.revision()), access)?)].into());
+        }
+        if !checkout.holds_key() {
+            return Ok(BTreeMap::new());
+        }
+        let access = access.get(checkout)?;
+        let revisions = sections.iter().map(|(env, section)| (env, section.revision()));
+        let held = revisions
+            .filter(|(_, revision)| access.keys(&revision.project_id, revision.generation).is_ok());
+        held.map(|(env, revision)| Ok((env.clone(), access.keys_for_past(revision)?))).collect()
+    }
+}
+
+pub(crate) type Sections = BTreeMap<EnvName, Section>;
+
+/// One project's lock, as far as this machine can open it.
+pub(crate) struct OpenedLock {
+    pub(crate) checkout: Checkout,
+    pub(crate) sections: Sections,
+    /// Those of the sections that it has a key for, which may be none.
+    pub(crate) keys: BTreeMap<EnvName, EnvKeys>,
+}
+
+/// Opens the locks of several projects with one unlock. With `only`, it takes those that have that environment.
+pub(crate) fn open_locks(
+    mut locks: Vec<(Checkout, Sections)>,
+    only: Option<&EnvName>,
+) -> Result<Vec<OpenedLock>> {
+    if let Some(env) = only {
+        if !locks.iter().any(|(_, sections)| sections.contains_key(env)) {
+            let known = locks.iter().flat_map(|(_, sections)| sections.keys());
+            return Err(no_such_env(env, known, "run `cargo capy sync` to learn of new ones"));
+        }
+        locks.iter_mut().for_each(|(_, sections)| sections.retain(|name, _| name == env));
+        locks.retain(|(_, sections)| !sections.is_empty());
+    }
+    let key_sources: Vec<_> =
+        locks.iter().map(|(checkout, _)| KeySource::choose(checkout, only)).collect();
+    // A runner's key fits one project, and leaves the others closed.
+    let fits_one = key_sources.iter().flatten().any(|key_source| !key_source.is_member());
+    let mut access = LazyOrg::default();
+    let open = |((checkout, sections), key_source): ((Checkout, Sections), Result<KeySource>)| {
+        let keys = match key_source {
+            Err(_) if fits_one => BTreeMap::new(),
+            key_source => key_source?.unlock_sections(&checkout, &sections, &mut access)?,
+        };
+        Ok(OpenedLock { checkout, sections, keys })
+    };
+    locks.into_iter().zip(key_sources).map(open).collect()
+}

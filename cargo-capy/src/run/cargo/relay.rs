@@ -1,0 +1,174 @@
+//! The socket between `cargo capy test` and the runners that Cargo starts, and the runner itself.
+
+use std::convert::Infallible;
+use std::ffi::{OsStr, OsString};
+use std::io::{self, Read, Write};
+use std::net::Shutdown;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, mpsc};
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tempfile::TempDir;
+use zeroize::Zeroizing;
+
+use crate::error::{Error, Result};
+use crate::run::program::{self, Additions};
+use crate::sys::os::{self, UnixListener, UnixStream};
+
+/// A program that Cargo wants to start.
+#[derive(Deserialize, Serialize)]
+pub(super) struct Request {
+    pub(super) target: String,
+    pub(super) words: Vec<OsString>,
+    variables: Vec<(OsString, OsString)>,
+}
+
+impl Request {
+    pub(super) fn variable(&self, name: &str) -> Option<&OsStr> {
+        self.variables.iter().find(|(each, _)| each == name).map(|(_, value)| value.as_os_str())
+    }
+}
+
+/// How to start it.
+#[derive(Deserialize, Serialize)]
+pub(super) struct Launch {
+    pub(super) words: Vec<OsString>,
+    pub(super) remove: Vec<String>,
+    pub(super) additions: Additions,
+}
+
+#[derive(Deserialize, Serialize)]
+enum Reply {
+    Launch(Launch),
+    /// `cargo capy run` starts the program itself, once Cargo has ended.
+    Kept,
+    Refused {
+        cause: String,
+        help: String,
+    },
+}
+
+impl Launch {
+    /// Starts from the environment that Cargo gave the runner: this process's, or the one in `request`.
+    pub(super) fn replace_this_process(&self, request: Option<&Request>) -> Result<Infallible> {
+        let mut command = program::command(&self.words)?;
+        if let Some(request) = request {
+            command.env_clear().envs(request.variables.iter().cloned());
+        }
+        for name in &self.remove {
+            command.env_remove(name);
+        }
+        self.additions.replace_with(&mut command)
+    }
+}
+
+/// A socket in a folder that only this user can enter. Dropping it removes both.
+pub(super) struct Relay {
+    dir: TempDir,
+    listener: Arc<UnixListener>,
+}
+
+impl Relay {
+    pub(super) fn bind() -> Result<Self> {
+        let parent = os::socket_parent();
+        let bind = || {
+            let dir = os::private_temp_dir(&parent)?;
+            Ok(Self { listener: Arc::new(UnixListener::bind(dir.path().join("socket"))?), dir })
+        };
+        bind().map_err(|error| Error::io("make a socket in", &parent, &error))
+    }
+
+    /// The runner's command line. `is_split` says that Cargo will split it at white space.
+    pub(super) fn runner_words(&self, triple: &str, is_split: bool) -> Result<Vec<String>> {
+        let fits = |path: &Path| {
+            path.to_str()
+                .filter(|text| !(is_split && text.contains(char::is_whitespace)))
+                .map(str::to_owned)
+        };
+        let program = std::env::current_exe()
+            .map_err(|error| Error::io("find", Path::new("cargo-capy"), &error))?;
+        let program = fits(&program).or_else(|| self.link_to(&program).as_deref().and_then(fits));
+        match program.zip(fits(&self.dir.path().join("socket"))) {
+            Some((program, socket)) => {
+                Ok(vec![program, "__run".into(), socket, triple.into(), "--".into()])
+            }
+            None => Err(Error::failed(
+                "the path of cargo-capy or of the temporary folder cannot go in a runner that is one string",
+                "write your own `runner` in Cargo's configuration as a list",
+            )),
+        }
+    }
+
+    fn link_to(&self, program: &Path) -> Option<PathBuf> {
+        let link = self.dir.path().join(program.file_name()?);
+        let _ = os::symlink(program, &link);
+        link.exists().then_some(link)
+    }
+
+    /// Answers runners from now on. With `keep`, their programs come out of the channel instead.
+    pub(super) fn serve(
+        &self,
+        keep: bool,
+        mut launch: impl FnMut(&Request) -> Result<Launch> + Send + 'static,
+    ) -> mpsc::Receiver<(Request, Result<Launch>)> {
+        let (sender, receiver) = mpsc::channel();
+        let listener = self.listener.clone();
+        std::thread::spawn(move || {
+            for mut stream in listener.incoming().flatten() {
+                // A runner that breaks off reports that itself.
+                let Ok(request) = receive::<Request>(&mut stream) else { continue };
+                let reply = match launch(&request) {
+                    launch if keep => {
+                        let _ = sender.send((request, launch));
+                        Reply::Kept
+                    }
+                    Ok(launch) => Reply::Launch(launch),
+                    Err(Error { cause, help, .. }) => Reply::Refused { cause, help },
+                };
+                let _ = send(&mut stream, &reply);
+            }
+        });
+        receiver
+    }
+}
+
+fn send(stream: &mut UnixStream, message: &impl Serialize) -> io::Result<()> {
+    stream.write_all(&Zeroizing::new(serde_json::to_vec(message)?))?;
+    stream.shutdown(Shutdown::Write)
+}
+
+fn receive<T: DeserializeOwned>(stream: &mut UnixStream) -> io::Result<T> {
+    let mut bytes = Zeroizing::new(Vec::new());
+    stream.read_to_end(&mut bytes)?;
+    // serde's own message could quote a value.
+    serde_json::from_slice(&bytes).map_err(|_| io::ErrorKind::InvalidData.into())
+}
+
+/// `cargo-capy __run`: asks how to start a program, and becomes it.
+pub(crate) fn run_as_runner(socket: &Path, target: String, words: Vec<OsString>) -> Result<()> {
+    // Cargo does not start build scripts through a target's runner. If it ever does, they get nothing.
+    let name = words.first().and_then(|program| Path::new(program).file_name()).unwrap_or_default();
+    if name.as_encoded_bytes().starts_with(b"build-script-")
+        && std::env::var_os("NUM_JOBS").is_some()
+    {
+        match Additions::default().replace_with(&mut program::command(&words)?)? {}
+    }
+    let request = Request { target, words, variables: std::env::vars_os().collect() };
+    let ask = || {
+        let mut stream = UnixStream::connect(socket)?;
+        send(&mut stream, &request)?;
+        receive(&mut stream)
+    };
+    let lost = |error: io::Error| {
+        Error::failed(
+            format!("the cargo capy that started Cargo does not answer: {error}"),
+            "run it again",
+        )
+    };
+    match ask().map_err(lost)? {
+        Reply::Launch(launch) => match launch.replace_this_process(None)? {},
+        Reply::Kept => Ok(()),
+        Reply::Refused { cause, help } => Err(Error::failed(cause, help)),
+    }
+}

@@ -1,0 +1,5 @@
+//! Starts programs and Cargo with an environment's values.
+
+pub(crate) mod cargo;
+pub(crate) mod program;
+pub(crate) mod redact;

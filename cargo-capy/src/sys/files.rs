@@ -1,0 +1,127 @@
+//! Replaces files whole. Writing and replacing are separate steps, so that a full disk or a
+//! read-only folder shows before anything has changed.
+
+use std::fs;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use atomic_write_file::AtomicWriteFile;
+
+use super::os;
+use crate::error::{Error, Result};
+
+/// Who may read a file that does not exist yet. One that exists keeps its mode and owner.
+#[derive(Clone, Copy)]
+pub(crate) enum Readers {
+    Owner,
+    Anyone,
+}
+
+/// New contents that are on disk but not yet in place. On Linux they have no name until then, so
+/// even a kill leaves nothing behind.
+pub(crate) struct Staged {
+    path: PathBuf,
+    file: AtomicWriteFile,
+}
+
+impl Staged {
+    pub(crate) fn new(path: &Path, bytes: &[u8], readers: Readers) -> Result<Self> {
+        let stage = || {
+            let mut options = AtomicWriteFile::options();
+            if let Readers::Owner = readers {
+                os::create_for_owner(&mut options);
+            }
+            let mut file = options.open(link_target(path)?)?;
+            file.write_all(bytes)?;
+            file.sync_all()?;
+            Ok(Self { path: path.to_owned(), file })
+        };
+        stage().map_err(|error| Error::io("write", path, &error))
+    }
+
+    pub(crate) fn commit(self) -> Result<()> {
+        self.file.commit().map_err(|error| Error::io("replace", &self.path, &error))
+    }
+}
+
+/// Follows symbolic links, also one whose target does not exist yet, so that the link survives.
+pub(crate) fn link_target(path: &Path) -> io::Result<PathBuf> {
+    let mut path = path.to_owned();
+    for _ in 0..40 {
+        match fs::read_link(&path) {
+            Ok(target) => path = path.parent().unwrap_or(Path::new("")).join(target),
+            Err(_) => return Ok(path),
+        }
+    }
+    Err(io::Error::other("its symbolic links form a loop"))
+}
+
+/// Writes a file that only its owner can read, and fails if there already is one.
+pub(crate) fn create_private(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let path = std::path::absolute(path)?;
+    let dir = path.parent().unwrap_or(&path);
+    match os::create_from_unnamed(dir, &path, bytes) {
+        Ok(()) => return os::sync_dir(dir),
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => return Err(error),
+        Err(_) => {}
+    }
+    let mut file = tempfile::NamedTempFile::new_in(dir)?;
+    file.write_all(bytes)?;
+    file.as_file().sync_all()?;
+    file.persist_noclobber(&path)?;
+    os::sync_dir(dir)
+}
+
+/// The absolute path of a file that is to be written, with the links among its folders resolved.
+pub(crate) fn in_real_folder(file: &Path) -> Result<PathBuf> {
+    let locate = || {
+        let path = std::path::absolute(file)?;
+        let (dir, name) =
+            path.parent().zip(path.file_name()).ok_or(io::ErrorKind::InvalidFilename)?;
+        Ok(dir.canonicalize()?.join(name))
+    };
+    locate().map_err(|error| Error::io("write", file, &error))
+}
+
+/// What follows `root` in a path that [`in_real_folder`] gave, if it lies there.
+pub(crate) fn below(root: &Path, real: &Path) -> Option<PathBuf> {
+    real.strip_prefix(root.canonicalize().ok()?).ok().map(Path::to_owned)
+}
+
+/// Makes a folder, and any above it, that only their owner can enter.
+pub(crate) fn create_private_dir(path: &Path) -> Result<()> {
+    os::private_dir_builder()
+        .recursive(true)
+        .create(path)
+        .map_err(|error| Error::io("create", path, &error))
+}
+
+pub(crate) fn remove_if_present(path: &Path) -> Result<()> {
+    match fs::remove_file(path) {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => {
+            Err(Error::io("remove", path, &error))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Adds a line to a text file, which may be missing, with the file's own line ends.
+pub(crate) fn append_line(path: &Path, line: &str) -> Result<()> {
+    let bytes = capy_core::text::read_file(path, capy_core::MAX_FILE_BYTES)
+        .map_err(|error| error.in_file(path.display()))?
+        .unwrap_or_default();
+    let text = String::from_utf8_lossy(&bytes);
+    let end = capy_core::text::line_end_of(&text);
+    let gap = if text.is_empty() || text.ends_with('\n') { "" } else { end };
+    let longer = [&bytes[..], format!("{gap}{line}{end}").as_bytes()].concat();
+    Staged::new(path, &longer, Readers::Anyone)?.commit()
+}
+
+/// The names in a folder, sorted. A missing folder has none.
+pub(crate) fn entries(dir: &Path) -> Vec<String> {
+    let entries = fs::read_dir(dir).into_iter().flatten().flatten();
+    let mut names: Vec<_> =
+        entries.map(|entry| entry.file_name().to_string_lossy().into_owned()).collect();
+    names.sort();
+    names
+}

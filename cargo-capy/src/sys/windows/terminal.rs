@@ -1,0 +1,21 @@
+//! Terminals and pipes.
+
+use std::fs::File;
+use std::io;
+use std::os::windows::io::AsHandle;
+
+pub(crate) fn duplicate(stream: impl AsHandle) -> io::Result<File> {
+    stream.as_handle().try_clone_to_owned().map(File::from)
+}
+
+pub(crate) fn terminal_like(_: &File) -> io::Result<(File, File)> {
+    Err(io::ErrorKind::Unsupported.into())
+}
+
+/// A pipe cannot be watched here, so the few bytes wait for the next write.
+pub(crate) fn pauses(_: &File) -> bool {
+    false
+}
+
+/// The person's terminal, also while stdin is a pipe.
+pub(crate) const INPUT: &str = "CONIN$";

@@ -1,0 +1,72 @@
+//! Words for messages, and the escaping that keeps text from steering a terminal or a shell.
+
+use std::fmt::Display;
+
+use capy_core::text::steers_terminal;
+use serde::Serialize;
+
+/// The most lines of one list that are shown before the rest are counted.
+pub(crate) const MAX_LISTED: usize = 20;
+
+/// Spells out every character that could steer a terminal.
+pub(crate) fn escape_control(text: impl Display) -> String {
+    let mut out = String::new();
+    for c in text.to_string().chars() {
+        if steers_terminal(c) { out.extend(c.escape_default()) } else { out.push(c) }
+    }
+    out
+}
+
+/// What codes and tokens start with.
+pub(crate) const CODE_PREFIXES: [&str; 3] = ["capy_deploy_", "capy_invite_", "capy_session_"];
+
+/// A code that was typed in place of a path or a program would come back in the message about it.
+pub(crate) fn without_codes(text: &str) -> String {
+    let hide = |word: &str| {
+        let end = CODE_PREFIXES.iter().find_map(|prefix| Some(word.find(prefix)? + prefix.len()));
+        end.filter(|end| word.len() > end + 8)
+            .map_or(word.to_owned(), |end| format!("{}…", &word[..end]))
+    };
+    text.split(' ').map(hide).collect::<Vec<_>>().join(" ")
+}
+
+/// Joins names for one line, and counts those past the first few.
+pub(crate) fn list<T: Display>(items: impl IntoIterator<Item = T>) -> String {
+    let mut items = items.into_iter();
+    let shown: Vec<String> = items.by_ref().take(MAX_LISTED).map(|item| item.to_string()).collect();
+    match items.count() {
+        0 => shown.join(", "),
+        more => format!("{} and {more} more", shown.join(", ")),
+    }
+}
+
+pub(crate) fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+pub(crate) fn to_json(data: &impl Serialize) -> String {
+    let text = serde_json::to_string_pretty(data).expect("reports are plain data");
+    // serde_json escapes only the controls below U+0020. The others can only stand inside strings.
+    let mut out = String::with_capacity(text.len() + 1);
+    for c in text.chars().chain(['\n']) {
+        if steers_terminal(c) && c != '\n' {
+            out += &format!("\\u{:04x}", u32::from(c))
+        } else {
+            out.push(c)
+        }
+    }
+    out
+}
+
+/// One word for a POSIX shell, in a command that the user is to paste.
+pub(crate) fn quoted(word: &str) -> String {
+    let is_plain = word.chars().all(|c| c.is_ascii_alphanumeric() || "@.+_-/".contains(c));
+    if is_plain { word.to_owned() } else { format!("'{}'", word.replace('\'', "'\\''")) }
+}
+
+/// A time from the server, in RFC 3339.
+pub(crate) fn time(seconds: i64) -> String {
+    const END_OF_9999: i64 = 253_402_300_799;
+    let since = std::time::Duration::from_secs(seconds.clamp(0, END_OF_9999).cast_unsigned());
+    humantime::format_rfc3339_seconds(std::time::UNIX_EPOCH + since).to_string()
+}

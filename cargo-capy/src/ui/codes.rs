@@ -1,0 +1,52 @@
+//! Prints invite codes, and the commands that make them.
+
+use std::time::Duration;
+
+use capy_core::wire::{Role, Teammate};
+use capy_core::{EnvId, InviteCode};
+
+use crate::error::Result;
+use crate::text;
+use crate::ui::shell;
+use crate::workspace::Checkout;
+
+pub(crate) fn print(code: &InviteCode) -> Result<()> {
+    shell::secret_line(&code.expose())
+}
+
+pub(crate) fn explain(lasts: Duration) {
+    let lasts = humantime::format_duration(lasts);
+    shell::note(format_args!(
+        "send the code privately; it works once, within {lasts}, with `cargo capy redeem`"
+    ));
+}
+
+/// Prints the commands that give a person back exactly what they had.
+pub(crate) fn print_invites(
+    checkout: &Checkout,
+    Teammate { email, grant, .. }: &Teammate,
+    live: &[EnvId],
+) -> Result<()> {
+    let address = text::quoted(email.as_str());
+    let role = if grant.role >= Role::Admin { " --role admin" } else { "" };
+    let start =
+        format!("cargo capy invite{role}{}", if grant.read_only { " --read-only" } else { "" });
+    let guard = if address.starts_with('-') { " --" } else { "" };
+    let Some(scope) = &grant.scope else {
+        return shell::line(format_args!("{start}{guard} {address}"));
+    };
+    let scope = Vec::from_iter(scope.iter().filter(|id| live.contains(id)));
+    for ids in scope.chunk_by(|a, b| a.project == b.project) {
+        let envs: String = ids.iter().map(|id| format!(" --env {}", id.env)).collect();
+        // From the root, `--env` would cover the workspace's other projects too.
+        let (only, place) = match checkout.sibling(&ids[0].project) {
+            Some(_) if !checkout.has_siblings() => (String::new(), String::new()),
+            Some(project) => {
+                (format!(" --project {}", text::quoted(project.folder_label())), String::new())
+            }
+            None => (String::new(), format!("  # in project {}", ids[0].project)),
+        };
+        shell::line(format_args!("{start}{only}{envs}{guard} {address}{place}"))?;
+    }
+    Ok(())
+}

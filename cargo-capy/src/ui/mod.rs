@@ -1,0 +1,17 @@
+//! The terminal: status lines, prompts, progress and the editor, and the steps that need a person.
+
+pub(crate) mod adoption;
+pub(crate) mod codes;
+pub(crate) mod editor;
+pub(crate) mod known_values;
+pub(crate) mod login;
+pub(crate) mod membership;
+pub(crate) mod options;
+pub(crate) mod phrase;
+pub(crate) mod plan;
+mod progress;
+pub(crate) mod prompt;
+pub(crate) mod questions;
+pub(crate) mod setup;
+pub(crate) mod shell;
+pub(crate) mod variable;

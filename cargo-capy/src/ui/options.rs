@@ -1,0 +1,168 @@
+//! The options that several commands share.
+
+use std::time::Duration;
+
+use capy_core::{Email, Name, Precedence, RecordId};
+use clap::Args;
+
+use crate::context::Context;
+use crate::error::{Error, ErrorKind, Result};
+use crate::keys::check_server;
+use crate::server_url::ServerUrl;
+use crate::workspace::nearby;
+
+/// The text under a command's `--help`.
+macro_rules! examples {
+    ($($line:literal),+ $(,)?) => { concat!("Examples:" $(, "\n  ", $line)+) };
+}
+pub(crate) use examples;
+
+pub(crate) fn checked<T: std::str::FromStr<Err = capy_core::Error>>(
+    text: &str,
+) -> std::result::Result<T, String> {
+    text.parse().map_err(|error: capy_core::Error| format!("{error}; {}", error.help()))
+}
+
+/// The error does not repeat the text, as clap's would.
+pub(crate) fn parse_name(text: &str) -> Result<Name> {
+    text.parse().map_err(|error: capy_core::Error| Error { kind: ErrorKind::Usage, ..error.into() })
+}
+
+pub(crate) fn lifetime(
+    text: &str,
+    most: Duration,
+    most_in_words: &str,
+) -> std::result::Result<Duration, String> {
+    let lasts = humantime::parse_duration(text).ok();
+    let lasts = lasts.filter(|lasts| (1..=most.as_secs()).contains(&lasts.as_secs()));
+    lasts.ok_or(format!("give a time from 1s to {most_in_words}, such as 24h"))
+}
+
+/// The one record whose id starts with what was typed. Fewer than four digits name none.
+pub(crate) fn by_id_prefix<'a, T>(
+    records: &'a [T],
+    start: &str,
+    id: impl Fn(&T) -> &RecordId,
+) -> Option<&'a T> {
+    let mut found =
+        records.iter().filter(|each| start.len() >= 4 && id(each).as_str().starts_with(start));
+    found.next().filter(|_| found.next().is_none())
+}
+
+#[derive(Args, Default)]
+pub(crate) struct Format {
+    /// Print JSON
+    #[arg(long)]
+    pub(crate) json: bool,
+}
+
+#[derive(Args, Default)]
+pub(crate) struct Message {
+    /// Why, for `cargo capy log`. It is encrypted like the values
+    #[arg(long = "message", short = 'm', value_name = "TEXT")]
+    pub(crate) text: Option<String>,
+}
+
+// Plain strings, because clap would repeat a value that was typed here by mistake in its error.
+#[derive(Args)]
+pub(crate) struct Variable {
+    /// The variable's name
+    name: String,
+    #[arg(hide = true)]
+    extra: Vec<String>,
+}
+
+impl Variable {
+    pub(crate) fn name(&self) -> Result<Name> {
+        if !self.extra.is_empty() || self.name.contains('=') {
+            return Err(Error::usage(
+                "only one name goes on the command line, since other users and your shell's history can see it",
+                "`cargo capy set NAME` reads the value from stdin or a hidden prompt",
+            ));
+        }
+        parse_name(&self.name)
+    }
+}
+
+#[derive(Args)]
+pub(crate) struct PrecedenceFlag {
+    /// Let the project's values win over those already in your environment
+    #[arg(long = "override")]
+    stored_wins: bool,
+}
+
+impl PrecedenceFlag {
+    pub(crate) fn get(&self) -> Precedence {
+        if self.stored_wins { Precedence::Stored } else { Precedence::Caller }
+    }
+}
+
+#[derive(Args)]
+pub(crate) struct ServerChoice {
+    /// The server [default: this project's]
+    #[arg(long, value_name = "URL")]
+    pub(crate) server: Option<String>,
+}
+
+impl ServerChoice {
+    /// The flag, or else the project's server, or else the only one that this machine is logged in to.
+    pub(crate) fn resolve(&self, cx: &Context) -> Result<ServerUrl> {
+        let home = cx.home()?;
+        if let Some(server) = &self.server {
+            return server.parse();
+        }
+        if let Some(checkout) = nearby(cx)? {
+            check_server(home, &checkout.settings.org, &checkout.address)?;
+            return Ok(checkout.address);
+        }
+        let mut servers = home.servers()?;
+        if servers.len() > 1 {
+            servers.retain(|server| *server != ServerUrl::Local);
+        }
+        match &servers[..] {
+            [] => Err(Error::denied(
+                "you are not logged in to any server",
+                "run `cargo capy login --server URL --email EMAIL`",
+            )),
+            [server] => Ok(server.clone()),
+            _ => Err(Error::usage(
+                "you are logged in to several servers",
+                "choose one with --server",
+            )
+            .listing(servers.iter().map(ServerUrl::to_string).collect())),
+        }
+    }
+}
+
+#[derive(Args)]
+pub(crate) struct Credentials {
+    /// Your address, for logging in
+    #[arg(long, value_parser = checked::<Email>)]
+    pub(crate) email: Option<Email>,
+    /// The one-time login code [default: mailed, and read from stdin or a hidden prompt]
+    #[arg(long)]
+    pub(crate) code: Option<String>,
+    /// Log in through the server's identity provider [default in a terminal, without --email]
+    #[arg(long, conflicts_with = "code")]
+    pub(crate) sso: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct ProjectChoice {
+    /// Apply --env only to the project in this folder, from the workspace's root; `.` is the root's own
+    #[arg(long = "project", value_name = "FOLDER")]
+    pub(crate) folders: Vec<String>,
+}
+
+impl ProjectChoice {
+    /// Ignoring the flag would give far more than was asked for.
+    pub(crate) fn refuse_without_env(&self) -> Result<()> {
+        match self.folders.is_empty() {
+            true => Ok(()),
+            false => Err(Error::usage(
+                "--project only says where --env applies",
+                "name the environments with --env",
+            )),
+        }
+    }
+}

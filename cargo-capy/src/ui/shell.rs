@@ -1,0 +1,146 @@
+//! Output: data on stdout, and status lines in Cargo's style on stderr.
+//!
+//! Everything but a value that was asked for passes through [`escape_control`], so that text from a
+//! teammate, a file or the server cannot steer the terminal.
+
+use std::fmt::Display;
+use std::io::{self, IsTerminal, Write};
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use anstyle::{AnsiColor, Style};
+use clap::ColorChoice;
+use serde::Serialize;
+
+use super::progress::Bar;
+use crate::error::{Error, ErrorKind, Result};
+use crate::report::{Notice, Progress, Reporter};
+use crate::text::{self, MAX_LISTED, escape_control};
+
+static QUIET: AtomicBool = AtomicBool::new(false);
+
+pub(crate) fn configure(color: ColorChoice, quiet: bool) {
+    QUIET.store(quiet, Ordering::Relaxed);
+    match color {
+        ColorChoice::Auto => {}
+        ColorChoice::Always => anstream::ColorChoice::Always.write_global(),
+        ColorChoice::Never => anstream::ColorChoice::Never.write_global(),
+    }
+}
+
+fn is_quiet() -> bool {
+    QUIET.load(Ordering::Relaxed)
+}
+
+/// What `--color`, `CARGO_TERM_COLOR` and `NO_COLOR` come to for stdout.
+pub(crate) fn has_color() -> bool {
+    anstream::AutoStream::choice(&io::stdout()) != anstream::ColorChoice::Never
+}
+
+/// Shows what the layers below report.
+pub(crate) struct Terminal;
+
+impl Reporter for Terminal {
+    fn report(&self, notice: Notice) {
+        match notice {
+            Notice::Status(verb, message) => status(verb, message),
+            Notice::Note(message) => note(message),
+            Notice::Warning(message) => warn(message),
+            Notice::Details(lines) => details(&lines),
+            Notice::Error(failure) => error(&failure),
+        }
+    }
+
+    fn progress(&self, verb: &'static str, total: Option<usize>) -> Box<dyn Progress> {
+        match io::stderr().is_terminal() && !is_quiet() {
+            true => Box::new(Bar::new(verb, total)),
+            false => Box::new(()),
+        }
+    }
+}
+
+fn labelled(color: AnsiColor, label: impl Display, message: impl Display) {
+    let style = Style::new().fg_color(Some(color.into())).bold();
+    // With stderr gone there is nobody left to tell.
+    let _ = anstream::stderr().write_all(
+        format!("{style}{label}{style:#} {}\n", text::without_codes(&escape_control(message)))
+            .as_bytes(),
+    );
+}
+
+pub(crate) fn status(verb: &str, message: impl Display) {
+    if !is_quiet() {
+        labelled(AnsiColor::Green, format_args!("{verb:>12}"), message);
+    }
+}
+
+pub(crate) fn note(message: impl Display) {
+    if !is_quiet() {
+        labelled(AnsiColor::Cyan, "note:", message);
+    }
+}
+
+/// Shown under `--quiet` too, since most warnings mean that a secret is exposed or missing.
+pub(crate) fn warn(message: impl Display) {
+    labelled(AnsiColor::Yellow, "warning:", message);
+}
+
+pub(crate) fn error(failure: &Error) {
+    labelled(AnsiColor::Red, "error:", &failure.cause);
+    details(&failure.details);
+    if !failure.help.is_empty() {
+        labelled(AnsiColor::Cyan, "  help:", &failure.help);
+    }
+}
+
+fn details(lines: &[String]) {
+    for line in lines.iter().take(MAX_LISTED) {
+        labelled(AnsiColor::Cyan, "  -", line);
+    }
+    if lines.len() > MAX_LISTED {
+        labelled(AnsiColor::Cyan, "  -", format_args!("and {} more", lines.len() - MAX_LISTED));
+    }
+}
+
+/// Writes to stdout as it is. A reader that has gone away ends the command quietly.
+pub(crate) fn raw(bytes: &[u8]) -> Result<()> {
+    match try_raw(bytes) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => {
+            Err(Error::new(ErrorKind::OutputClosed, "the output was closed", ""))
+        }
+        other => other.map_err(|error| Error::io("write to", Path::new("standard output"), &error)),
+    }
+}
+
+pub(crate) fn try_raw(bytes: &[u8]) -> io::Result<()> {
+    let mut stdout = io::stdout().lock();
+    stdout.write_all(bytes).and_then(|()| stdout.flush())
+}
+
+pub(crate) fn line(text: impl Display) -> Result<()> {
+    raw(format!("{}\n", escape_control(text)).as_bytes())
+}
+
+/// Prints rows with their columns lined up.
+pub(crate) fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Result<()> {
+    let rows: Vec<[String; N]> = rows.into_iter().map(|row| row.map(escape_control)).collect();
+    let width =
+        |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let widths: [usize; N] = std::array::from_fn(width);
+    let mut out = String::new();
+    for row in &rows {
+        let cells: String =
+            row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
+        out.extend([cells.trim_end(), "\n"]);
+    }
+    raw(out.as_bytes())
+}
+
+pub(crate) fn json(data: &impl Serialize) -> Result<()> {
+    raw(text::to_json(data).as_bytes())
+}
+
+/// Prints a line that holds a secret, as it is.
+pub(crate) fn secret_line(text: &str) -> Result<()> {
+    raw(zeroize::Zeroizing::new([text, "\n"].concat()).as_bytes())
+}

@@ -1,0 +1,118 @@
+//! Finds the `.env` files that Capy does not take care of.
+
+use std::fmt;
+use std::path::Path;
+
+use capy_core::EnvName;
+use capy_core::workspace::Location;
+use serde::Serialize;
+
+use super::{
+    Checkout, DotenvFile, Exempt, FileKind, IN_IGNORED_FOLDER, Tree, env_stem, is_fixture,
+    relative, repository_of,
+};
+use crate::error::Result;
+
+#[derive(Serialize)]
+pub(crate) struct PassedOver {
+    /// From the workspace's root.
+    pub(crate) file: String,
+    pub(crate) advice: String,
+}
+
+impl fmt::Display for PassedOver {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} was left in plaintext; {}", self.file, self.advice)
+    }
+}
+
+impl Checkout {
+    /// The files with plaintext that no sync reads, in the projects that a command here covers.
+    pub(crate) fn passed_over(&self) -> Result<Vec<PassedOver>> {
+        let exempt = Exempt::of(&self.location.root)?;
+        let start = if self.is_root() { repository_of(self.workspace_dir()) } else { self.dir() };
+        let mut found = Vec::new();
+        let tree = Tree::read(start);
+        for (path, kind) in &tree.dotenvs {
+            if *kind != FileKind::Override && !exempt.covers(path) {
+                let advice =
+                    self.advice(path, *kind).filter(|_| !is_fixture(self.workspace_dir(), path));
+                let advice = advice.map(|advice| {
+                    if tree.is_in_ignored_folder(path) { IN_IGNORED_FOLDER.into() } else { advice }
+                });
+                let file = relative(self.workspace_dir(), path);
+                found.extend(advice.map(|advice| PassedOver { file, advice }));
+            }
+        }
+        Ok(found)
+    }
+
+    fn advice(&self, path: &Path, kind: FileKind) -> Option<String> {
+        let (dir, name) = (path.parent()?, path.file_name()?.to_str()?);
+        let (project, env) = match self.owner_of(path) {
+            Some((project, env)) if env.is_dev() || project.synced_envs().contains(&env) => {
+                return None;
+            }
+            Some((project, env)) => (project, Some(env)),
+            None if kind == FileKind::Template || self.is_anothers(dir) => return None,
+            None => (self.nearest(dir).ok()?, None),
+        };
+        if let Ok(file) = DotenvFile::read(path.to_owned(), String::new()) {
+            let public = env
+                .as_ref()
+                .map_or(project.settings.always_public(), |env| project.settings.public(env));
+            file.bare_secrets(&public).next()?;
+            // Outside this workspace, a file with snippets is the working copy of one beside it.
+            if file.has_snippets() && !dir.starts_with(self.workspace_dir()) && env.is_none() {
+                return None;
+            }
+        }
+        let by_name = env_stem(name).and_then(|stem| stem.parse::<EnvName>().ok());
+        let there = if project.is_root() {
+            String::new()
+        } else {
+            format!(" in {}", project.settings.folder)
+        };
+        Some(match (env, by_name.filter(|env| project.working_copy_path(env) == path)) {
+            (Some(env), _) => format!("run `cargo capy sync --env {env}`{there}"),
+            _ if name == ".env.keys" => {
+                "if it holds dotenvx's private keys, delete it once you have moved".into()
+            }
+            _ if kind == FileKind::Leftover => "delete it if you no longer need it".into(),
+            (_, Some(env)) => {
+                format!("run `cargo capy adopt`, or `cargo capy env add {env}`{there}, to sync it")
+            }
+            _ => {
+                "run `cargo capy adopt` to sync it, or list it under `exempt` in Cargo.toml".into()
+            }
+        })
+    }
+
+    /// Whether `dir` is in a workspace beside this one, or in one below it that has its own settings.
+    fn is_anothers(&self, dir: &Path) -> bool {
+        Location::find(dir).is_ok_and(|other| {
+            other.root.path() != self.location.root.path()
+                && (!dir.starts_with(self.workspace_dir())
+                    || !matches!(other.root.settings(), Ok(None)))
+        })
+    }
+
+    /// The file that dotenvy would read in `dir` for this environment, if it is not its working copy.
+    pub(crate) fn unread_dotenv(&self, dir: &Path, env: &EnvName) -> Option<String> {
+        let own = self.working_copy_path(env);
+        let mut above = dir.ancestors().map(|dir| dir.join(env.default_file()));
+        let path = above.find(|path| *path == own || path.is_file())?;
+        // A member's own values hide those above it.
+        if !self.is_root() && !path.starts_with(self.dir()) {
+            return None;
+        }
+        let is_same = || path.canonicalize().ok() == own.canonicalize().ok();
+        if path == own || !path.starts_with(repository_of(self.workspace_dir())) || is_same() {
+            return None;
+        }
+        let is_empty = DotenvFile::read(path.clone(), String::new())
+            .is_ok_and(|file| file.entries().is_empty());
+        let is_exempt = Exempt::of(&self.location.root).is_ok_and(|exempt| exempt.covers(&path));
+        (!is_empty && !is_exempt).then(|| relative(self.workspace_dir(), &path))
+    }
+}
