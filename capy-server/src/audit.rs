@@ -9,7 +9,7 @@ use capy_core::wire::Reason;
 use capy_core::{Email, OrgId};
 
 use crate::Service;
-use crate::refusal::{BEHIND_ON_AUDIT, Refused};
+use crate::refusal::{ApiError, BEHIND_ON_AUDIT};
 use crate::store::NewEvent;
 
 /// The action of a route that only reads. It is recorded only when it is refused.
@@ -28,9 +28,9 @@ pub(crate) struct Entry {
 
 /// One request's entry, which the extractors and the handler fill in.
 #[derive(Clone)]
-pub(crate) struct Trail(Arc<Mutex<Entry>>);
+pub(crate) struct AuditContext(Arc<Mutex<Entry>>);
 
-impl Trail {
+impl AuditContext {
     fn edit<T>(&self, edit: impl FnOnce(&mut Entry) -> T) -> T {
         edit(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
     }
@@ -54,31 +54,31 @@ pub(crate) async fn record(
     next: Next,
 ) -> Response {
     // An unlock that could not be recorded does not happen. A kick must, whatever else fails.
-    if matches!(action, UNLOCK | DEPLOY) && service.journal.is_full() {
+    if matches!(action, UNLOCK | DEPLOY) && service.audit.is_full() {
         return BEHIND_ON_AUDIT.into_response();
     }
-    let trail = Trail(Arc::new(Mutex::new(Entry { who: None, action, target: String::new() })));
-    request.extensions_mut().insert(trail.clone());
+    let audit =
+        AuditContext(Arc::new(Mutex::new(Entry { who: None, action, target: String::new() })));
+    request.extensions_mut().insert(audit.clone());
     let limit = service.store.limits.request_time;
     // A task of its own, so that a caller who hangs up cannot act without leaving the entry.
     let handled = tokio::spawn(async move {
         let response = tokio::time::timeout(limit, next.run(request)).await;
         let response = response.unwrap_or_else(|_| {
-            Refused(Reason::TimedOut, "the request took too long").into_response()
+            ApiError(Reason::TimedOut, "the request took too long").into_response()
         });
-        let Entry { who, action, target } = trail.edit(|entry| entry.clone());
-        let refused = response.extensions().get::<Refused>().map(|refused| refused.1);
+        let Entry { who, action, target } = audit.edit(|entry| entry.clone());
+        let refused = response.extensions().get::<ApiError>().map(|refused| refused.1);
         let is_denied = matches!(response.status().as_u16(), 401 | 403);
         if let Some((org, email)) = who.filter(|_| action != READ || is_denied)
-            && (refused.is_none() || service.journal.admits_refusal(&org, &email))
+            && (refused.is_none() || service.audit.admits_refusal(&org, &email))
         {
             let at_once = refused.is_none() && !matches!(action, UNLOCK | DEPLOY);
-            service
-                .journal
-                .add(NewEvent::new(&org, &email, action, target, refused), at_once)
-                .await;
+            service.audit.add(NewEvent::new(&org, &email, action, target, refused), at_once).await;
         }
         response
     });
-    handled.await.unwrap_or_else(|_| Refused(Reason::Internal, "the server failed").into_response())
+    handled
+        .await
+        .unwrap_or_else(|_| ApiError(Reason::Internal, "the server failed").into_response())
 }

@@ -8,16 +8,16 @@ use capy_core::{Email, MachineId, OrgId, RecordId, UserId};
 use serde::Deserialize;
 
 use crate::Service;
-use crate::audit::Trail;
+use crate::audit::AuditContext;
 use crate::clock::{FRESH_LOGIN_SECONDS, now};
 use crate::credential::CredentialHash;
 use crate::extract::Path;
-use crate::refusal::{Refused, Reply, require};
+use crate::refusal::{ApiError, ApiResult, require};
 
-pub(crate) const NO_SESSION: Refused =
-    Refused(Reason::NoSession, "the session is missing, expired or ended");
-const NOT_A_MEMBER: Refused = Refused(Reason::Forbidden, "you are not a member of this org");
-const CUT_OFF: Refused = Refused(
+pub(crate) const NO_SESSION: ApiError =
+    ApiError(Reason::NoSession, "the session is missing, expired or ended");
+const NOT_A_MEMBER: ApiError = ApiError(Reason::Forbidden, "you are not a member of this org");
+const CUT_OFF: ApiError = ApiError(
     Reason::Forbidden,
     "you were removed from this org, this device was revoked, or the org has a new phrase",
 );
@@ -30,18 +30,18 @@ pub(crate) struct User {
     pub(crate) session: CredentialHash,
     pub(crate) session_created: i64,
     pub(crate) session_expires: i64,
-    pub(crate) trail: Trail,
+    pub(crate) audit: AuditContext,
 }
 
 /// Someone with a session, at the org that the path names, who may be an invitee or a stranger.
 pub(crate) struct Visitor {
     user: User,
     pub(crate) org: OrgId,
-    standing: Standing,
+    access: OrgAccess,
 }
 
 /// What a session is in one org.
-pub(crate) struct Standing {
+pub(crate) struct OrgAccess {
     pub(crate) grant: Option<Grant>,
     /// Whether the session has ended for this org.
     pub(crate) is_barred: bool,
@@ -67,16 +67,16 @@ async fn identify(
     parts: &Parts,
     service: &Service,
     org: Option<&OrgId>,
-) -> Reply<(User, Standing)> {
+) -> ApiResult<(User, OrgAccess)> {
     let header = parts.headers.get(AUTHORIZATION).and_then(|header| header.to_str().ok());
     let token = header.and_then(|header| header.strip_prefix("Bearer ")).ok_or(NO_SESSION)?;
-    let trail = parts
+    let audit = parts
         .extensions
-        .get::<Trail>()
-        .ok_or(Refused(Reason::Internal, "this route is not audited"))?;
+        .get::<AuditContext>()
+        .ok_or(ApiError(Reason::Internal, "this route is not audited"))?;
     service
         .store
-        .session_user(CredentialHash::of_token(token), org, trail.clone())
+        .session_user(CredentialHash::of_token(token), org, audit.clone())
         .await?
         .ok_or(NO_SESSION)
 }
@@ -86,42 +86,42 @@ impl User {
         self.session_expires > now()
     }
 
-    pub(crate) fn require_fresh_login(&self) -> Reply<()> {
+    pub(crate) fn require_fresh_login(&self) -> ApiResult<()> {
         match now() - self.session_created <= FRESH_LOGIN_SECONDS {
             true => Ok(()),
             false => {
-                Err(Refused(Reason::StaleLogin, "this needs a login from the last 15 minutes"))
+                Err(ApiError(Reason::StaleLogin, "this needs a login from the last 15 minutes"))
             }
         }
     }
 }
 
 impl Visitor {
-    pub(crate) fn trail(&self) -> &Trail {
-        &self.user.trail
+    pub(crate) fn audit(&self) -> &AuditContext {
+        &self.user.audit
     }
 
     pub(crate) fn is_on_device(&self, id: &RecordId) -> bool {
-        self.standing.device.as_ref() == Some(id)
+        self.access.device.as_ref() == Some(id)
     }
 
     /// A stranger gets one answer whether or not the org exists.
-    pub(crate) fn member(self) -> Reply<Member> {
-        match self.standing.grant {
-            _ if self.standing.is_barred => Err(CUT_OFF),
+    pub(crate) fn member(self) -> ApiResult<Member> {
+        match self.access.grant {
+            _ if self.access.is_barred => Err(CUT_OFF),
             Some(grant) => Ok(Member { user: self.user, org: self.org, grant }),
             None => Err(NOT_A_MEMBER),
         }
     }
 
     /// A session from before a kick does not come back with a new invite.
-    pub(crate) fn invitee(self) -> Reply<(User, OrgId)> {
-        if self.standing.is_barred { Err(NO_SESSION) } else { Ok((self.user, self.org)) }
+    pub(crate) fn invitee(self) -> ApiResult<(User, OrgId)> {
+        if self.access.is_barred { Err(NO_SESSION) } else { Ok((self.user, self.org)) }
     }
 }
 
 impl Member {
-    pub(crate) fn require_role(&self, role: Role) -> Reply<()> {
+    pub(crate) fn require_role(&self, role: Role) -> ApiResult<()> {
         let message = if role == Role::Owner {
             "only an owner may do this"
         } else {
@@ -131,36 +131,36 @@ impl Member {
     }
 
     /// For giving a grant, and for taking one away.
-    pub(crate) fn require_to_hold(&self, grant: &Grant) -> Reply<()> {
+    pub(crate) fn require_to_hold(&self, grant: &Grant) -> ApiResult<()> {
         self.require_role(Role::Admin)?;
         require(self.grant.covers(grant), "nobody may give or take more than they hold")
     }
 }
 
 impl FromRequestParts<Service> for User {
-    type Rejection = Refused;
+    type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, service: &Service) -> Reply<Self> {
+    async fn from_request_parts(parts: &mut Parts, service: &Service) -> ApiResult<Self> {
         Some(identify(parts, service, None).await?.0).filter(Self::is_live).ok_or(NO_SESSION)
     }
 }
 
 impl FromRequestParts<Service> for Visitor {
-    type Rejection = Refused;
+    type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, service: &Service) -> Reply<Self> {
+    async fn from_request_parts(parts: &mut Parts, service: &Service) -> ApiResult<Self> {
         #[derive(Deserialize)]
         struct InOrg {
             org: OrgId,
         }
         let path =
             Path::<InOrg>::from_request_parts(parts, service).await.map(|Path(path)| path.org);
-        let (user, standing) = identify(parts, service, path.as_ref().ok()).await?;
+        let (user, access) = identify(parts, service, path.as_ref().ok()).await?;
         let org = path?;
-        user.trail.by(&org, &user.email);
+        user.audit.by(&org, &user.email);
         // A barred session can do nothing, and is let through only to be told why.
-        if standing.is_barred || user.is_live() {
-            Ok(Self { user, org, standing })
+        if access.is_barred || user.is_live() {
+            Ok(Self { user, org, access })
         } else {
             Err(NO_SESSION)
         }
@@ -170,9 +170,9 @@ impl FromRequestParts<Service> for Visitor {
 macro_rules! member_extractor {
     ($type:ty, $member:ident => $checked:expr) => {
         impl FromRequestParts<Service> for $type {
-            type Rejection = Refused;
+            type Rejection = ApiError;
 
-            async fn from_request_parts(parts: &mut Parts, service: &Service) -> Reply<Self> {
+            async fn from_request_parts(parts: &mut Parts, service: &Service) -> ApiResult<Self> {
                 let $member = Visitor::from_request_parts(parts, service).await?.member()?;
                 $checked
             }

@@ -6,7 +6,7 @@ use axum::http::request::Parts;
 use capy_core::wire::Reason;
 use serde::de::DeserializeOwned;
 
-use crate::refusal::{Refused, Reply};
+use crate::refusal::{ApiError, ApiResult};
 
 /// A JSON body.
 pub(crate) struct Body<T>(pub(crate) T);
@@ -17,26 +17,26 @@ pub(crate) struct Path<T>(pub(crate) T);
 /// The parameters after the `?`.
 pub(crate) struct Query<T>(pub(crate) T);
 
-fn bad_body(status: StatusCode) -> Refused {
+fn bad_body(status: StatusCode) -> ApiError {
     match status {
-        StatusCode::PAYLOAD_TOO_LARGE => Refused(Reason::TooLarge, "the body is too large"),
-        _ => Refused(Reason::BadRequest, "the body is not what this route takes"),
+        StatusCode::PAYLOAD_TOO_LARGE => ApiError(Reason::TooLarge, "the body is too large"),
+        _ => ApiError(Reason::BadRequest, "the body is not what this route takes"),
     }
 }
 
 impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for Body<T> {
-    type Rejection = Refused;
+    type Rejection = ApiError;
 
-    async fn from_request(request: Request, state: &S) -> Reply<Self> {
+    async fn from_request(request: Request, state: &S) -> ApiResult<Self> {
         let json = axum::Json::from_request(request, state).await;
         json.map(|json| Self(json.0)).map_err(|rejection| bad_body(rejection.status()))
     }
 }
 
 impl<S: Send + Sync> FromRequest<S> for Text {
-    type Rejection = Refused;
+    type Rejection = ApiError;
 
-    async fn from_request(request: Request, state: &S) -> Reply<Self> {
+    async fn from_request(request: Request, state: &S) -> ApiResult<Self> {
         String::from_request(request, state)
             .await
             .map(Self)
@@ -45,22 +45,22 @@ impl<S: Send + Sync> FromRequest<S> for Text {
 }
 
 impl<S: Send + Sync, T: DeserializeOwned + Send> FromRequestParts<S> for Path<T> {
-    type Rejection = Refused;
+    type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Reply<Self> {
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> ApiResult<Self> {
         let path = axum::extract::Path::from_request_parts(parts, state).await;
         path.map(|path| Self(path.0))
-            .map_err(|_| Refused(Reason::BadRequest, "an id in the path is malformed"))
+            .map_err(|_| ApiError(Reason::BadRequest, "an id in the path is malformed"))
     }
 }
 
 impl<S: Send + Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
-    type Rejection = Refused;
+    type Rejection = ApiError;
 
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Reply<Self> {
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> ApiResult<Self> {
         let query = axum::extract::Query::try_from_uri(&parts.uri);
         query
             .map(|query| Self(query.0))
-            .map_err(|_| Refused(Reason::BadRequest, "the query is malformed"))
+            .map_err(|_| ApiError(Reason::BadRequest, "the query is malformed"))
     }
 }

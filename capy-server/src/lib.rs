@@ -6,14 +6,13 @@
 #![forbid(unsafe_code)]
 
 mod audit;
+mod audit_writer;
 mod caller;
 mod clock;
 mod credential;
 mod data_dir;
 mod error;
 mod extract;
-mod journal;
-mod key_file;
 mod limits;
 mod policy;
 #[cfg(feature = "bin")]
@@ -21,9 +20,10 @@ mod policy;
 pub mod program;
 mod refusal;
 mod routes;
-mod share;
 mod store;
 mod wrap_key;
+mod wrap_key_cache;
+mod wrap_key_file;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -34,12 +34,12 @@ use capy_core::wire::Credential;
 pub use error::Error;
 pub use policy::AddressPattern;
 
+use crate::audit_writer::AuditWriter;
 use crate::data_dir::{DataDir, WRAP_KEY};
-use crate::journal::Journal;
-use crate::key_file::WrapKeyFile;
-use crate::refusal::Reply;
-use crate::share::Share;
+use crate::refusal::ApiResult;
 use crate::store::{Database, Store};
+use crate::wrap_key_cache::WrapKeyCache;
+use crate::wrap_key_file::WrapKeyFile;
 
 /// A server's database and wrap key, ready to answer requests. Clones share them.
 ///
@@ -55,8 +55,8 @@ use crate::store::{Database, Store};
 #[derive(Clone)]
 pub struct Service {
     store: Store,
-    journal: Arc<Journal>,
-    share: Arc<Share>,
+    audit: Arc<AuditWriter>,
+    wrap_keys: Arc<WrapKeyCache>,
     org_creators: Arc<[AddressPattern]>,
     mailer: Option<Arc<Mailer>>,
     provider: Option<Arc<dyn routes::sso::Provider>>,
@@ -81,13 +81,13 @@ impl Service {
         Self::on(store, WrapKeyFile { path: dir.join(WRAP_KEY), sealer: None }).await
     }
 
-    async fn on(store: Store, key_file: WrapKeyFile) -> Result<Self, Error> {
-        let share = Arc::new(Share::open(store.clone(), key_file).await?);
-        let journal = Journal::new(store.clone());
+    async fn on(store: Store, wrap_key_file: WrapKeyFile) -> Result<Self, Error> {
+        let wrap_keys = Arc::new(WrapKeyCache::open(store.clone(), wrap_key_file).await?);
+        let audit = AuditWriter::new(store.clone());
         Ok(Self {
             store,
-            journal,
-            share,
+            audit,
+            wrap_keys,
             org_creators: Arc::default(),
             mailer: None,
             provider: None,
@@ -187,12 +187,12 @@ impl Service {
     /// # Ok(()) }
     /// ```
     pub async fn close(&self) {
-        self.journal.flush().await;
+        self.audit.flush().await;
         self.store.close().await;
     }
 
     /// Whether this address may log in without the operator's help.
-    async fn welcomes(&self, email: &Email) -> Reply<bool> {
+    async fn welcomes(&self, email: &Email) -> ApiResult<bool> {
         Ok(self.store.is_known(email).await?
             || self.org_creators.iter().any(|pattern| pattern.matches(email)))
     }

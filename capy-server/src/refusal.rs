@@ -7,29 +7,29 @@ use axum::{Extension, Json};
 use capy_core::wire::{Reason, Refusal};
 
 use crate::clock::LOGIN_CODE_SECONDS;
-use crate::store::{Trouble, trouble};
+use crate::store::{DbErrorKind, db_error_kind};
 
-pub(crate) type Reply<T> = Result<T, Refused>;
+pub(crate) type ApiResult<T> = Result<T, ApiError>;
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Refused(pub(crate) Reason, pub(crate) &'static str);
+pub(crate) struct ApiError(pub(crate) Reason, pub(crate) &'static str);
 
-pub(crate) const LACKS_WRAP_KEY: Refused =
-    Refused(Reason::Unavailable, "this replica has not been given the newest wrap key");
-pub(crate) const BEHIND_ON_AUDIT: Refused =
-    Refused(Reason::Unavailable, "the audit log cannot be written");
+pub(crate) const LACKS_WRAP_KEY: ApiError =
+    ApiError(Reason::Unavailable, "this replica has not been given the newest wrap key");
+pub(crate) const BEHIND_ON_AUDIT: ApiError =
+    ApiError(Reason::Unavailable, "the audit log cannot be written");
 
 /// Refuses with 413 unless a count is within its limit.
-pub(crate) fn within_quota(is_within: bool, message: &'static str) -> Reply<()> {
-    if is_within { Ok(()) } else { Err(Refused(Reason::OverQuota, message)) }
+pub(crate) fn within_quota(is_within: bool, message: &'static str) -> ApiResult<()> {
+    if is_within { Ok(()) } else { Err(ApiError(Reason::OverQuota, message)) }
 }
 
 /// Refuses with 403 unless `allowed`.
-pub(crate) fn require(allowed: bool, message: &'static str) -> Reply<()> {
-    if allowed { Ok(()) } else { Err(Refused(Reason::Forbidden, message)) }
+pub(crate) fn require(allowed: bool, message: &'static str) -> ApiResult<()> {
+    if allowed { Ok(()) } else { Err(ApiError(Reason::Forbidden, message)) }
 }
 
-impl IntoResponse for Refused {
+impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let status = match self.0 {
             Reason::BadRequest | Reason::SsoPending | Reason::SsoSlowDown => {
@@ -77,13 +77,15 @@ impl IntoResponse for Refused {
     }
 }
 
-impl From<sqlx::Error> for Refused {
+impl From<sqlx::Error> for ApiError {
     fn from(error: sqlx::Error) -> Self {
         tracing::error!(%error, "the database failed");
-        match trouble(&error) {
-            Trouble::DiskFull => Self(Reason::StorageFull, "the server's disk is full"),
-            Trouble::Passing => Self(Reason::Unavailable, "the server's database does not answer"),
-            Trouble::Other => Self(Reason::Internal, "the server's database failed"),
+        match db_error_kind(&error) {
+            DbErrorKind::DiskFull => Self(Reason::StorageFull, "the server's disk is full"),
+            DbErrorKind::Transient => {
+                Self(Reason::Unavailable, "the server's database does not answer")
+            }
+            DbErrorKind::Other => Self(Reason::Internal, "the server's database failed"),
         }
     }
 }

@@ -7,17 +7,17 @@ use std::process::ExitCode;
 
 use capy_core::Email;
 
-use super::options::Place;
+use super::options::StorageOpts;
 use super::transit::Transit;
-use super::{Outcome, inert, say};
+use super::{Outcome, escape_control, say};
 use crate::credential::new_login_code;
 use crate::data_dir::{
     DATABASE, DataDir, MOVED_DATABASE, WRAP_KEY, create_private_dir, folder_of, open_private,
     sync_folder_of,
 };
 use crate::error::{Error, Fault, at};
-use crate::key_file::{Sealer, WrapKeyFile};
 use crate::store::{Database, Store};
+use crate::wrap_key_file::{Sealer, WrapKeyFile};
 
 /// What sqlx reads. It would log any other with its value, and ignore it.
 #[rustfmt::skip]
@@ -27,7 +27,7 @@ const URL_PARAMETERS: [&str; 18] = [
 ];
 const NEEDS_DECISION: u8 = 3;
 
-impl Place {
+impl StorageOpts {
     /// Empty only where PostgreSQL and a key file make it needless.
     fn dir(&self) -> &Path {
         self.data.as_deref().unwrap_or(Path::new(""))
@@ -54,7 +54,7 @@ impl Place {
     }
 
     /// A warning, if the connection to another machine's PostgreSQL could be intercepted.
-    pub(super) fn exposure(&self) -> Option<&'static str> {
+    pub(super) fn interception_warning(&self) -> Option<&'static str> {
         let url = url::Url::parse(self.database_url.as_ref()?).ok()?;
         let host = url.host_str()?.trim_matches(['[', ']']);
         let is_near = host == "localhost"
@@ -97,7 +97,7 @@ impl Place {
         Ok(store)
     }
 
-    pub(super) fn key_file(&self) -> Outcome<WrapKeyFile> {
+    pub(super) fn wrap_key_file(&self) -> Outcome<WrapKeyFile> {
         let sealer = Transit::of(self)?.map(|transit| Box::new(transit) as Box<dyn Sealer>);
         Ok(WrapKeyFile {
             path: self.wrap_key_file.clone().unwrap_or_else(|| self.dir().join(WRAP_KEY)),
@@ -112,20 +112,20 @@ impl Place {
     }
 }
 
-pub(super) async fn login_code(place: &Place, email: &Email) -> Outcome {
-    let (store, (code, hash)) = (place.existing_store().await?, new_login_code(email));
+pub(super) async fn login_code(storage: &StorageOpts, email: &Email) -> Outcome {
+    let (store, (code, hash)) = (storage.existing_store().await?, new_login_code(email));
     store.add_login_code(&hash, email, false).await.map_err(Error::from)?;
     store.close().await;
     Ok(writeln!(io::stdout(), "{}", code.expose())?)
 }
 
-pub(super) async fn backup(place: &Place, file: &Path) -> Outcome {
+pub(super) async fn backup(storage: &StorageOpts, file: &Path) -> Outcome {
     if file.symlink_metadata().is_ok() {
         return Err(
             format!("{} already exists; give the name of a new file", file.display()).into()
         );
     }
-    let source = place.existing_store().await?;
+    let source = storage.existing_store().await?;
     // It gets its name only when it is whole.
     let scratch = tempfile::tempdir_in(folder_of(file)).map_err(at(file))?;
     let path = std::path::absolute(scratch.path().join(DATABASE))?;
@@ -166,11 +166,11 @@ async fn open_backup(file: &Path, scratch: &Path) -> Outcome<Store> {
     }
 }
 
-pub(super) async fn restore(place: &Place, file: &Path, yes: bool) -> Outcome<ExitCode> {
+pub(super) async fn restore(storage: &StorageOpts, file: &Path, yes: bool) -> Outcome<ExitCode> {
     let scratch = tempfile::tempdir()?;
     let backup = open_backup(file, scratch.path()).await?;
-    let (keys, _) = place.key_file()?.read(&backup.wrap_key_ids().await?)?;
-    let target = place.store().await.map_err(|error| {
+    let (keys, _) = storage.wrap_key_file()?.read(&backup.wrap_key_ids().await?)?;
+    let target = storage.store().await.map_err(|error| {
         format!("{error}; to restore over a damaged SQLite database, move capy.db* aside first")
     })?;
     let has_data = target.has_users().await?;
@@ -188,7 +188,7 @@ pub(super) async fn restore(place: &Place, file: &Path, yes: bool) -> Outcome<Ex
         (true, _) => "these have access in the backup, and not now; end each again:",
         (false, _) => "these have access in the backup; with nothing to compare, check each:",
     });
-    again.iter().try_for_each(|line| writeln!(io::stdout(), "{}", inert(line)))?;
+    again.iter().try_for_each(|line| writeln!(io::stdout(), "{}", escape_control(line)))?;
     if has_data && again.iter().any(|line| line.contains(", from phrase ")) {
         say(
             "warning: a listed key has since been retired; if by `rotate-seed`, an owner has to recover with the earlier phrase and rotate again",
@@ -209,15 +209,15 @@ pub(super) async fn restore(place: &Place, file: &Path, yes: bool) -> Outcome<Ex
     Ok(ExitCode::SUCCESS)
 }
 
-pub(super) async fn move_to_postgres(place: &Place) -> Outcome {
-    let (Some(database), Some(dir)) = (place.postgres()?, &place.data) else {
+pub(super) async fn move_to_postgres(storage: &StorageOpts) -> Outcome {
+    let (Some(database), Some(dir)) = (storage.postgres()?, &storage.data) else {
         return Err("this takes --data, to move from, and --database-url, to move to".into());
     };
     DataDir::require_existing(dir)?;
-    let serving = place.serving_lock()?;
+    let serving = storage.serving_lock()?;
     serving.try_lock().map_err(|_| "a server is running on this folder, and its later changes would be lost; stop it first")?;
     let (source, target) =
-        (place.sqlite().await?, Store::open(&database).await.map_err(Error::from)?);
+        (storage.sqlite().await?, Store::open(&database).await.map_err(Error::from)?);
     if target.has_users().await? {
         return Err("the PostgreSQL database already has data; move to an empty one".into());
     }
@@ -236,8 +236,8 @@ pub(super) async fn move_to_postgres(place: &Place) -> Outcome {
     Ok(())
 }
 
-pub(super) async fn rotate_wrap_key(place: &Place) -> Outcome {
-    let (store, file) = (place.existing_store().await?, place.key_file()?);
+pub(super) async fn rotate_wrap_key(storage: &StorageOpts) -> Outcome {
+    let (store, file) = (storage.existing_store().await?, storage.wrap_key_file()?);
     // The database learns of the key when a server starts with it, so until then all replicas stay ready.
     let rotate = |known: &[String]| {
         let (keys, _) = file.read(known)?;

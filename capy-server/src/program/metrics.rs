@@ -55,9 +55,9 @@ impl Metrics {
             "Audit events that are not yet in the database",
             waiting.clone(),
         );
-        let (registry, journal) = (Arc::new(registry), service.journal.clone());
+        let (registry, audit) = (Arc::new(registry), service.audit.clone());
         let scrape = async move || {
-            waiting.set(journal.waiting().try_into().unwrap_or(i64::MAX));
+            waiting.set(audit.waiting().try_into().unwrap_or(i64::MAX));
             let mut body = String::new();
             text::encode(&mut body, &registry).expect("writing to a string");
             ([("content-type", CONTENT_TYPE)], body)

@@ -1,9 +1,9 @@
 //! The `capy-server` program. It is in the library only so that the rest can stay private.
 
 mod data;
-mod edge;
 mod mail;
 mod metrics;
+mod middleware;
 mod oidc;
 mod options;
 mod serve;
@@ -30,18 +30,20 @@ pub fn main() -> ExitCode {
 async fn run(command: Command) -> Outcome<ExitCode> {
     match command {
         Command::Serve(opts) => serve::run(*opts).await?,
-        Command::LoginCode { place, email } => data::login_code(&place, &email).await?,
-        Command::Backup { place, file } => data::backup(&place, &file).await?,
-        Command::Restore { place, file, yes } => return data::restore(&place, &file, yes).await,
-        Command::MoveData(place) => data::move_to_postgres(&place).await?,
-        Command::RotateWrapKey(place) => data::rotate_wrap_key(&place).await?,
+        Command::LoginCode { storage, email } => data::login_code(&storage, &email).await?,
+        Command::Backup { storage, file } => data::backup(&storage, &file).await?,
+        Command::Restore { storage, file, yes } => {
+            return data::restore(&storage, &file, yes).await;
+        }
+        Command::MoveData(storage) => data::move_to_postgres(&storage).await?,
+        Command::RotateWrapKey(storage) => data::rotate_wrap_key(&storage).await?,
         Command::Openapi => writeln!(io::stdout(), "{:#}", crate::routes::openapi::document())?,
     }
     Ok(ExitCode::SUCCESS)
 }
 
 /// Text from a database or another service must not steer the operator's terminal.
-fn inert(text: impl std::fmt::Display) -> String {
+fn escape_control(text: impl std::fmt::Display) -> String {
     text.to_string().replace(
         |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}'),
         " ",
@@ -50,7 +52,7 @@ fn inert(text: impl std::fmt::Display) -> String {
 
 fn say(text: impl std::fmt::Display) {
     // With stderr gone there is nobody left to tell.
-    let _ = writeln!(io::stderr(), "{}", inert(text));
+    let _ = writeln!(io::stderr(), "{}", escape_control(text));
 }
 
 /// A secret from the file that a flag names, or else from the first of `variables` that is set.

@@ -17,9 +17,9 @@ use openidconnect::{
 use serde::{Deserialize, Serialize};
 
 use super::options::LoginOpts;
-use super::{Outcome, inert, secret};
-use crate::refusal::{Refused, Reply};
-use crate::routes::sso::{Asking, Provider};
+use super::{Outcome, escape_control, secret};
+use crate::refusal::{ApiError, ApiResult};
+use crate::routes::sso::{BoxFuture, Provider};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// How long the provider's endpoints are remembered. Its signing keys are fetched for each token.
@@ -68,7 +68,7 @@ impl AsyncHttpClient<'_> for Https {
             http.and_then(|http| http.send(&axum::http::Request::from_parts(parts, &body[..])))
                 .map_err(|error| {
                     tracing::error!(
-                        cause = inert(&error.cause),
+                        cause = escape_control(&error.cause),
                         "the identity provider cannot be reached"
                     );
                     std::io::Error::other(error.cause)
@@ -79,13 +79,13 @@ impl AsyncHttpClient<'_> for Https {
 }
 
 /// Only the error's own line is logged. Its sources may quote the provider's reply.
-fn failed(error: impl std::fmt::Display) -> Refused {
-    tracing::error!(cause = inert(error), "single sign-on failed");
-    Refused(Reason::SsoFailed, "single sign-on failed at the provider; the server's log says why")
+fn failed(error: impl std::fmt::Display) -> ApiError {
+    tracing::error!(cause = escape_control(error), "single sign-on failed");
+    ApiError(Reason::SsoFailed, "single sign-on failed at the provider; the server's log says why")
 }
 
-fn denied(why: &'static str) -> Refused {
-    Refused(Reason::SsoDenied, why)
+fn denied(why: &'static str) -> ApiError {
+    ApiError(Reason::SsoDenied, why)
 }
 
 impl Oidc {
@@ -105,7 +105,7 @@ impl Oidc {
         }))
     }
 
-    async fn discover(&self) -> Reply<(Client, Metadata)> {
+    async fn discover(&self) -> ApiResult<(Client, Metadata)> {
         let metadata =
             Metadata::discover_async(self.issuer.clone(), &Https).await.map_err(failed)?;
         let methods = metadata.token_endpoint_auth_methods_supported();
@@ -129,7 +129,7 @@ impl Oidc {
         Ok((client, metadata))
     }
 
-    async fn client(&self) -> Reply<Client> {
+    async fn client(&self) -> ApiResult<Client> {
         let known = self.known.lock().unwrap_or_else(PoisonError::into_inner).clone();
         match known.filter(|(since, _)| since.elapsed() < REMEMBERED) {
             Some((_, client)) => Ok(client),
@@ -138,7 +138,7 @@ impl Oidc {
     }
 
     /// Asks for the tokens once. The crate would wait and ask again, which here is the caller's job.
-    async fn poll(&self, flow: &CoreDeviceAuthorizationResponse) -> Reply<CoreTokenResponse> {
+    async fn poll(&self, flow: &CoreDeviceAuthorizationResponse) -> ApiResult<CoreTokenResponse> {
         let client = self.client().await?;
         let (tell, mut told) = tokio::sync::mpsc::unbounded_channel();
         let sleep = move |wait: Duration| {
@@ -157,14 +157,14 @@ impl Oidc {
                 _ => failed(error),
             }),
             Some(wait) = told.recv() => Err(match wait > flow.interval() {
-                true => Refused(Reason::SsoSlowDown, "ask less often"),
-                false => Refused(Reason::SsoPending, "the login is not confirmed yet"),
+                true => ApiError(Reason::SsoSlowDown, "ask less often"),
+                false => ApiError(Reason::SsoPending, "the login is not confirmed yet"),
             }),
         }
     }
 
     /// Checks the ID token's signature, issuer, audience and expiry, and gives its verified address.
-    async fn address(&self, tokens: &CoreTokenResponse) -> Reply<Email> {
+    async fn address(&self, tokens: &CoreTokenResponse) -> ApiResult<Email> {
         let (client, metadata) = self.discover().await?;
         let mut algorithms = metadata.id_token_signing_alg_values_supported().clone();
         algorithms.retain(|algorithm| *algorithm != CoreJwsSigningAlgorithm::None);
@@ -183,7 +183,7 @@ impl Oidc {
     }
 }
 
-fn verified(email: Option<&EndUserEmail>, is_verified: Option<bool>) -> Reply<Email> {
+fn verified(email: Option<&EndUserEmail>, is_verified: Option<bool>) -> ApiResult<Email> {
     let email = email
         .filter(|_| is_verified == Some(true))
         .ok_or(denied("the provider has not verified your address"))?;
@@ -197,7 +197,7 @@ fn verified(email: Option<&EndUserEmail>, is_verified: Option<bool>) -> Reply<Em
 }
 
 impl Provider for Oidc {
-    fn start(&self) -> Asking<'_, (SsoPrompt, Vec<u8>)> {
+    fn start(&self) -> BoxFuture<'_, (SsoPrompt, Vec<u8>)> {
         Box::pin(async {
             let client = self.client().await?;
             let request = client.exchange_device_code().add_scope(Scope::new("email".into()));
@@ -215,7 +215,7 @@ impl Provider for Oidc {
         })
     }
 
-    fn finish<'a>(&'a self, state: &'a [u8]) -> Asking<'a, Email> {
+    fn finish<'a>(&'a self, state: &'a [u8]) -> BoxFuture<'a, Email> {
         Box::pin(async {
             let flow = serde_json::from_slice(state)
                 .map_err(|_| denied("this login is from another release"))?;

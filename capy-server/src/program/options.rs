@@ -21,14 +21,14 @@ pub(super) enum Command {
         /// The address to log in
         email: Email,
         #[command(flatten)]
-        place: Place,
+        storage: StorageOpts,
     },
     /// Copy the database to a new file, also while it is served. The wrap key is not in it
     Backup {
         /// The file to write
         file: PathBuf,
         #[command(flatten)]
-        place: Place,
+        storage: StorageOpts,
     },
     /// Replace the database with a backup, and list who and what has access again
     Restore {
@@ -38,12 +38,12 @@ pub(super) enum Command {
         #[arg(long, short)]
         yes: bool,
         #[command(flatten)]
-        place: Place,
+        storage: StorageOpts,
     },
     /// Move a stopped SQLite server's data to the empty database at --database-url
-    MoveData(Place),
+    MoveData(StorageOpts),
     /// Add a wrap key for all that is wrapped from the next start on, and seal the file if Transit is set
-    RotateWrapKey(Place),
+    RotateWrapKey(StorageOpts),
     /// Print the OpenAPI document
     Openapi,
 }
@@ -51,7 +51,7 @@ pub(super) enum Command {
 /// Where the database and the wrap key are.
 #[derive(Args)]
 #[command(next_help_heading = "Data")]
-pub(super) struct Place {
+pub(super) struct StorageOpts {
     /// The folder for the SQLite database and the wrap key
     #[arg(long, value_name = "DIR", env = "CAPY_DATA", required_unless_present_all = ["database_url", "wrap_key_file"])]
     pub(super) data: Option<PathBuf>,
@@ -105,7 +105,7 @@ pub(super) struct ServeOpts {
     #[arg(long, value_name = "LEVEL", env = "CAPY_LOG_LEVEL", default_value = "info", value_parser = ["info", "warn"])]
     pub(super) log_level: String,
     #[command(flatten)]
-    pub(super) place: Place,
+    pub(super) storage: StorageOpts,
     #[command(flatten)]
     pub(super) login: LoginOpts,
     #[command(flatten)]

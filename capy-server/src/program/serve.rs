@@ -13,8 +13,8 @@ use axum_server::{Handle, Server};
 use hyper_util::rt::TokioTimer;
 use tracing::Level;
 
-use super::edge::{self, Edge};
 use super::metrics::Metrics;
+use super::middleware::{self, NetworkState};
 use super::oidc::Oidc;
 use super::options::{LogFormat, ServeOpts};
 use super::{Outcome, mail};
@@ -46,7 +46,7 @@ pub(super) async fn run(opts: ServeOpts) -> Outcome {
         None => None,
     };
     let serving =
-        opts.place.database_url.is_none().then(|| opts.place.serving_lock()).transpose()?;
+        opts.storage.database_url.is_none().then(|| opts.storage.serving_lock()).transpose()?;
     serving.as_ref().map(std::fs::File::lock_shared).transpose()?;
     let (service, warnings) = open(&opts).await?;
     // Without a handler, a log rotation's SIGHUP would end the process.
@@ -54,9 +54,10 @@ pub(super) async fn run(opts: ServeOpts) -> Outcome {
     let _hangups = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::hangup())?;
 
     let (metrics, metrics_router) = Metrics::new(&service);
-    let edge = Arc::new(Edge::new(opts.trusted_proxies.clone(), &opts.limits, metrics));
-    let router =
-        service.router().layer(axum::middleware::from_fn_with_state(edge.clone(), edge::pass));
+    let network = Arc::new(NetworkState::new(opts.trusted_proxies.clone(), &opts.limits, metrics));
+    let router = service
+        .router()
+        .layer(axum::middleware::from_fn_with_state(network.clone(), middleware::pass));
     let (handle, stop, address) = (Handle::new(), stop_signal()?, listener.local_addr()?);
     tracing::info!("listening on {}://{address}", if tls.is_some() { "https" } else { "http" });
     if tls.is_none() && opts.trusted_proxies.is_empty() && !address.ip().is_loopback() {
@@ -69,7 +70,7 @@ pub(super) async fn run(opts: ServeOpts) -> Outcome {
         tracing::info!("metrics at http://{}/metrics", listener.local_addr()?);
         tokio::spawn(listen(listener, None, Handle::new(), metrics_router));
     }
-    tokio::spawn(tidy(service.clone(), edge, opts.limits.audit_retention));
+    tokio::spawn(tidy(service.clone(), network, opts.limits.audit_retention));
     tokio::spawn({
         let handle = handle.clone();
         async move {
@@ -79,11 +80,10 @@ pub(super) async fn run(opts: ServeOpts) -> Outcome {
         }
     });
     listen(listener, tls, handle, router).await?;
-    if tokio::time::timeout(GRACE, service.close()).await.is_err() || service.journal.waiting() > 0
-    {
+    if tokio::time::timeout(GRACE, service.close()).await.is_err() || service.audit.waiting() > 0 {
         return Err(format!(
             "the database failed at the stop, and {} audit events are lost",
-            service.journal.waiting()
+            service.audit.waiting()
         )
         .into());
     }
@@ -91,7 +91,7 @@ pub(super) async fn run(opts: ServeOpts) -> Outcome {
 }
 
 async fn open(
-    ServeOpts { place, login, limits, .. }: &ServeOpts,
+    ServeOpts { storage, login, limits, .. }: &ServeOpts,
 ) -> Outcome<(Service, Vec<&'static str>)> {
     let mailer = login
         .smtp_url
@@ -99,10 +99,10 @@ async fn open(
         .zip(login.mail_from.clone())
         .map(|(url, from)| mail::mailer(url, from))
         .transpose()?;
-    let (provider, key_file) = (Oidc::of(login)?, place.key_file()?);
-    let mut store = place.store().await?;
-    let mut warnings = Vec::from_iter(place.exposure());
-    if key_file.path.exists() && store.wrap_key_ids().await?.is_empty() {
+    let (provider, wrap_key_file) = (Oidc::of(login)?, storage.wrap_key_file()?);
+    let mut store = storage.store().await?;
+    let mut warnings = Vec::from_iter(storage.interception_warning());
+    if wrap_key_file.path.exists() && store.wrap_key_ids().await?.is_empty() {
         warnings.push("the database is new, but the wrap key is not; if the old database was lost, stop and restore it");
     }
     store.limits = Limits {
@@ -111,7 +111,7 @@ async fn open(
         session_seconds: login.session_lifetime.as_secs().cast_signed(),
     };
     let mut service =
-        Service::on(store, key_file).await?.with_org_creators(login.org_creators.clone());
+        Service::on(store, wrap_key_file).await?.with_org_creators(login.org_creators.clone());
     service.provider = provider.map(|provider| Arc::new(provider) as _);
     if let Some(mailer) = mailer {
         service = service.with_mailer(mailer);
@@ -203,9 +203,9 @@ async fn tls(files: (PathBuf, PathBuf)) -> Outcome<RustlsConfig> {
     Ok(config)
 }
 
-async fn tidy(service: Service, edge: Arc<Edge>, retention: Option<Duration>) {
+async fn tidy(service: Service, network: Arc<NetworkState>, retention: Option<Duration>) {
     loop {
-        edge.forget_the_idle();
+        network.forget_the_idle();
         if let Some(retention) = retention {
             match service.store.forget_events(retention).await {
                 Ok(0) => {}

@@ -9,9 +9,9 @@ use capy_core::wire::Credential;
 use serde::Deserialize;
 use zeroize::Zeroizing;
 
-use super::options::Place;
+use super::options::StorageOpts;
 use super::{Outcome, secret};
-use crate::key_file::Sealer;
+use crate::wrap_key_file::Sealer;
 
 pub(super) struct Transit {
     http: Http,
@@ -31,8 +31,8 @@ struct Data {
 }
 
 impl Transit {
-    pub(super) fn of(place: &Place) -> Outcome<Option<Self>> {
-        let (Some(url), Some(key)) = (&place.transit_url, &place.transit_key) else {
+    pub(super) fn of(storage: &StorageOpts) -> Outcome<Option<Self>> {
+        let (Some(url), Some(key)) = (&storage.transit_url, &storage.transit_key) else {
             return Ok(None);
         };
         if key.is_empty()
@@ -41,7 +41,7 @@ impl Transit {
             return Err("the Transit key's name must be letters, digits, `.`, `_` or `-`".into());
         }
         let token = secret(
-            place.transit_token_file.as_deref(),
+            storage.transit_token_file.as_deref(),
             &["CAPY_TRANSIT_TOKEN", "BAO_TOKEN", "VAULT_TOKEN"],
         )?;
         let token = token.and_then(|token| HeaderValue::from_str(&token).ok());

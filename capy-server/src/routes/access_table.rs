@@ -8,8 +8,8 @@ use tower::ServiceExt;
 
 use super::table;
 use crate::Service;
-use crate::key_file::WrapKeyFile;
 use crate::store::{Database, Store};
+use crate::wrap_key_file::WrapKeyFile;
 
 const CALLERS: [&str; 9] =
     ["none", "expired", "stranger", "kicked", "reader", "scoped", "member", "admin", "owner"];
@@ -305,7 +305,7 @@ fn every_route_has_a_row() {
 async fn every_route_answers_each_caller_as_the_table_says() {
     let original = tempfile::tempdir().unwrap();
     let world = World::build(Service::open(original.path()).await.unwrap()).await;
-    world.service.journal.flush().await;
+    world.service.audit.flush().await;
     let saved = world.service.store.clone();
     let keys = WrapKeyFile { path: original.path().join("wrap.key"), sealer: None };
     let service = Service::on(scratch_store(original.path()).await, keys)
@@ -329,7 +329,7 @@ async fn every_route_answers_each_caller_as_the_table_says() {
                     || !reply.to_string().contains("production"),
                 "{route} shows what is out of scope"
             );
-            world.service.journal.flush().await;
+            world.service.audit.flush().await;
         }
     }
 }

@@ -9,11 +9,11 @@ use capy_core::{BlobId, OrgId, RecordId, Sealed};
 use super::history::{NO_BLOB, OUT_OF_SCOPE, Page};
 use super::keys::check_label;
 use crate::Service;
-use crate::audit::Trail;
+use crate::audit::AuditContext;
 use crate::caller::{Admin, Member};
 use crate::credential::CredentialHash;
 use crate::extract::{Body, Path, Query};
-use crate::refusal::{Refused, Reply, require};
+use crate::refusal::{ApiError, ApiResult, require};
 use crate::wrap_key::Binding;
 
 const PURPOSE: &str = "deploy";
@@ -22,18 +22,18 @@ pub(super) async fn mint(
     State(service): State<Service>,
     Admin(admin): Admin,
     Body(new): Body<NewDeploy>,
-) -> Reply<Json<Minted>> {
-    admin.user.trail.target(&new.project_id);
+) -> ApiResult<Json<Minted>> {
+    admin.user.audit.target(&new.project_id);
     require(admin.grant.reaches(&new.project_id), OUT_OF_SCOPE)?;
     check_label(&new.name)?;
     if new.seconds == Some(0) || new.uses == Some(0) {
-        return Err(Refused(Reason::BadRequest, "a token lasts at least a second and one use"));
+        return Err(ApiError(Reason::BadRequest, "a token lasts at least a second and one use"));
     }
     let id = service.store.add_deploy(&admin, &new).await?;
-    admin.user.trail.target(format_args!("{} {id}", new.project_id));
+    admin.user.audit.target(format_args!("{} {id}", new.project_id));
     Ok(Json(Minted {
         outer: service
-            .share
+            .wrap_keys
             .wrap(&Binding::of_record(PURPOSE, &admin.org, &id), new.inner.as_bytes()),
         id,
     }))
@@ -42,7 +42,7 @@ pub(super) async fn mint(
 pub(super) async fn list(
     State(service): State<Service>,
     member: Member,
-) -> Reply<Json<Vec<Deploy>>> {
+) -> ApiResult<Json<Vec<Deploy>>> {
     Ok(Json(service.store.deploys(&member).await?))
 }
 
@@ -50,8 +50,8 @@ pub(super) async fn revoke(
     State(service): State<Service>,
     member: Member,
     Path((_, id)): Path<(OrgId, RecordId)>,
-) -> Reply<StatusCode> {
-    member.user.trail.target(&id);
+) -> ApiResult<StatusCode> {
+    member.user.audit.target(&id);
     service.store.revoke_deploy(&member, &id).await.map(|()| StatusCode::NO_CONTENT)
 }
 
@@ -59,53 +59,53 @@ pub(super) async fn revoke(
 /// so the deploy id alone spends no use, leaves no event and learns nothing.
 async fn prove(
     service: &Service,
-    trail: &Trail,
+    audit: &AuditContext,
     id: &RecordId,
     claim: &Claim,
-) -> Reply<(Sealed, CredentialHash)> {
+) -> ApiResult<(Sealed, CredentialHash)> {
     let inner =
-        service.share.strip(&Binding::of_record(PURPOSE, &claim.org, id), &claim.outer).await?;
+        service.wrap_keys.strip(&Binding::of_record(PURPOSE, &claim.org, id), &claim.outer).await?;
     let inner = inner
-        .ok_or(Refused(Reason::WrongServer, "this deploy code was not issued by this server"))?;
+        .ok_or(ApiError(Reason::WrongServer, "this deploy code was not issued by this server"))?;
     let who = format!("{}@deploy.invalid", &id.as_str()[..8]);
-    trail.by(&claim.org, &who.parse().expect("hex digits make an address"));
-    trail.target(id);
+    audit.by(&claim.org, &who.parse().expect("hex digits make an address"));
+    audit.target(id);
     Ok((inner, CredentialHash::of_token(claim.attempt.as_str())))
 }
 
 pub(super) async fn decrypt(
     State(service): State<Service>,
-    Extension(trail): Extension<Trail>,
+    Extension(audit): Extension<AuditContext>,
     Path(id): Path<RecordId>,
     Body(claim): Body<Claim>,
-) -> Reply<Json<Unwrapped>> {
-    let (inner, attempt) = prove(&service, &trail, &id, &claim).await?;
+) -> ApiResult<Json<Unwrapped>> {
+    let (inner, attempt) = prove(&service, &audit, &id, &claim).await?;
     let deploy = service.store.spend_deploy(&claim.org, &id, &attempt).await?;
-    trail.target(format_args!("{} {id}", deploy.project_id));
+    audit.target(format_args!("{} {id}", deploy.project_id));
     Ok(Json(Unwrapped { inner }))
 }
 
 pub(super) async fn chain(
     State(service): State<Service>,
-    Extension(trail): Extension<Trail>,
+    Extension(audit): Extension<AuditContext>,
     Path(id): Path<RecordId>,
     Query(page): Query<Page>,
     Body(claim): Body<Claim>,
-) -> Reply<Json<Chain>> {
-    let (store, (_, attempt)) = (&service.store, prove(&service, &trail, &id, &claim).await?);
+) -> ApiResult<Json<Chain>> {
+    let (store, (_, attempt)) = (&service.store, prove(&service, &audit, &id, &claim).await?);
     let id = store.spent_deploy(&claim.org, &id, &attempt).await?.project_id;
     let head = store.head(&claim.org, &id).await?;
-    let head = head.ok_or(Refused(Reason::NotFound, "there is no such environment"))?;
+    let head = head.ok_or(ApiError(Reason::NotFound, "there is no such environment"))?;
     Ok(Json(Chain { head, revisions: store.revisions_after(&claim.org, &id, page.after).await? }))
 }
 
 pub(super) async fn blob(
     State(service): State<Service>,
-    Extension(trail): Extension<Trail>,
+    Extension(audit): Extension<AuditContext>,
     Path((id, blob)): Path<(RecordId, BlobId)>,
     Body(claim): Body<Claim>,
-) -> Reply<String> {
-    let (store, (_, attempt)) = (&service.store, prove(&service, &trail, &id, &claim).await?);
+) -> ApiResult<String> {
+    let (store, (_, attempt)) = (&service.store, prove(&service, &audit, &id, &claim).await?);
     let id = store.spent_deploy(&claim.org, &id, &attempt).await?.project_id;
     require(store.blob_users(&claim.org, &blob).await?.contains(&id), OUT_OF_SCOPE)?;
     store.blob(&claim.org, &blob).await?.ok_or(NO_BLOB)

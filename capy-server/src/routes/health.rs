@@ -3,13 +3,13 @@
 use axum::extract::State;
 
 use crate::Service;
-use crate::refusal::{BEHIND_ON_AUDIT, Reply};
+use crate::refusal::{ApiResult, BEHIND_ON_AUDIT};
 
 pub(super) async fn alive() -> &'static str {
     "ok\n"
 }
 
-pub(super) async fn ready(State(service): State<Service>) -> Reply<&'static str> {
-    service.share.catch_up().await?;
-    if service.journal.is_full() { Err(BEHIND_ON_AUDIT) } else { Ok("ok\n") }
+pub(super) async fn ready(State(service): State<Service>) -> ApiResult<&'static str> {
+    service.wrap_keys.catch_up().await?;
+    if service.audit.is_full() { Err(BEHIND_ON_AUDIT) } else { Ok("ok\n") }
 }

@@ -11,16 +11,16 @@ use crate::Service;
 use crate::audit::READ;
 use crate::caller::{Member, Owner, Writer};
 use crate::extract::{Body, Path, Query, Text};
-use crate::refusal::{Refused, Reply, require};
+use crate::refusal::{ApiError, ApiResult, require};
 
-pub(super) const NO_BLOB: Refused = Refused(Reason::NotFound, "there is no such blob");
+pub(super) const NO_BLOB: ApiError = ApiError(Reason::NotFound, "there is no such blob");
 pub(super) const OUT_OF_SCOPE: &str = "your access does not include this environment";
 
 pub(super) async fn blob(
     State(service): State<Service>,
     member: Member,
     Path((_, id)): Path<(OrgId, BlobId)>,
-) -> Reply<String> {
+) -> ApiResult<String> {
     if member.grant.scope.is_some() {
         let users = service.store.blob_users(&member.org, &id).await?;
         require(users.iter().any(|id| member.grant.reaches(id)), OUT_OF_SCOPE)?;
@@ -41,11 +41,11 @@ pub(super) async fn put_blob(
     Path((_, id)): Path<(OrgId, BlobId)>,
     Query(upload): Query<Upload>,
     Text(text): Text,
-) -> Reply<StatusCode> {
+) -> ApiResult<StatusCode> {
     // The revision that follows is the event.
-    writer.user.trail.action(READ);
+    writer.user.audit.action(READ);
     let blob = text.parse::<Blob>().ok().filter(|blob| blob.id() == id);
-    let blob = blob.ok_or(Refused(Reason::BadRequest, "the body is not the blob with this id"))?;
+    let blob = blob.ok_or(ApiError(Reason::BadRequest, "the body is not the blob with this id"))?;
     service
         .store
         .put_blob(&writer.org, &blob, upload.rotation && writer.grant.role >= Role::Admin)
@@ -57,7 +57,7 @@ async fn heads_in_scope(
     service: &Service,
     member: &Member,
     project: Option<&ProjectId>,
-) -> Reply<Json<Revisions>> {
+) -> ApiResult<Json<Revisions>> {
     let mut revisions = service.store.heads(&member.org, project).await?;
     revisions.retain(|head| member.grant.reaches(&head.project_id));
     Ok(Json(Revisions { revisions }))
@@ -66,7 +66,7 @@ async fn heads_in_scope(
 pub(super) async fn all_heads(
     State(service): State<Service>,
     member: Member,
-) -> Reply<Json<Revisions>> {
+) -> ApiResult<Json<Revisions>> {
     heads_in_scope(&service, &member, None).await
 }
 
@@ -74,7 +74,7 @@ pub(super) async fn heads(
     State(service): State<Service>,
     member: Member,
     Path((_, project)): Path<(OrgId, ProjectId)>,
-) -> Reply<Json<Revisions>> {
+) -> ApiResult<Json<Revisions>> {
     heads_in_scope(&service, &member, Some(&project)).await
 }
 
@@ -89,9 +89,9 @@ pub(super) async fn revisions(
     member: Member,
     Path((_, project, env)): Path<(OrgId, ProjectId, EnvName)>,
     Query(page): Query<Page>,
-) -> Reply<Json<Revisions>> {
+) -> ApiResult<Json<Revisions>> {
     let id = EnvId { project, env };
-    member.user.trail.target(&id);
+    member.user.audit.target(&id);
     require(member.grant.reaches(&id), OUT_OF_SCOPE)?;
     Ok(Json(Revisions {
         revisions: service.store.revisions_after(&member.org, &id, page.after).await?,
@@ -102,8 +102,8 @@ pub(super) async fn push(
     State(service): State<Service>,
     Writer(writer): Writer,
     Body(revision): Body<Revision>,
-) -> Reply<StatusCode> {
-    writer.user.trail.target(format_args!("{} revision {}", revision.project_id, revision.seq));
+) -> ApiResult<StatusCode> {
+    writer.user.audit.target(format_args!("{} revision {}", revision.project_id, revision.seq));
     require(writer.grant.reaches(&revision.project_id), OUT_OF_SCOPE)?;
     if revision.removed {
         writer.require_role(Role::Admin)?;
@@ -117,7 +117,7 @@ pub(super) async fn import(
     State(service): State<Service>,
     Owner(owner): Owner,
     Body(page): Body<Revisions>,
-) -> Reply<StatusCode> {
+) -> ApiResult<StatusCode> {
     service.store.import(&owner.org, &page.revisions).await?;
     Ok(StatusCode::CREATED)
 }

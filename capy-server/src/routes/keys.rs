@@ -13,14 +13,14 @@ use crate::Service;
 use crate::audit::READ;
 use crate::caller::{Member, Owner, User, Visitor};
 use crate::extract::{Body, Path};
-use crate::refusal::{Refused, Reply, require};
+use crate::refusal::{ApiError, ApiResult, require};
 use crate::wrap_key::Binding;
 
 const MAX_LABEL_BYTES: usize = 128;
 
-pub(super) fn check_label(name: &str) -> Reply<()> {
+pub(super) fn check_label(name: &str) -> ApiResult<()> {
     match name.len() > MAX_LABEL_BYTES || name.contains(char::is_control) {
-        true => Err(Refused(
+        true => Err(ApiError(
             Reason::BadRequest,
             "a name is at most 128 bytes, without control characters",
         )),
@@ -32,14 +32,14 @@ pub(super) async fn create_org(
     State(service): State<Service>,
     user: User,
     Body(org): Body<NewOrg>,
-) -> Reply<StatusCode> {
+) -> ApiResult<StatusCode> {
     let creators = &service.org_creators;
     let may = creators.is_empty() || creators.iter().any(|pattern| pattern.matches(&user.email));
     require(may, "this server's operator has not allowed your address to create an org")?;
     if !service.store.create_org(&org, &user.id).await? {
-        return Err(Refused(Reason::OrgExists, "an org with this id exists"));
+        return Err(ApiError(Reason::OrgExists, "an org with this id exists"));
     }
-    user.trail.by(&org.id, &user.email);
+    user.audit.by(&org.id, &user.email);
     Ok(StatusCode::CREATED)
 }
 
@@ -47,12 +47,12 @@ pub(super) async fn wrap(
     State(service): State<Service>,
     visitor: Visitor,
     Body(wrap): Body<Wrap>,
-) -> Reply<Json<Wrapped>> {
-    let (org, trail, store) = (visitor.org.clone(), visitor.trail().clone(), &service.store);
+) -> ApiResult<Json<Wrapped>> {
+    let (org, audit, store) = (visitor.org.clone(), visitor.audit().clone(), &service.store);
     let (purpose, record) = match &wrap.record {
         NewRecord::Device { name, invite } => {
             check_label(name)?;
-            trail.target(name);
+            audit.target(name);
             let user = if invite.is_some() { visitor.invitee()?.0 } else { visitor.member()?.user };
             (
                 Purpose::Device,
@@ -60,16 +60,16 @@ pub(super) async fn wrap(
             )
         }
         NewRecord::NextDevice => {
-            trail.action("rotate-seed");
+            audit.action("rotate-seed");
             let member = visitor.member()?;
             member.require_role(Role::Owner)?;
             member.user.require_fresh_login()?;
-            trail.action(READ);
+            audit.action(READ);
             (Purpose::Device, store.reserve_next_device(&member).await?)
         }
         NewRecord::Invite { email, grant, seconds } => {
-            trail.action("invite");
-            trail.target(email);
+            audit.action("invite");
+            audit.target(email);
             let member = visitor.member()?;
             let grant = if *email == member.user.email {
                 member.user.require_fresh_login()?;
@@ -80,7 +80,7 @@ pub(super) async fn wrap(
                 grant
             };
             if !(1..=MAX_INVITE_SECONDS).contains(seconds) {
-                return Err(Refused(
+                return Err(ApiError(
                     Reason::BadRequest,
                     "an invite lasts from a second to 30 days",
                 ));
@@ -92,7 +92,7 @@ pub(super) async fn wrap(
         }
     };
     let outer = service
-        .share
+        .wrap_keys
         .wrap(&Binding::of_record(purpose.as_str(), &org, &record), wrap.inner.as_bytes());
     Ok(Json(Wrapped { purpose, record, outer }))
 }
@@ -101,10 +101,10 @@ pub(super) async fn co_decrypt(
     State(service): State<Service>,
     visitor: Visitor,
     Body(wrapped): Body<Wrapped>,
-) -> Reply<Json<Unwrapped>> {
-    visitor.trail().target(&wrapped.record);
+) -> ApiResult<Json<Unwrapped>> {
+    visitor.audit().target(&wrapped.record);
     let inner = service
-        .share
+        .wrap_keys
         .strip(
             &Binding::of_record(wrapped.purpose.as_str(), &visitor.org, &wrapped.record),
             &wrapped.outer,
@@ -114,17 +114,19 @@ pub(super) async fn co_decrypt(
         Purpose::Device => {
             let is_own = visitor.is_on_device(&wrapped.record);
             visitor.member()?;
-            inner.filter(|_| is_own).ok_or(Refused(
+            inner.filter(|_| is_own).ok_or(ApiError(
                 Reason::Forbidden,
                 "this key does not belong to a live device of yours: it was revoked, your scope changed, or the org has a new phrase",
             ))?
         }
         Purpose::Invite => {
-            visitor.trail().action("redeem");
+            visitor.audit().action("redeem");
             let (user, org) = visitor.invitee()?;
             // Only someone who holds the code learns what became of it.
-            let inner = inner
-                .ok_or(Refused(Reason::WrongServer, "this invite was not issued by this server"))?;
+            let inner = inner.ok_or(ApiError(
+                Reason::WrongServer,
+                "this invite was not issued by this server",
+            ))?;
             service.store.claim_invite(&org, &user, &wrapped.record).await?;
             inner
         }
@@ -136,7 +138,7 @@ pub(super) async fn spend_invite(
     State(service): State<Service>,
     member: Member,
     Path((_, invite)): Path<(OrgId, RecordId)>,
-) -> Reply<StatusCode> {
+) -> ApiResult<StatusCode> {
     service.store.spend_invite(&member, &invite).await.map(|()| StatusCode::NO_CONTENT)
 }
 
@@ -144,7 +146,7 @@ pub(super) async fn rotate(
     State(service): State<Service>,
     Owner(owner): Owner,
     Body(rotation): Body<Rotation>,
-) -> Reply<StatusCode> {
+) -> ApiResult<StatusCode> {
     owner.user.require_fresh_login()?;
     service.store.rotate(&owner, &rotation).await?;
     Ok(StatusCode::NO_CONTENT)

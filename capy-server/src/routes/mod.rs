@@ -24,7 +24,7 @@ use capy_core::wire::Reason;
 use crate::Service;
 use crate::audit::{self, DEPLOY, READ, UNLOCK};
 use crate::limits::{MAX_ANONYMOUS_BYTES, MAX_JSON_BYTES};
-use crate::refusal::Refused;
+use crate::refusal::ApiError;
 
 struct Route {
     method: Method,
@@ -106,6 +106,6 @@ pub(crate) fn router(service: Service) -> Router {
     table()
         .into_iter()
         .fold(Router::new(), add)
-        .fallback(async || Refused(Reason::NotFound, "there is no such route"))
+        .fallback(async || ApiError(Reason::NotFound, "there is no such route"))
         .with_state(service)
 }

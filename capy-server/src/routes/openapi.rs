@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use super::table;
 use crate::caller::{Admin, Member, Owner, User, Visitor, Writer};
 use crate::extract::{Body, Path, Query, Text};
-use crate::refusal::Reply;
+use crate::refusal::ApiResult;
 
 /// An extractor or a reply, which adds what it means to an operation.
 pub(super) trait Part {
@@ -62,7 +62,7 @@ impl<T: JsonSchema> Part for Query<T> {
     }
 }
 
-impl<T: Part> Part for Reply<T> {
+impl<T: Part> Part for ApiResult<T> {
     fn describe(operation: &mut Value, schemas: &mut SchemaGenerator) {
         T::describe(operation, schemas);
     }

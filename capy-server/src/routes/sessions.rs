@@ -9,18 +9,18 @@ use crate::Service;
 use crate::caller::User;
 use crate::credential::{CredentialHash, new_login_code, new_session_token};
 use crate::extract::Body;
-use crate::refusal::{Refused, Reply};
+use crate::refusal::{ApiError, ApiResult};
 
 /// Does the same work and gives the same answer for every address. Only the mail differs.
 pub(super) async fn mail_code(
     State(service): State<Service>,
     Body(Person { email }): Body<Person>,
-) -> Reply<StatusCode> {
+) -> ApiResult<StatusCode> {
     let mailer =
-        service.mailer.as_ref().ok_or(Refused(Reason::NoMail, "this server sends no mail"))?;
+        service.mailer.as_ref().ok_or(ApiError(Reason::NoMail, "this server sends no mail"))?;
     let (code, hash) = new_login_code(&email);
     if !service.store.add_login_code(&hash, &email, true).await? {
-        return Err(Refused(Reason::TooMany, "too many codes were asked for this address"));
+        return Err(ApiError(Reason::TooMany, "too many codes were asked for this address"));
     }
     if service.welcomes(&email).await? {
         mailer(email, code);
@@ -31,19 +31,22 @@ pub(super) async fn mail_code(
 pub(super) async fn login(
     State(service): State<Service>,
     Body(login): Body<Login>,
-) -> Reply<Json<Session>> {
+) -> ApiResult<Json<Session>> {
     let code = CredentialHash::of_login_code(&login.email, &login.code);
     let (token, hash) = new_session_token();
     match service.store.log_in(&login, &code, &hash).await? {
         Some(user) => Ok(Json(Session { token, user, email: login.email })),
-        None => Err(Refused(
+        None => Err(ApiError(
             Reason::BadCode,
             "the code is wrong, used, expired, tried too often or for another address",
         )),
     }
 }
 
-pub(super) async fn account(State(service): State<Service>, user: User) -> Reply<Json<Account>> {
+pub(super) async fn account(
+    State(service): State<Service>,
+    user: User,
+) -> ApiResult<Json<Account>> {
     let orgs = service.store.memberships(&user.id).await?;
     Ok(Json(Account {
         user: user.id,
@@ -53,7 +56,7 @@ pub(super) async fn account(State(service): State<Service>, user: User) -> Reply
     }))
 }
 
-pub(super) async fn logout(State(service): State<Service>, user: User) -> Reply<StatusCode> {
+pub(super) async fn logout(State(service): State<Service>, user: User) -> ApiResult<StatusCode> {
     service.store.end_session(&user.session).await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -61,7 +64,7 @@ pub(super) async fn logout(State(service): State<Service>, user: User) -> Reply<
 pub(super) async fn logout_everywhere(
     State(service): State<Service>,
     user: User,
-) -> Reply<StatusCode> {
+) -> ApiResult<StatusCode> {
     service.store.end_sessions(&user.id).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -11,36 +11,36 @@ use capy_core::wire::{Reason, SsoDone, SsoFinish, SsoPrompt, SsoStarted};
 use crate::Service;
 use crate::credential::new_login_code;
 use crate::extract::Body;
-use crate::refusal::{Refused, Reply, require};
+use crate::refusal::{ApiError, ApiResult, require};
 use crate::wrap_key::Binding;
 
-pub(crate) type Asking<'a, T> = Pin<Box<dyn Future<Output = Reply<T>> + Send + 'a>>;
+pub(crate) type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = ApiResult<T>> + Send + 'a>>;
 
 /// An identity provider.
 pub(crate) trait Provider: Send + Sync {
     /// What to show the person, and the state that [`Provider::finish`] takes.
-    fn start(&self) -> Asking<'_, (SsoPrompt, Vec<u8>)>;
+    fn start(&self) -> BoxFuture<'_, (SsoPrompt, Vec<u8>)>;
     /// The address that the provider has verified, or `sso_pending` until the person has answered.
-    fn finish<'a>(&'a self, state: &'a [u8]) -> Asking<'a, Email>;
+    fn finish<'a>(&'a self, state: &'a [u8]) -> BoxFuture<'a, Email>;
 }
 
-fn provider(service: &Service) -> Reply<&dyn Provider> {
-    service.provider.as_deref().ok_or(Refused(Reason::NoSso, "this server has no single sign-on"))
+fn provider(service: &Service) -> ApiResult<&dyn Provider> {
+    service.provider.as_deref().ok_or(ApiError(Reason::NoSso, "this server has no single sign-on"))
 }
 
-pub(super) async fn start(State(service): State<Service>) -> Reply<Json<SsoStarted>> {
+pub(super) async fn start(State(service): State<Service>) -> ApiResult<Json<SsoStarted>> {
     let (prompt, state) = provider(&service)?.start().await?;
-    Ok(Json(SsoStarted { prompt, ticket: service.share.wrap(&Binding::of_login(), &state) }))
+    Ok(Json(SsoStarted { prompt, ticket: service.wrap_keys.wrap(&Binding::of_login(), &state) }))
 }
 
 pub(super) async fn finish(
     State(service): State<Service>,
     Body(finish): Body<SsoFinish>,
-) -> Reply<Json<SsoDone>> {
+) -> ApiResult<Json<SsoDone>> {
     let provider = provider(&service)?;
-    let state = service.share.strip(&Binding::of_login(), &finish.ticket).await?;
+    let state = service.wrap_keys.strip(&Binding::of_login(), &finish.ticket).await?;
     let state =
-        state.ok_or(Refused(Reason::SsoDenied, "this login was not started on this server"))?;
+        state.ok_or(ApiError(Reason::SsoDenied, "this login was not started on this server"))?;
     let email = provider.finish(state.as_bytes()).await?;
     // A provider may vouch for the whole world.
     require(

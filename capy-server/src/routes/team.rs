@@ -11,9 +11,12 @@ use capy_core::{OrgId, RecordId};
 use crate::Service;
 use crate::caller::{Admin, Member};
 use crate::extract::{Body, Path, Query};
-use crate::refusal::{Refused, Reply, require};
+use crate::refusal::{ApiError, ApiResult, require};
 
-pub(super) async fn roster(State(service): State<Service>, member: Member) -> Reply<Json<Roster>> {
+pub(super) async fn roster(
+    State(service): State<Service>,
+    member: Member,
+) -> ApiResult<Json<Roster>> {
     let is_admin = member.grant.role >= Role::Admin;
     let invites =
         if is_admin { service.store.pending_invites(&member.org).await? } else { Vec::new() };
@@ -24,14 +27,14 @@ pub(super) async fn regrant(
     State(service): State<Service>,
     Admin(admin): Admin,
     Body(change): Body<Regrant>,
-) -> Reply<StatusCode> {
-    admin.user.trail.target(format_args!("{} as {}", change.email, change.grant.role.as_str()));
+) -> ApiResult<StatusCode> {
+    admin.user.audit.target(format_args!("{} as {}", change.email, change.grant.role.as_str()));
     admin.require_to_hold(&change.grant)?;
     if change.grant.role == Role::Owner {
         // Or a stolen laptop could make an owner of the thief, who would then rotate the seed.
         admin.user.require_fresh_login()?;
         if change.grant != Grant::OWNER {
-            return Err(Refused(
+            return Err(ApiError(
                 Reason::BadRequest,
                 "an owner cannot be read-only or limited to some environments",
             ));
@@ -46,8 +49,8 @@ pub(super) async fn kick(
     State(service): State<Service>,
     member: Member,
     Body(Kick { email, keep_deploys }): Body<Kick>,
-) -> Reply<Json<Kicked>> {
-    member.user.trail.target(&email);
+) -> ApiResult<Json<Kicked>> {
+    member.user.audit.target(&email);
     if email != member.user.email {
         member.require_role(Role::Admin)?;
     } else {
@@ -59,7 +62,7 @@ pub(super) async fn kick(
 pub(super) async fn devices(
     State(service): State<Service>,
     member: Member,
-) -> Reply<Json<Vec<Device>>> {
+) -> ApiResult<Json<Vec<Device>>> {
     let only = (member.grant.role < Role::Admin).then_some(&member.user.id);
     Ok(Json(service.store.devices(&member.org, only).await?))
 }
@@ -68,8 +71,8 @@ pub(super) async fn revoke_device(
     State(service): State<Service>,
     member: Member,
     Path((_, device)): Path<(OrgId, RecordId)>,
-) -> Reply<StatusCode> {
-    member.user.trail.target(&device);
+) -> ApiResult<StatusCode> {
+    member.user.audit.target(&device);
     service.store.revoke_device(&member, &device).await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -77,7 +80,7 @@ pub(super) async fn revoke_device(
 pub(super) async fn exposures(
     State(service): State<Service>,
     member: Member,
-) -> Reply<Json<Vec<Exposure>>> {
+) -> ApiResult<Json<Vec<Exposure>>> {
     let mut exposures = service.store.exposures(&member.org).await?;
     exposures.retain(|exposure| member.grant.reaches(&exposure.revision.project_id));
     Ok(Json(exposures))
@@ -87,11 +90,11 @@ pub(super) async fn events(
     State(service): State<Service>,
     Admin(admin): Admin,
     Query(filter): Query<EventFilter>,
-) -> Reply<Json<Vec<Event>>> {
+) -> ApiResult<Json<Vec<Event>>> {
     // PostgreSQL's text cannot hold a NUL.
     if [&filter.action, &filter.before].into_iter().flatten().any(|text| text.contains('\0')) {
-        return Err(Refused(Reason::BadRequest, "the query is malformed"));
+        return Err(ApiError(Reason::BadRequest, "the query is malformed"));
     }
-    service.journal.flush().await;
+    service.audit.flush().await;
     Ok(Json(service.store.events(&admin.org, &filter).await?))
 }

@@ -11,16 +11,16 @@ use crate::caller::Member;
 use crate::clock::{DEPLOY_ATTEMPT_SECONDS, now};
 use crate::credential::CredentialHash;
 use crate::limits::MAX_RECORDS;
-use crate::refusal::{Refused, Reply, require, within_quota};
+use crate::refusal::{ApiError, ApiResult, require, within_quota};
 
 /// How long an expired token is still listed.
 const EXPIRED_KEPT_SECONDS: i64 = 30 * 24 * 60 * 60;
 
-const ENDED: Refused = Refused(
+const ENDED: ApiError = ApiError(
     Reason::DeployEnded,
     "this deploy code was revoked: by an admin, by its maker's removal, or by a new key for its environment",
 );
-const USED_UP: Refused = Refused(Reason::DeployUsedUp, "this deploy code is used up");
+const USED_UP: ApiError = ApiError(Reason::DeployUsedUp, "this deploy code is used up");
 
 fn read_deploy(row: &AnyRow) -> Result<Deploy> {
     let text = |column: &str| row.try_get::<String, _>(column);
@@ -91,10 +91,10 @@ async fn live(
     org: &OrgId,
     id: &RecordId,
     attempt: &CredentialHash,
-) -> Reply<(Deploy, bool)> {
+) -> ApiResult<(Deploy, bool)> {
     let deploy = find(db, org, id).await?.ok_or(ENDED)?;
     if deploy.is_expired {
-        return Err(Refused(Reason::DeployExpired, "this deploy code has expired"));
+        return Err(ApiError(Reason::DeployExpired, "this deploy code has expired"));
     }
     let counted = query(
         "SELECT created FROM deploy_attempts WHERE deploy_id = $1 AND hash = $2 AND created > $3",
@@ -108,7 +108,7 @@ async fn live(
 }
 
 impl Store {
-    pub(crate) async fn add_deploy(&self, admin: &Member, new: &NewDeploy) -> Reply<RecordId> {
+    pub(crate) async fn add_deploy(&self, admin: &Member, new: &NewDeploy) -> ApiResult<RecordId> {
         let (mut tx, org, id) =
             (self.write(admin.org.as_str()).await?, &admin.org, RecordId::random());
         // Again, since a kick that came in between would miss this token.
@@ -118,11 +118,14 @@ impl Store {
             "your rights have just changed",
         )?;
         match head(&mut tx, org, &new.project_id).await?.filter(|head| !head.removed) {
-            None => return Err(Refused(Reason::NotFound, "there is no such environment")),
+            None => return Err(ApiError(Reason::NotFound, "there is no such environment")),
             Some(head)
                 if (head.generation, &head.key_check) != (new.generation, &new.key_check) =>
             {
-                return Err(Refused(Reason::StaleKey, "this is not the environment's present key"));
+                return Err(ApiError(
+                    Reason::StaleKey,
+                    "this is not the environment's present key",
+                ));
             }
             Some(_) => {}
         }
@@ -165,10 +168,10 @@ impl Store {
         Ok(deploys)
     }
 
-    pub(crate) async fn revoke_deploy(&self, caller: &Member, id: &RecordId) -> Reply<()> {
+    pub(crate) async fn revoke_deploy(&self, caller: &Member, id: &RecordId) -> ApiResult<()> {
         let mut tx = self.write(caller.org.as_str()).await?;
         let deploy = find(&mut tx, &caller.org, id).await?;
-        let deploy = deploy.ok_or(Refused(Reason::NotFound, "there is no such deploy token"))?;
+        let deploy = deploy.ok_or(ApiError(Reason::NotFound, "there is no such deploy token"))?;
         require(
             manages(caller, &deploy),
             "only its maker or an admin of its environment may do this",
@@ -183,7 +186,7 @@ impl Store {
         org: &OrgId,
         id: &RecordId,
         attempt: &CredentialHash,
-    ) -> Reply<Deploy> {
+    ) -> ApiResult<Deploy> {
         let mut tx = self.write(org.as_str()).await?;
         let (deploy, is_counted) = live(&mut tx, org, id, attempt).await?;
         if is_counted {
@@ -215,7 +218,7 @@ impl Store {
         org: &OrgId,
         id: &RecordId,
         attempt: &CredentialHash,
-    ) -> Reply<Deploy> {
+    ) -> ApiResult<Deploy> {
         let (deploy, is_counted) = live(&mut *self.pool.acquire().await?, org, id, attempt).await?;
         require(is_counted, "this attempt has not decrypted the code").map(|()| deploy)
     }

@@ -9,7 +9,7 @@ use super::members::require_phrase;
 use super::{Store, deploys, invites, parse};
 use crate::caller::Member;
 use crate::clock::now;
-use crate::refusal::{Refused, Reply, require, within_quota};
+use crate::refusal::{ApiError, ApiResult, require, within_quota};
 
 /// A revision that mends a restore skips the numbers that were lost. The bound keeps one push from
 /// using up all the rest.
@@ -17,8 +17,8 @@ const MAX_SEQ_STEP: u32 = 1_000_000;
 /// What a row counts as, beyond its contents.
 const ROW_BYTES: usize = 512;
 const MAX_SEAL_BYTES: usize = 8 << 10;
-pub(super) const STALE_PARENT: Refused =
-    Refused(Reason::StaleParent, "the parent is not this environment's head");
+pub(super) const STALE_PARENT: ApiError =
+    ApiError(Reason::StaleParent, "the parent is not this environment's head");
 
 fn read_revision(row: &AnyRow) -> Result<Revision> {
     let text = |column: &str| row.try_get::<String, _>(column);
@@ -45,7 +45,12 @@ impl Store {
             .await
     }
 
-    pub(crate) async fn put_blob(&self, org: &OrgId, blob: &Blob, is_rotation: bool) -> Reply<()> {
+    pub(crate) async fn put_blob(
+        &self,
+        org: &OrgId,
+        blob: &Blob,
+        is_rotation: bool,
+    ) -> ApiResult<()> {
         let (id, content) = (blob.id(), blob.to_string());
         let mut tx = self.write(org.as_str()).await?;
         let added = query("INSERT INTO blobs (org_id, id, created, content) VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING")
@@ -64,7 +69,7 @@ impl Store {
         org: &OrgId,
         bytes: usize,
         is_rotation: bool,
-    ) -> Reply<()> {
+    ) -> ApiResult<()> {
         let charged =
             query("UPDATE orgs SET stored = stored + $1 WHERE id = $2 AND stored + $1 <= $3")
                 .bind(i64::try_from(bytes + ROW_BYTES).unwrap_or(i64::MAX))
@@ -119,7 +124,7 @@ impl Store {
             .collect()
     }
 
-    pub(crate) async fn import(&self, org: &OrgId, revisions: &[Revision]) -> Reply<()> {
+    pub(crate) async fn import(&self, org: &OrgId, revisions: &[Revision]) -> ApiResult<()> {
         let mut tx = self.write(org.as_str()).await?;
         for revision in revisions {
             let head = head(&mut tx, org, &revision.project_id).await?;
@@ -150,7 +155,7 @@ impl Store {
     }
 
     /// Makes `revision` the head if its parent still is. It is on disk when this returns.
-    pub(crate) async fn push(&self, member: &Member, revision: &Revision) -> Reply<()> {
+    pub(crate) async fn push(&self, member: &Member, revision: &Revision) -> ApiResult<()> {
         let mut tx = self.write(member.org.as_str()).await?;
         let head = head(&mut tx, &member.org, &revision.project_id).await?;
         // The same push again, after its reply was lost.
@@ -165,7 +170,7 @@ impl Store {
         )?;
         let is_rotation = !keeps_key && head.as_ref().is_some_and(|head| !head.removed);
         if is_rotation {
-            member.user.trail.action("rotate-env");
+            member.user.audit.action("rotate-env");
             member.require_role(Role::Admin)?;
         }
         append(&mut tx, &member.org, head.as_ref(), revision).await?;
@@ -244,19 +249,19 @@ pub(super) async fn head(
     row.as_ref().map(read_revision).transpose()
 }
 
-fn check_follows(head: Option<&Revision>, revision: &Revision) -> Reply<()> {
+fn check_follows(head: Option<&Revision>, revision: &Revision) -> ApiResult<()> {
     if revision.parent != head.map(Revision::id) {
         return Err(STALE_PARENT);
     }
     let step = revision.seq.checked_sub(head.map_or(0, |head| head.seq));
     if !step.is_some_and(|step| (1..=MAX_SEQ_STEP).contains(&step)) {
-        return Err(Refused(
+        return Err(ApiError(
             Reason::BadRequest,
             "seq must be above the parent's, by at most a million",
         ));
     }
     if revision.seal.as_bytes().len() > MAX_SEAL_BYTES {
-        return Err(Refused(Reason::TooLarge, "a seal is at most 8 KiB"));
+        return Err(ApiError(Reason::TooLarge, "a seal is at most 8 KiB"));
     }
     let retired = |head: &Revision| {
         revision.generation < head.generation
@@ -265,7 +270,7 @@ fn check_follows(head: Option<&Revision>, revision: &Revision) -> Reply<()> {
                 && revision.key_check == head.key_check)
     };
     if head.is_some_and(retired) {
-        return Err(Refused(Reason::StaleKey, "this revision was made with a retired key"));
+        return Err(ApiError(Reason::StaleKey, "this revision was made with a retired key"));
     }
     Ok(())
 }
@@ -275,7 +280,7 @@ pub(super) async fn append(
     org: &OrgId,
     head: Option<&Revision>,
     revision: &Revision,
-) -> Reply<()> {
+) -> ApiResult<()> {
     check_follows(head, revision)?;
     let blob = query("SELECT id FROM blobs WHERE org_id = $1 AND id = $2")
         .bind(org.as_str())
@@ -283,7 +288,7 @@ pub(super) async fn append(
         .fetch_optional(&mut *db)
         .await?;
     if blob.is_none() {
-        return Err(Refused(Reason::MissingBlob, "upload the blob first"));
+        return Err(ApiError(Reason::MissingBlob, "upload the blob first"));
     }
     let EnvId { project, env } = &revision.project_id;
     // The condition decides a race also where transactions run side by side.

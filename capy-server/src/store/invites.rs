@@ -11,10 +11,10 @@ use super::{Store, parse};
 use crate::caller::{Member, User};
 use crate::clock::now;
 use crate::limits::MAX_RECORDS;
-use crate::refusal::{Refused, Reply, require, within_quota};
+use crate::refusal::{ApiError, ApiResult, require, within_quota};
 
 /// What a member has after a further invite, which only ever adds environments.
-fn widened(held: Grant, invited: &Grant) -> Reply<Grant> {
+fn widened(held: Grant, invited: &Grant) -> ApiResult<Grant> {
     let is_same_role = invited.role.min(Role::Admin) == held.role.min(Role::Admin);
     require(
         is_same_role && invited.read_only == held.read_only,
@@ -25,19 +25,24 @@ fn widened(held: Grant, invited: &Grant) -> Reply<Grant> {
 }
 
 /// Binds a live invite to the caller's machine, and gives its grant.
-async fn claim(db: &mut AnyConnection, org: &OrgId, user: &User, id: &RecordId) -> Reply<Grant> {
+async fn claim(
+    db: &mut AnyConnection,
+    org: &OrgId,
+    user: &User,
+    id: &RecordId,
+) -> ApiResult<Grant> {
     let row: Option<(String, String, i64)> =
         query_as("SELECT email, rights, expires FROM invites WHERE id = $1 AND org_id = $2")
             .bind(id.as_str())
             .bind(org.as_str())
             .fetch_optional(&mut *db)
             .await?;
-    let (email, rights, expires) = row.ok_or(Refused(
+    let (email, rights, expires) = row.ok_or(ApiError(
         Reason::InviteEnded,
         "this invite was withdrawn, or the org has a new phrase or its environment a new key",
     ))?;
     if email != user.email.as_str() {
-        return Err(Refused(
+        return Err(ApiError(
             Reason::WrongAddress,
             "this invite is for another address than the one you are logged in with",
         ));
@@ -50,8 +55,8 @@ async fn claim(db: &mut AnyConnection, org: &OrgId, user: &User, id: &RecordId) 
     .execute(db)
     .await?;
     match claimed.rows_affected() {
-        0 => Err(Refused(Reason::InviteUsed, "this invite has already been used")),
-        _ if expires <= now() => Err(Refused(Reason::InviteExpired, "this invite has expired")),
+        0 => Err(ApiError(Reason::InviteUsed, "this invite has already been used")),
+        _ if expires <= now() => Err(ApiError(Reason::InviteExpired, "this invite has expired")),
         _ => Ok(grant(&rights)?),
     }
 }
@@ -62,7 +67,7 @@ pub(super) async fn redeem(
     org: &OrgId,
     user: &User,
     id: &RecordId,
-) -> Reply<()> {
+) -> ApiResult<()> {
     let invited = claim(db, org, user, id).await?;
     let grant = match members::find(db, org, &user.email).await? {
         Some((_, held)) => widened(held, &invited)?,
@@ -90,7 +95,7 @@ impl Store {
         grant: &Grant,
         seconds: u32,
         key_check: &KeyCheck,
-    ) -> Reply<RecordId> {
+    ) -> ApiResult<RecordId> {
         let (mut tx, org, id) =
             (self.write(issuer.org.as_str()).await?, &issuer.org, RecordId::random());
         require_phrase(&mut tx, org, key_check).await?;
@@ -124,13 +129,18 @@ impl Store {
         Ok(id)
     }
 
-    pub(crate) async fn claim_invite(&self, org: &OrgId, user: &User, id: &RecordId) -> Reply<()> {
+    pub(crate) async fn claim_invite(
+        &self,
+        org: &OrgId,
+        user: &User,
+        id: &RecordId,
+    ) -> ApiResult<()> {
         let mut tx = self.write(org.as_str()).await?;
         claim(&mut tx, org, user, id).await?;
         Ok(tx.commit().await?)
     }
 
-    pub(crate) async fn spend_invite(&self, member: &Member, id: &RecordId) -> Reply<()> {
+    pub(crate) async fn spend_invite(&self, member: &Member, id: &RecordId) -> ApiResult<()> {
         let spent = query("UPDATE invites SET used = 1 WHERE id = $1 AND org_id = $2 AND email = $3 AND claimed_by = $4")
             .bind(id.as_str()).bind(member.org.as_str()).bind(member.user.email.as_str()).bind(member.user.machine.as_str())
             .execute(&self.pool).await?;

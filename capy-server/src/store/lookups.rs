@@ -10,10 +10,10 @@ use tokio::sync::oneshot;
 
 use super::members::grant;
 use super::{Store, bulk, parse};
-use crate::audit::Trail;
-use crate::caller::{Standing, User};
+use crate::audit::AuditContext;
+use crate::caller::{OrgAccess, User};
 use crate::credential::CredentialHash;
-use crate::refusal::{Refused, Reply};
+use crate::refusal::{ApiError, ApiResult};
 
 /// A connection that has died in silence must not hold up everyone.
 const PATIENCE: Duration = Duration::from_secs(20);
@@ -25,7 +25,7 @@ type Row = (i64, String, String, String, i64, i64, String, String, i64);
 struct Question {
     session: String,
     org: String,
-    answer: oneshot::Sender<Reply<Row>>,
+    answer: oneshot::Sender<ApiResult<Row>>,
 }
 
 #[derive(Default)]
@@ -47,8 +47,8 @@ impl Store {
         &self,
         session: CredentialHash,
         org: Option<&OrgId>,
-        trail: Trail,
-    ) -> Reply<Option<(User, Standing)>> {
+        audit: AuditContext,
+    ) -> ApiResult<Option<(User, OrgAccess)>> {
         let (answer, answered) = oneshot::channel();
         let question = Question {
             session: session.as_str().into(),
@@ -68,14 +68,14 @@ impl Store {
         let (_, id, email, machine, session_created, session_expires, rights, device, barred) =
             row?;
         let (id, email, machine) = (parse(&id)?, parse(&email)?, parse(&machine)?);
-        let standing = Standing {
+        let access = OrgAccess {
             grant: (!rights.is_empty()).then(|| grant(&rights)).transpose()?,
             is_barred: barred > 0,
             device: (!device.is_empty()).then(|| parse(&device)).transpose()?,
         };
         Ok(Some((
-            User { id, email, machine, session, session_created, session_expires, trail },
-            standing,
+            User { id, email, machine, session, session_created, session_expires, audit },
+            access,
         )))
     }
 
@@ -99,7 +99,7 @@ impl Store {
                 // Those behind would each wait as long again for the same answer.
                 Err(error) => {
                     let (refused, behind) =
-                        (Refused::from(error), std::mem::take(&mut self.queue().waiting));
+                        (ApiError::from(error), std::mem::take(&mut self.queue().waiting));
                     batch
                         .into_iter()
                         .chain(behind)

@@ -11,7 +11,7 @@ use super::{Store, parse};
 use crate::caller::Member;
 use crate::clock::now;
 use crate::limits::{MAX_ORGS, MAX_SCOPE};
-use crate::refusal::{Refused, Reply, require, within_quota};
+use crate::refusal::{ApiError, ApiResult, require, within_quota};
 
 pub(super) fn rights(grant: &Grant) -> String {
     let scope = grant
@@ -26,7 +26,7 @@ pub(super) fn rights(grant: &Grant) -> String {
     )
 }
 
-pub(super) fn check_size(grant: &Grant) -> Reply<()> {
+pub(super) fn check_size(grant: &Grant) -> ApiResult<()> {
     let is_small = grant.scope.as_ref().is_none_or(|scope| scope.len() <= MAX_SCOPE);
     within_quota(is_small, "a grant names at most 1,000 environments")
 }
@@ -77,7 +77,7 @@ pub(super) async fn require_phrase(
     db: &mut AnyConnection,
     org: &OrgId,
     key_check: &KeyCheck,
-) -> Reply<()> {
+) -> ApiResult<()> {
     let orgs: String = query_scalar("SELECT key_check FROM orgs WHERE id = $1")
         .bind(org.as_str())
         .fetch_one(db)
@@ -85,23 +85,23 @@ pub(super) async fn require_phrase(
     if orgs == key_check.as_str() {
         Ok(())
     } else {
-        Err(Refused(Reason::StaleKey, "this key is from another phrase than the org's"))
+        Err(ApiError(Reason::StaleKey, "this key is from another phrase than the org's"))
     }
 }
 
-async fn require_an_owner(db: &mut AnyConnection, org: &OrgId) -> Reply<()> {
+async fn require_an_owner(db: &mut AnyConnection, org: &OrgId) -> ApiResult<()> {
     let owner = query(
         "SELECT user_id FROM memberships WHERE org_id = $1 AND rights = 'owner rw *' LIMIT 1",
     )
     .bind(org.as_str())
     .fetch_optional(db)
     .await?;
-    owner.map(drop).ok_or(Refused(Reason::LastOwner, "the last owner cannot leave or step down"))
+    owner.map(drop).ok_or(ApiError(Reason::LastOwner, "the last owner cannot leave or step down"))
 }
 
 impl Store {
     /// Gives false if the id is taken.
-    pub(crate) async fn create_org(&self, org: &NewOrg, owner: &UserId) -> Reply<bool> {
+    pub(crate) async fn create_org(&self, org: &NewOrg, owner: &UserId) -> ApiResult<bool> {
         let mut tx = self.write(org.id.as_str()).await?;
         let orgs: i64 = query_scalar("SELECT COUNT(*) FROM memberships WHERE user_id = $1")
             .bind(owner.as_str())
@@ -147,11 +147,11 @@ impl Store {
             .collect()
     }
 
-    pub(crate) async fn regrant(&self, admin: &Member, change: &Regrant) -> Reply<()> {
+    pub(crate) async fn regrant(&self, admin: &Member, change: &Regrant) -> ApiResult<()> {
         let (mut tx, org) = (self.write(admin.org.as_str()).await?, &admin.org);
         let (user, old) = find(&mut tx, org, &change.email)
             .await?
-            .ok_or(Refused(Reason::NotFound, "that address is not a member"))?;
+            .ok_or(ApiError(Reason::NotFound, "that address is not a member"))?;
         admin.require_to_hold(&old)?;
         check_size(&change.grant)?;
         if change.grant.role == Role::Owner {
@@ -203,7 +203,7 @@ impl Store {
         caller: &Member,
         email: &Email,
         keep_deploys: bool,
-    ) -> Reply<Kicked> {
+    ) -> ApiResult<Kicked> {
         let (mut tx, org) = (self.write(caller.org.as_str()).await?, &caller.org);
         let found = find(&mut tx, org, email).await?;
         let pending: Vec<(String, String)> = query_as(
@@ -216,7 +216,7 @@ impl Store {
             .await?;
         match &found {
             None if pending.is_empty() => {
-                return Err(Refused(
+                return Err(ApiError(
                     Reason::NotFound,
                     "that address is neither a member nor invited",
                 ));

@@ -224,28 +224,28 @@ async fn wrap_key_ids(db: &mut AnyConnection) -> Result<Vec<String>> {
 }
 
 /// How the database failed, as far as a caller can act on it.
-pub(crate) enum Trouble {
+pub(crate) enum DbErrorKind {
     DiskFull,
     /// It is down, restarting or busy.
-    Passing,
+    Transient,
     Other,
 }
 
-pub(crate) fn trouble(error: &sqlx::Error) -> Trouble {
+pub(crate) fn db_error_kind(error: &sqlx::Error) -> DbErrorKind {
     use sqlx::Error::{Io, PoolClosed, PoolTimedOut, Tls};
     match error.as_database_error().and_then(|error| error.code()).as_deref() {
-        Some("13" | "53100") => Trouble::DiskFull,
+        Some("13" | "53100") => DbErrorKind::DiskFull,
         // SQLite's "busy", and PostgreSQL's "too many connections" and "read-only", as after a failover.
-        Some("5" | "517" | "53300" | "25006") => Trouble::Passing,
+        Some("5" | "517" | "53300" | "25006") => DbErrorKind::Transient,
         // PostgreSQL's classes for lost connections, deadlocks and shutdowns.
         Some(code)
             if code.len() == 5
                 && ["08", "40", "57"].iter().any(|class| code.starts_with(class)) =>
         {
-            Trouble::Passing
+            DbErrorKind::Transient
         }
-        _ if matches!(error, Io(_) | Tls(_) | PoolTimedOut | PoolClosed) => Trouble::Passing,
-        _ => Trouble::Other,
+        _ if matches!(error, Io(_) | Tls(_) | PoolTimedOut | PoolClosed) => DbErrorKind::Transient,
+        _ => DbErrorKind::Other,
     }
 }
 

@@ -6,10 +6,10 @@ use sqlx::query;
 use super::Store;
 use super::history::{STALE_PARENT, append, heads};
 use crate::caller::Member;
-use crate::refusal::{Refused, Reply, require};
+use crate::refusal::{ApiError, ApiResult, require};
 
 impl Store {
-    pub(crate) async fn rotate(&self, owner: &Member, rotation: &Rotation) -> Reply<()> {
+    pub(crate) async fn rotate(&self, owner: &Member, rotation: &Rotation) -> ApiResult<()> {
         let (mut tx, org) = (self.write(owner.org.as_str()).await?, &owner.org);
         let changed = query("UPDATE orgs SET key_check = $1 WHERE id = $2 AND key_check <> $1")
             .bind(rotation.key_check.as_str())
@@ -19,7 +19,7 @@ impl Store {
         if changed.rows_affected() == 0
             || rotation.revisions.iter().any(|next| next.key_check != rotation.key_check)
         {
-            return Err(Refused(
+            return Err(ApiError(
                 Reason::BadRequest,
                 "a rotation takes a new phrase, and revisions made with it",
             ));

@@ -17,13 +17,13 @@ use ipnet::IpNet;
 
 use super::metrics::Metrics;
 use super::options::LimitOpts;
-use crate::refusal::Refused;
+use crate::refusal::ApiError;
 
 const BURST_FACTOR: u32 = 5;
 
 type Limiter = Option<DefaultKeyedRateLimiter<IpAddr>>;
 
-pub(super) struct Edge {
+pub(super) struct NetworkState {
     proxies: Vec<IpNet>,
     requests: Limiter,
     logins: Limiter,
@@ -60,7 +60,7 @@ fn customer(address: IpAddr) -> IpAddr {
     }
 }
 
-impl Edge {
+impl NetworkState {
     pub(super) fn new(proxies: Vec<IpNet>, limits: &LimitOpts, metrics: Metrics) -> Self {
         let (requests, logins) = (
             limiter(limits.rate_limit, Quota::per_second),
@@ -93,7 +93,7 @@ impl Edge {
 
 /// Logs the route's pattern, and so nothing that the caller chose.
 pub(super) async fn pass(
-    State(edge): State<Arc<Edge>>,
+    State(network): State<Arc<NetworkState>>,
     ConnectInfo(peer): ConnectInfo<SocketAddr>,
     request: Request,
     next: Next,
@@ -104,17 +104,17 @@ pub(super) async fn pass(
         .into_iter()
         .find(|known| request.method() == *known)
         .unwrap_or("other");
-    let client = client_address(peer.ip(), request.headers(), &edge.proxies);
-    let mut response = match edge.wait_for(client, route) {
+    let client = client_address(peer.ip(), request.headers(), &network.proxies);
+    let mut response = match network.wait_for(client, route) {
         Some(wait) => {
-            let refused = Refused(Reason::RateLimited, "your address has made too many requests");
+            let refused = ApiError(Reason::RateLimited, "your address has made too many requests");
             ([(RETRY_AFTER, wait.as_secs() + 1)], refused).into_response()
         }
         None => next.run(request).await,
     };
     response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     let (status, took) = (response.status().as_u16(), start.elapsed());
-    edge.metrics.count(method, route, status, took);
+    network.metrics.count(method, route, status, took);
     let micros = u64::try_from(took.as_micros()).unwrap_or(u64::MAX);
     tracing::info!(%method, route, status, micros, %client);
     response

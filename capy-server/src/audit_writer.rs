@@ -22,7 +22,7 @@ const REFUSALS_A_MINUTE: u32 = 30;
 
 type Counts = HashMap<(OrgId, Email), u32>;
 
-pub(crate) struct Journal {
+pub(crate) struct AuditWriter {
     store: Store,
     pending: Mutex<Vec<NewEvent>>,
     /// The minute, and how often each caller was refused in it.
@@ -31,7 +31,7 @@ pub(crate) struct Journal {
     writing: tokio::sync::Mutex<()>,
 }
 
-impl Journal {
+impl AuditWriter {
     pub(crate) fn new(store: Store) -> Arc<Self> {
         Arc::new(Self {
             store,

@@ -7,21 +7,21 @@ use std::time::{Duration, Instant};
 use capy_core::Sealed;
 
 use crate::error::Error;
-use crate::key_file::WrapKeyFile;
-use crate::refusal::{LACKS_WRAP_KEY, Reply};
+use crate::refusal::{ApiResult, LACKS_WRAP_KEY};
 use crate::store::Store;
 use crate::wrap_key::{Binding, WrapKeys};
+use crate::wrap_key_file::WrapKeyFile;
 
 const REREAD_AT_MOST_EVERY: Duration = Duration::from_secs(1);
 
-pub(crate) struct Share {
+pub(crate) struct WrapKeyCache {
     store: Store,
     file: Arc<WrapKeyFile>,
     keys: RwLock<Arc<WrapKeys>>,
     last_read: tokio::sync::Mutex<Option<Instant>>,
 }
 
-impl Share {
+impl WrapKeyCache {
     pub(crate) async fn open(store: Store, file: WrapKeyFile) -> Result<Self, Error> {
         let keys = store.settle_wrap_keys(|known| file.load(known)).await?;
         Ok(Self {
@@ -41,7 +41,11 @@ impl Share {
     }
 
     /// A wrap that another replica made with a newer key is never a reason for a denial.
-    pub(crate) async fn strip(&self, binding: &Binding, outer: &Sealed) -> Reply<Option<Sealed>> {
+    pub(crate) async fn strip(
+        &self,
+        binding: &Binding,
+        outer: &Sealed,
+    ) -> ApiResult<Option<Sealed>> {
         if let Some(id) = self.keys().lacks(outer)
             && self.store.wrap_key_ids().await?.contains(&id)
         {
@@ -51,7 +55,7 @@ impl Share {
     }
 
     /// Succeeds once this replica holds every key that the database knows.
-    pub(crate) async fn catch_up(&self) -> Reply<()> {
+    pub(crate) async fn catch_up(&self) -> ApiResult<()> {
         let known = self.store.wrap_key_ids().await?;
         let mut last_read = self.last_read.lock().await;
         if self.keys().holds_all(&known) {
