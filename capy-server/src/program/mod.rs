@@ -1,19 +1,18 @@
 //! The `capy-server` program. It is in the library only so that the rest can stay private.
 
 mod data;
-mod mail;
-mod metrics;
-mod middleware;
-mod oidc;
 mod options;
+mod restore;
 mod serve;
-mod transit;
+mod storage;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::Parser;
 use options::Command;
+
+use crate::model::text::escape_control;
 
 type Outcome<T = ()> = Result<T, Box<dyn std::error::Error>>;
 
@@ -33,21 +32,15 @@ async fn run(command: Command) -> Outcome<ExitCode> {
         Command::LoginCode { storage, email } => data::login_code(&storage, &email).await?,
         Command::Backup { storage, file } => data::backup(&storage, &file).await?,
         Command::Restore { storage, file, yes } => {
-            return data::restore(&storage, &file, yes).await;
+            return restore::run(&storage, &file, yes).await;
         }
         Command::MoveData(storage) => data::move_to_postgres(&storage).await?,
         Command::RotateWrapKey(storage) => data::rotate_wrap_key(&storage).await?,
-        Command::Openapi => writeln!(io::stdout(), "{:#}", crate::routes::openapi::document())?,
+        Command::Openapi => {
+            writeln!(io::stdout(), "{:#}", crate::http::routes::openapi::document())?
+        }
     }
     Ok(ExitCode::SUCCESS)
-}
-
-/// Text from a database or another service must not steer the operator's terminal.
-fn escape_control(text: impl std::fmt::Display) -> String {
-    text.to_string().replace(
-        |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}'),
-        " ",
-    )
 }
 
 fn say(text: impl std::fmt::Display) {

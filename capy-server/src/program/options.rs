@@ -8,7 +8,7 @@ use capy_core::Email;
 use clap::{Args, Parser, ValueEnum};
 use ipnet::IpNet;
 
-use crate::AddressPattern;
+use crate::model::policy::AddressPattern;
 
 /// The sync server of Capy for Cargo. It cannot read what it stores.
 #[derive(Parser)]

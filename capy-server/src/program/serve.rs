@@ -10,16 +10,18 @@ use axum::Router;
 use axum_server::accept::NoDelayAcceptor;
 use axum_server::tls_rustls::{RustlsAcceptor, RustlsConfig};
 use axum_server::{Handle, Server};
+use capy_client::Http;
 use hyper_util::rt::TokioTimer;
 use tracing::Level;
 
-use super::metrics::Metrics;
-use super::middleware::{self, NetworkState};
-use super::oidc::Oidc;
-use super::options::{LogFormat, ServeOpts};
-use super::{Outcome, mail};
-use crate::Service;
-use crate::limits::Limits;
+use super::options::{LogFormat, LoginOpts, ServeOpts};
+use super::{Outcome, secret};
+use crate::auth::mail;
+use crate::auth::oidc::{self, Oidc};
+use crate::http::Service;
+use crate::http::metrics::Metrics;
+use crate::http::middleware::network::{NetworkState, limit_and_log};
+use crate::model::limits::Limits;
 
 /// For a TLS handshake, for a request's headers, and between two requests on one connection.
 const IDLE: Duration = Duration::from_secs(30);
@@ -54,10 +56,15 @@ pub(super) async fn run(opts: ServeOpts) -> Outcome {
     let _hangups = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::hangup())?;
 
     let (metrics, metrics_router) = Metrics::new(&service);
-    let network = Arc::new(NetworkState::new(opts.trusted_proxies.clone(), &opts.limits, metrics));
+    let network = Arc::new(NetworkState::new(
+        opts.trusted_proxies.clone(),
+        opts.limits.rate_limit,
+        opts.limits.login_rate_limit,
+        metrics,
+    ));
     let router = service
         .router()
-        .layer(axum::middleware::from_fn_with_state(network.clone(), middleware::pass));
+        .layer(axum::middleware::from_fn_with_state(network.clone(), limit_and_log));
     let (handle, stop, address) = (Handle::new(), stop_signal()?, listener.local_addr()?);
     tracing::info!("listening on {}://{address}", if tls.is_some() { "https" } else { "http" });
     if tls.is_none() && opts.trusted_proxies.is_empty() && !address.ip().is_loopback() {
@@ -99,7 +106,7 @@ async fn open(
         .zip(login.mail_from.clone())
         .map(|(url, from)| mail::mailer(url, from))
         .transpose()?;
-    let (provider, wrap_key_file) = (Oidc::of(login)?, storage.wrap_key_file()?);
+    let (provider, wrap_key_file) = (provider(login)?, storage.wrap_key_file()?);
     let mut store = storage.store().await?;
     let mut warnings = Vec::from_iter(storage.interception_warning());
     if wrap_key_file.path.exists() && store.wrap_key_ids().await?.is_empty() {
@@ -117,6 +124,16 @@ async fn open(
         service = service.with_mailer(mailer);
     }
     Ok((service, warnings))
+}
+
+fn provider(login: &LoginOpts) -> Outcome<Option<Oidc>> {
+    let (Some(issuer), Some(id)) = (&login.oidc_issuer, &login.oidc_client_id) else {
+        return Ok(None);
+    };
+    Http::new(issuer, oidc::TIMEOUT)
+        .map_err(|error| format!("--oidc-issuer: {}; {}", error.cause, error.help))?;
+    let secret = secret(login.oidc_client_secret_file.as_deref(), &["CAPY_OIDC_CLIENT_SECRET"])?;
+    Ok(Some(Oidc::new(issuer, id, secret.as_deref().map(String::as_str))?))
 }
 
 fn bind(address: &str, flag: &str) -> Outcome<TcpListener> {

@@ -5,8 +5,9 @@ use capy_core::{Email, MachineId, UserId};
 use sqlx::{AnyConnection, Result, query, query_scalar};
 
 use super::{Store, parse};
-use crate::clock::{LOGIN_CODE_SECONDS, now};
-use crate::credential::CredentialHash;
+use crate::model::clock::{LOGIN_CODE_SECONDS, now};
+use crate::model::credential_hash::CredentialHash;
+use crate::model::member::Member;
 
 /// How many unspent codes may be mailed to one address within a code's life.
 const MAX_MAILED_CODES: i64 = 5;
@@ -121,7 +122,7 @@ impl Store {
 /// over another, so they end outright only if the user asked or has no other org.
 pub(super) async fn bar_sessions(
     db: &mut AnyConnection,
-    caller: &crate::caller::Member,
+    caller: &Member,
     user: &UserId,
     machine: Option<&str>,
 ) -> Result<()> {

@@ -1,32 +1,13 @@
 //! Copies all the data from one database to another, which is how it is backed up, restored and moved.
 
-use std::collections::BTreeSet;
-
 use futures_util::TryStreamExt;
 use sqlx::any::AnyRow;
 use sqlx::{AssertSqlSafe, Column, Executor, Result, Row, query, query_scalar};
 
 use super::bulk::{self, Cell};
 use super::{MIGRATIONS, Store};
-use crate::clock::now;
 
 const MAX_BATCH_BYTES: usize = 1 << 20;
-
-/// One line for each way in. `$1` is the time.
-const ACCESS: &str = "
-    SELECT 'org ' || m.org_id || ': member ' || u.email || ' (' || m.rights || ')'
-        FROM memberships m JOIN users u ON u.id = m.user_id
-    UNION ALL SELECT 'org ' || d.org_id || ': device ' || d.id || ' of ' || u.email
-        FROM devices d JOIN users u ON u.id = d.user_id
-    UNION ALL SELECT 'org ' || org_id || ': invite ' || id || ' for ' || email
-        FROM invites WHERE used = 0 AND expires > $1
-    UNION ALL SELECT 'org ' || org_id || ': deploy code ' || id || ' (' || name || ') for ' || env || ', minted by ' || maker
-        FROM deploys WHERE (expires = 0 OR expires > $1) AND (max_uses = 0 OR uses < max_uses)
-    UNION ALL SELECT 'org ' || org_id || ': key ' || generation || ' of ' || project || '/' || env || ', from phrase ' || SUBSTR(key_check, 1, 8)
-        FROM heads JOIN revisions USING (org_id, project, env, seq) WHERE removed = 0
-    UNION ALL SELECT 'org ' || m.org_id || ': session ' || SUBSTR(s.hash, 1, 8) || ' of ' || u.email
-        FROM sessions s JOIN users u ON u.id = s.user_id JOIN memberships m ON m.user_id = s.user_id
-        WHERE s.expires > $1 AND NOT EXISTS (SELECT 1 FROM barred_sessions b WHERE b.hash = s.hash AND b.org_id = m.org_id)";
 
 /// The tables of a schema, each after those that it refers to.
 fn tables(version: usize) -> Vec<&'static str> {
@@ -62,11 +43,6 @@ impl Store {
 
     pub(crate) async fn has_users(&self) -> Result<bool> {
         Ok(query("SELECT id FROM users LIMIT 1").fetch_optional(&self.pool).await?.is_some())
-    }
-
-    /// Who and what has access.
-    pub(crate) async fn access(&self) -> Result<BTreeSet<String>> {
-        Ok(query_scalar(ACCESS).bind(now()).fetch_all(&self.pool).await?.into_iter().collect())
     }
 
     /// Replaces all the data with one moment of `source`'s, at once or not at all. Gives the rows copied.

@@ -1,26 +1,20 @@
 //! Deploy tokens. Revoking one deletes its row.
 
-use capy_core::wire::{Deploy, NewDeploy, Reason, Role};
+use capy_core::wire::{Deploy, NewDeploy};
 use capy_core::{Email, EnvId, OrgId, RecordId};
 use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, Result, Row, query};
 
 use super::history::head;
 use super::{Store, members, parse};
-use crate::caller::Member;
-use crate::clock::{DEPLOY_ATTEMPT_SECONDS, now};
-use crate::credential::CredentialHash;
-use crate::limits::MAX_RECORDS;
-use crate::refusal::{ApiError, ApiResult, require, within_quota};
+use crate::model::clock::{DEPLOY_ATTEMPT_SECONDS, now};
+use crate::model::credential_hash::CredentialHash;
+use crate::model::domain_error::{DomainError, DomainResult, ensure};
+use crate::model::limits::MAX_RECORDS;
+use crate::model::member::Member;
 
 /// How long an expired token is still listed.
 const EXPIRED_KEPT_SECONDS: i64 = 30 * 24 * 60 * 60;
-
-const ENDED: ApiError = ApiError(
-    Reason::DeployEnded,
-    "this deploy code was revoked: by an admin, by its maker's removal, or by a new key for its environment",
-);
-const USED_UP: ApiError = ApiError(Reason::DeployUsedUp, "this deploy code is used up");
 
 fn read_deploy(row: &AnyRow) -> Result<Deploy> {
     let text = |column: &str| row.try_get::<String, _>(column);
@@ -91,10 +85,10 @@ async fn live(
     org: &OrgId,
     id: &RecordId,
     attempt: &CredentialHash,
-) -> ApiResult<(Deploy, bool)> {
-    let deploy = find(db, org, id).await?.ok_or(ENDED)?;
+) -> DomainResult<(Deploy, bool)> {
+    let deploy = find(db, org, id).await?.ok_or(DomainError::DeployEnded)?;
     if deploy.is_expired {
-        return Err(ApiError(Reason::DeployExpired, "this deploy code has expired"));
+        return Err(DomainError::DeployExpired);
     }
     let counted = query(
         "SELECT created FROM deploy_attempts WHERE deploy_id = $1 AND hash = $2 AND created > $3",
@@ -108,24 +102,22 @@ async fn live(
 }
 
 impl Store {
-    pub(crate) async fn add_deploy(&self, admin: &Member, new: &NewDeploy) -> ApiResult<RecordId> {
+    pub(crate) async fn add_deploy(
+        &self,
+        admin: &Member,
+        new: &NewDeploy,
+    ) -> DomainResult<RecordId> {
         let (mut tx, org, id) =
             (self.write(admin.org.as_str()).await?, &admin.org, RecordId::random());
         // Again, since a kick that came in between would miss this token.
         let grant = members::find(&mut tx, org, &admin.user.email).await?;
-        require(
-            grant.is_some_and(|(_, grant)| grant == admin.grant),
-            "your rights have just changed",
-        )?;
+        ensure(grant.is_some_and(|(_, grant)| grant == admin.grant), DomainError::GrantChanged)?;
         match head(&mut tx, org, &new.project_id).await?.filter(|head| !head.removed) {
-            None => return Err(ApiError(Reason::NotFound, "there is no such environment")),
+            None => return Err(DomainError::NoSuchEnvironment),
             Some(head)
                 if (head.generation, &head.key_check) != (new.generation, &new.key_check) =>
             {
-                return Err(ApiError(
-                    Reason::StaleKey,
-                    "this is not the environment's present key",
-                ));
+                return Err(DomainError::NotPresentKey);
             }
             Some(_) => {}
         }
@@ -138,10 +130,7 @@ impl Store {
             .bind(org.as_str())
             .fetch_one(&mut *tx)
             .await?;
-        within_quota(
-            held < MAX_RECORDS,
-            "this org has 10,000 deploy codes, which is the limit; revoke some",
-        )?;
+        ensure(held < MAX_RECORDS, DomainError::TooManyDeploys)?;
         query(
             "INSERT INTO deploys (id, org_id, project, env, name, maker, created, expires, max_uses, last_used, uses)
              VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, 0, 0)",
@@ -164,18 +153,15 @@ impl Store {
     /// The tokens that the caller manages.
     pub(crate) async fn deploys(&self, caller: &Member) -> Result<Vec<Deploy>> {
         let mut deploys = all(&mut *self.pool.acquire().await?, &caller.org).await?;
-        deploys.retain(|deploy| manages(caller, deploy));
+        deploys.retain(|deploy| caller.manages(deploy));
         Ok(deploys)
     }
 
-    pub(crate) async fn revoke_deploy(&self, caller: &Member, id: &RecordId) -> ApiResult<()> {
+    pub(crate) async fn revoke_deploy(&self, caller: &Member, id: &RecordId) -> DomainResult<()> {
         let mut tx = self.write(caller.org.as_str()).await?;
         let deploy = find(&mut tx, &caller.org, id).await?;
-        let deploy = deploy.ok_or(ApiError(Reason::NotFound, "there is no such deploy token"))?;
-        require(
-            manages(caller, &deploy),
-            "only its maker or an admin of its environment may do this",
-        )?;
+        let deploy = deploy.ok_or(DomainError::NoSuchDeploy)?;
+        ensure(caller.manages(&deploy), DomainError::NotDeployManager)?;
         delete(&mut tx, id).await?;
         Ok(tx.commit().await?)
     }
@@ -186,7 +172,7 @@ impl Store {
         org: &OrgId,
         id: &RecordId,
         attempt: &CredentialHash,
-    ) -> ApiResult<Deploy> {
+    ) -> DomainResult<Deploy> {
         let mut tx = self.write(org.as_str()).await?;
         let (deploy, is_counted) = live(&mut tx, org, id, attempt).await?;
         if is_counted {
@@ -195,7 +181,7 @@ impl Store {
         let spent = query("UPDATE deploys SET uses = uses + 1, last_used = $1 WHERE id = $2 AND (max_uses = 0 OR uses < max_uses)")
             .bind(now()).bind(id.as_str()).execute(&mut *tx).await?;
         if spent.rows_affected() == 0 {
-            return Err(USED_UP);
+            return Err(DomainError::DeployUsedUp);
         }
         query("DELETE FROM deploy_attempts WHERE deploy_id = $1 AND created <= $2")
             .bind(id.as_str())
@@ -218,13 +204,8 @@ impl Store {
         org: &OrgId,
         id: &RecordId,
         attempt: &CredentialHash,
-    ) -> ApiResult<Deploy> {
+    ) -> DomainResult<Deploy> {
         let (deploy, is_counted) = live(&mut *self.pool.acquire().await?, org, id, attempt).await?;
-        require(is_counted, "this attempt has not decrypted the code").map(|()| deploy)
+        ensure(is_counted, DomainError::AttemptNotCounted).map(|()| deploy)
     }
-}
-
-fn manages(caller: &Member, deploy: &Deploy) -> bool {
-    caller.grant.reaches(&deploy.project_id)
-        && (caller.grant.role >= Role::Admin || deploy.maker == caller.user.email)
 }

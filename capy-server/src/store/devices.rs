@@ -1,15 +1,15 @@
 //! Devices: one for each machine on which a member has a `key.enc`.
 
-use capy_core::wire::{Device, Reason};
+use capy_core::wire::Device;
 use capy_core::{KeyCheck, OrgId, RecordId, UserId};
 use sqlx::{Result, query, query_as, query_scalar};
 
 use super::accounts::bar_sessions;
 use super::members::{grant, require_phrase};
 use super::{Store, invites, parse};
-use crate::caller::{Member, User};
-use crate::clock::now;
-use crate::refusal::{ApiError, ApiResult, require};
+use crate::model::clock::now;
+use crate::model::domain_error::{DomainError, DomainResult, ensure};
+use crate::model::member::{Member, User};
 
 impl Store {
     /// A machine that already has a record keeps it, so its `key.enc` works until the new one is saved.
@@ -20,7 +20,7 @@ impl Store {
         name: &str,
         invite: Option<&RecordId>,
         key_check: &KeyCheck,
-    ) -> ApiResult<RecordId> {
+    ) -> DomainResult<RecordId> {
         let mut tx = self.write(org.as_str()).await?;
         if let Some(invite) = invite {
             invites::redeem(&mut tx, org, user, invite).await?;
@@ -45,7 +45,7 @@ impl Store {
     }
 
     /// Picks the id that the caller's device takes if a rotation is committed.
-    pub(crate) async fn reserve_next_device(&self, member: &Member) -> ApiResult<RecordId> {
+    pub(crate) async fn reserve_next_device(&self, member: &Member) -> DomainResult<RecordId> {
         let id = RecordId::random();
         let reserved = query(
             "UPDATE devices SET next_id = $1 WHERE org_id = $2 AND user_id = $3 AND machine = $4",
@@ -56,7 +56,7 @@ impl Store {
         .bind(member.user.machine.as_str())
         .execute(&self.pool)
         .await?;
-        require(reserved.rows_affected() == 1, "this machine is not a device of yours").map(|()| id)
+        ensure(reserved.rows_affected() == 1, DomainError::NotOnOwnDevice).map(|()| id)
     }
 
     pub(crate) async fn devices(&self, org: &OrgId, only: Option<&UserId>) -> Result<Vec<Device>> {
@@ -71,14 +71,13 @@ impl Store {
             .collect()
     }
 
-    pub(crate) async fn revoke_device(&self, caller: &Member, id: &RecordId) -> ApiResult<()> {
+    pub(crate) async fn revoke_device(&self, caller: &Member, id: &RecordId) -> DomainResult<()> {
         let mut tx = self.write(caller.org.as_str()).await?;
         let row: Option<(String, String, String)> = query_as(
             "SELECT d.user_id, d.machine, m.rights FROM devices d JOIN memberships m USING (org_id, user_id)
              WHERE d.id = $1 AND d.org_id = $2",
         ).bind(id.as_str()).bind(caller.org.as_str()).fetch_optional(&mut *tx).await?;
-        let (user, machine, rights) =
-            row.ok_or(ApiError(Reason::NotFound, "there is no such device"))?;
+        let (user, machine, rights) = row.ok_or(DomainError::NoSuchDevice)?;
         let user: UserId = parse(&user)?;
         if user != caller.user.id {
             caller.require_to_hold(&grant(&rights)?)?;

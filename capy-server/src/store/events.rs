@@ -6,7 +6,7 @@ use sqlx::{Result, query_as};
 
 use super::bulk::{self, Cell};
 use super::{Store, parse};
-use crate::clock::{micros, now};
+use crate::model::clock::{micros, now};
 
 /// An event that is yet to be written, as the cells of its row.
 #[derive(Clone)]

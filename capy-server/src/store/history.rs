@@ -1,24 +1,19 @@
 //! Blobs, revisions, and the compare-and-swap that moves a head.
 
-use capy_core::wire::{Exposure, Grant, REVISIONS_PER_PAGE, Reason, Role};
+use capy_core::wire::{Exposure, Grant, REVISIONS_PER_PAGE, Role};
 use capy_core::{Blob, BlobId, Email, EnvId, OrgId, ProjectId, Revision, RevisionId};
 use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, Result, Row, query, query_as, query_scalar};
 
 use super::members::require_phrase;
 use super::{Store, deploys, invites, parse};
-use crate::caller::Member;
-use crate::clock::now;
-use crate::refusal::{ApiError, ApiResult, require, within_quota};
+use crate::model::clock::now;
+use crate::model::domain_error::{DomainError, DomainResult, ensure};
+use crate::model::member::Member;
+use crate::model::revision::check_follows;
 
-/// A revision that mends a restore skips the numbers that were lost. The bound keeps one push from
-/// using up all the rest.
-const MAX_SEQ_STEP: u32 = 1_000_000;
 /// What a row counts as, beyond its contents.
 const ROW_BYTES: usize = 512;
-const MAX_SEAL_BYTES: usize = 8 << 10;
-pub(super) const STALE_PARENT: ApiError =
-    ApiError(Reason::StaleParent, "the parent is not this environment's head");
 
 fn read_revision(row: &AnyRow) -> Result<Revision> {
     let text = |column: &str| row.try_get::<String, _>(column);
@@ -50,7 +45,7 @@ impl Store {
         org: &OrgId,
         blob: &Blob,
         is_rotation: bool,
-    ) -> ApiResult<()> {
+    ) -> DomainResult<()> {
         let (id, content) = (blob.id(), blob.to_string());
         let mut tx = self.write(org.as_str()).await?;
         let added = query("INSERT INTO blobs (org_id, id, created, content) VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING")
@@ -69,7 +64,7 @@ impl Store {
         org: &OrgId,
         bytes: usize,
         is_rotation: bool,
-    ) -> ApiResult<()> {
+    ) -> DomainResult<()> {
         let charged =
             query("UPDATE orgs SET stored = stored + $1 WHERE id = $2 AND stored + $1 <= $3")
                 .bind(i64::try_from(bytes + ROW_BYTES).unwrap_or(i64::MAX))
@@ -77,10 +72,7 @@ impl Store {
                 .bind(self.limits.org_bytes.saturating_mul(if is_rotation { 2 } else { 1 }))
                 .execute(db)
                 .await?;
-        within_quota(
-            charged.rows_affected() == 1,
-            "this org has used all its storage; the operator can raise --org-storage",
-        )
+        ensure(charged.rows_affected() == 1, DomainError::OrgStorageFull)
     }
 
     /// The environments whose history has this blob.
@@ -124,7 +116,7 @@ impl Store {
             .collect()
     }
 
-    pub(crate) async fn import(&self, org: &OrgId, revisions: &[Revision]) -> ApiResult<()> {
+    pub(crate) async fn import(&self, org: &OrgId, revisions: &[Revision]) -> DomainResult<()> {
         let mut tx = self.write(org.as_str()).await?;
         for revision in revisions {
             let head = head(&mut tx, org, &revision.project_id).await?;
@@ -155,7 +147,15 @@ impl Store {
     }
 
     /// Makes `revision` the head if its parent still is. It is on disk when this returns.
-    pub(crate) async fn push(&self, member: &Member, revision: &Revision) -> ApiResult<()> {
+    ///
+    /// Calls `on_rotation` as soon as the head shows that the revision replaces a live key, even if
+    /// the push is then refused.
+    pub(crate) async fn push(
+        &self,
+        member: &Member,
+        revision: &Revision,
+        on_rotation: impl FnOnce(),
+    ) -> DomainResult<()> {
         let mut tx = self.write(member.org.as_str()).await?;
         let head = head(&mut tx, &member.org, &revision.project_id).await?;
         // The same push again, after its reply was lost.
@@ -164,13 +164,10 @@ impl Store {
         }
         require_phrase(&mut tx, &member.org, &revision.key_check).await?;
         let keeps_key = head.as_ref().is_none_or(|head| head.generation >= revision.generation);
-        require(
-            keeps_key || member.grant.scope.is_none(),
-            "a new key takes access to the whole org",
-        )?;
+        ensure(keeps_key || member.grant.scope.is_none(), DomainError::NewKeyNeedsWholeOrg)?;
         let is_rotation = !keeps_key && head.as_ref().is_some_and(|head| !head.removed);
         if is_rotation {
-            member.user.audit.action("rotate-env");
+            on_rotation();
             member.require_role(Role::Admin)?;
         }
         append(&mut tx, &member.org, head.as_ref(), revision).await?;
@@ -249,38 +246,12 @@ pub(super) async fn head(
     row.as_ref().map(read_revision).transpose()
 }
 
-fn check_follows(head: Option<&Revision>, revision: &Revision) -> ApiResult<()> {
-    if revision.parent != head.map(Revision::id) {
-        return Err(STALE_PARENT);
-    }
-    let step = revision.seq.checked_sub(head.map_or(0, |head| head.seq));
-    if !step.is_some_and(|step| (1..=MAX_SEQ_STEP).contains(&step)) {
-        return Err(ApiError(
-            Reason::BadRequest,
-            "seq must be above the parent's, by at most a million",
-        ));
-    }
-    if revision.seal.as_bytes().len() > MAX_SEAL_BYTES {
-        return Err(ApiError(Reason::TooLarge, "a seal is at most 8 KiB"));
-    }
-    let retired = |head: &Revision| {
-        revision.generation < head.generation
-            || (head.removed
-                && revision.generation == head.generation
-                && revision.key_check == head.key_check)
-    };
-    if head.is_some_and(retired) {
-        return Err(ApiError(Reason::StaleKey, "this revision was made with a retired key"));
-    }
-    Ok(())
-}
-
 pub(super) async fn append(
     db: &mut AnyConnection,
     org: &OrgId,
     head: Option<&Revision>,
     revision: &Revision,
-) -> ApiResult<()> {
+) -> DomainResult<()> {
     check_follows(head, revision)?;
     let blob = query("SELECT id FROM blobs WHERE org_id = $1 AND id = $2")
         .bind(org.as_str())
@@ -288,7 +259,7 @@ pub(super) async fn append(
         .fetch_optional(&mut *db)
         .await?;
     if blob.is_none() {
-        return Err(ApiError(Reason::MissingBlob, "upload the blob first"));
+        return Err(DomainError::MissingBlob);
     }
     let EnvId { project, env } = &revision.project_id;
     // The condition decides a race also where transactions run side by side.
@@ -304,7 +275,7 @@ pub(super) async fn append(
     .execute(&mut *db)
     .await?;
     if moved.rows_affected() == 0 {
-        return Err(STALE_PARENT);
+        return Err(DomainError::StaleParent);
     }
     let retires_key = |head: &Revision| {
         revision.removed

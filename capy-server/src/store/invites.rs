@@ -1,28 +1,17 @@
 //! Invites. One is claimed by a machine, redeemed into a device, and spent once that machine has
 //! saved its key. Until then that machine alone may start over, so a crash does not burn it.
 
-use capy_core::wire::{Grant, MAX_INVITE_SECONDS, PendingInvite, Reason, Role};
+use capy_core::wire::{Grant, MAX_INVITE_SECONDS, PendingInvite};
 use capy_core::{Email, EnvId, KeyCheck, OrgId, RecordId};
 use sqlx::{AnyConnection, Result, query, query_as};
 
 use super::history::forget_exposures;
 use super::members::{self, grant, require_phrase, rights};
 use super::{Store, parse};
-use crate::caller::{Member, User};
-use crate::clock::now;
-use crate::limits::MAX_RECORDS;
-use crate::refusal::{ApiError, ApiResult, require, within_quota};
-
-/// What a member has after a further invite, which only ever adds environments.
-fn widened(held: Grant, invited: &Grant) -> ApiResult<Grant> {
-    let is_same_role = invited.role.min(Role::Admin) == held.role.min(Role::Admin);
-    require(
-        is_same_role && invited.read_only == held.read_only,
-        "that person is a member with another role or write access; change those with `members set`, or invite them as they are",
-    )?;
-    let scope = held.scope.zip(invited.scope.as_ref()).map(|(held, more)| &held | more);
-    Ok(Grant { scope, ..held })
-}
+use crate::model::clock::now;
+use crate::model::domain_error::{DomainError, DomainResult, ensure};
+use crate::model::limits::MAX_RECORDS;
+use crate::model::member::{Member, User, check_size, widened};
 
 /// Binds a live invite to the caller's machine, and gives its grant.
 async fn claim(
@@ -30,22 +19,16 @@ async fn claim(
     org: &OrgId,
     user: &User,
     id: &RecordId,
-) -> ApiResult<Grant> {
+) -> DomainResult<Grant> {
     let row: Option<(String, String, i64)> =
         query_as("SELECT email, rights, expires FROM invites WHERE id = $1 AND org_id = $2")
             .bind(id.as_str())
             .bind(org.as_str())
             .fetch_optional(&mut *db)
             .await?;
-    let (email, rights, expires) = row.ok_or(ApiError(
-        Reason::InviteEnded,
-        "this invite was withdrawn, or the org has a new phrase or its environment a new key",
-    ))?;
+    let (email, rights, expires) = row.ok_or(DomainError::InviteEnded)?;
     if email != user.email.as_str() {
-        return Err(ApiError(
-            Reason::WrongAddress,
-            "this invite is for another address than the one you are logged in with",
-        ));
+        return Err(DomainError::InviteForAnotherAddress);
     }
     let claimed = query(
         "UPDATE invites SET claimed_by = $1 WHERE id = $2 AND used = 0 AND claimed_by IN ('', $1)",
@@ -55,8 +38,8 @@ async fn claim(
     .execute(db)
     .await?;
     match claimed.rows_affected() {
-        0 => Err(ApiError(Reason::InviteUsed, "this invite has already been used")),
-        _ if expires <= now() => Err(ApiError(Reason::InviteExpired, "this invite has expired")),
+        0 => Err(DomainError::InviteUsed),
+        _ if expires <= now() => Err(DomainError::InviteExpired),
         _ => Ok(grant(&rights)?),
     }
 }
@@ -67,7 +50,7 @@ pub(super) async fn redeem(
     org: &OrgId,
     user: &User,
     id: &RecordId,
-) -> ApiResult<()> {
+) -> DomainResult<()> {
     let invited = claim(db, org, user, id).await?;
     let grant = match members::find(db, org, &user.email).await? {
         Some((_, held)) => widened(held, &invited)?,
@@ -95,14 +78,14 @@ impl Store {
         grant: &Grant,
         seconds: u32,
         key_check: &KeyCheck,
-    ) -> ApiResult<RecordId> {
+    ) -> DomainResult<RecordId> {
         let (mut tx, org, id) =
             (self.write(issuer.org.as_str()).await?, &issuer.org, RecordId::random());
         require_phrase(&mut tx, org, key_check).await?;
         if let Some((_, held)) = members::find(&mut tx, org, email).await? {
             widened(held, grant)?;
         }
-        members::check_size(grant)?;
+        check_size(grant)?;
         let pending: i64 = sqlx::query_scalar(
             "SELECT COUNT(*) FROM invites WHERE org_id = $1 AND issuer = $2 AND used = 0",
         )
@@ -110,10 +93,7 @@ impl Store {
         .bind(issuer.user.id.as_str())
         .fetch_one(&mut *tx)
         .await?;
-        within_quota(
-            pending < MAX_RECORDS,
-            "you have 10,000 unused invites, which is the limit; withdraw some with `kick`",
-        )?;
+        ensure(pending < MAX_RECORDS, DomainError::TooManyInvites)?;
         // Old rows are kept a while, so that a late redeem can be told what happened.
         query("DELETE FROM invites WHERE org_id = $1 AND expires < $2")
             .bind(org.as_str())
@@ -134,17 +114,17 @@ impl Store {
         org: &OrgId,
         user: &User,
         id: &RecordId,
-    ) -> ApiResult<()> {
+    ) -> DomainResult<()> {
         let mut tx = self.write(org.as_str()).await?;
         claim(&mut tx, org, user, id).await?;
         Ok(tx.commit().await?)
     }
 
-    pub(crate) async fn spend_invite(&self, member: &Member, id: &RecordId) -> ApiResult<()> {
+    pub(crate) async fn spend_invite(&self, member: &Member, id: &RecordId) -> DomainResult<()> {
         let spent = query("UPDATE invites SET used = 1 WHERE id = $1 AND org_id = $2 AND email = $3 AND claimed_by = $4")
             .bind(id.as_str()).bind(member.org.as_str()).bind(member.user.email.as_str()).bind(member.user.machine.as_str())
             .execute(&self.pool).await?;
-        require(spent.rows_affected() == 1, "this machine has not redeemed that invite")
+        ensure(spent.rows_affected() == 1, DomainError::InviteNotRedeemed)
     }
 
     pub(crate) async fn pending_invites(&self, org: &OrgId) -> Result<Vec<PendingInvite>> {

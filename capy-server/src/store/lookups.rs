@@ -10,10 +10,9 @@ use tokio::sync::oneshot;
 
 use super::members::grant;
 use super::{Store, bulk, parse};
-use crate::audit::AuditContext;
-use crate::caller::{OrgAccess, User};
-use crate::credential::CredentialHash;
-use crate::refusal::{ApiError, ApiResult};
+use crate::model::credential_hash::CredentialHash;
+use crate::model::domain_error::{DomainError, DomainResult};
+use crate::model::member::{OrgAccess, User};
 
 /// A connection that has died in silence must not hold up everyone.
 const PATIENCE: Duration = Duration::from_secs(20);
@@ -25,7 +24,7 @@ type Row = (i64, String, String, String, i64, i64, String, String, i64);
 struct Question {
     session: String,
     org: String,
-    answer: oneshot::Sender<ApiResult<Row>>,
+    answer: oneshot::Sender<DomainResult<Row>>,
 }
 
 #[derive(Default)]
@@ -47,8 +46,7 @@ impl Store {
         &self,
         session: CredentialHash,
         org: Option<&OrgId>,
-        audit: AuditContext,
-    ) -> ApiResult<Option<(User, OrgAccess)>> {
+    ) -> DomainResult<Option<(User, OrgAccess)>> {
         let (answer, answered) = oneshot::channel();
         let question = Question {
             session: session.as_str().into(),
@@ -73,10 +71,7 @@ impl Store {
             is_barred: barred > 0,
             device: (!device.is_empty()).then(|| parse(&device)).transpose()?,
         };
-        Ok(Some((
-            User { id, email, machine, session, session_created, session_expires, audit },
-            access,
-        )))
+        Ok(Some((User { id, email, machine, session, session_created, session_expires }, access)))
     }
 
     async fn serve_lookups(self) {
@@ -98,12 +93,12 @@ impl Store {
                 }
                 // Those behind would each wait as long again for the same answer.
                 Err(error) => {
-                    let (refused, behind) =
-                        (ApiError::from(error), std::mem::take(&mut self.queue().waiting));
+                    let (error, behind) =
+                        (DomainError::from(error), std::mem::take(&mut self.queue().waiting));
                     batch
                         .into_iter()
                         .chain(behind)
-                        .for_each(|question| _ = question.answer.send(Err(refused)));
+                        .for_each(|question| _ = question.answer.send(Err(error)));
                 }
             }
         }

@@ -1,6 +1,6 @@
 //! Orgs and their members.
 
-use capy_core::wire::{Grant, Kicked, Membership, NewOrg, Reason, Regrant, Role, Teammate};
+use capy_core::wire::{Grant, Kicked, Membership, NewOrg, Regrant, Role, Teammate};
 use capy_core::{Email, KeyCheck, OrgId, UserId};
 use sqlx::{AnyConnection, Result, query, query_as, query_scalar};
 
@@ -8,10 +8,10 @@ use super::accounts::bar_sessions;
 use super::deploys::end_made_by;
 use super::history::record_exposures;
 use super::{Store, parse};
-use crate::caller::Member;
-use crate::clock::now;
-use crate::limits::{MAX_ORGS, MAX_SCOPE};
-use crate::refusal::{ApiError, ApiResult, require, within_quota};
+use crate::model::clock::now;
+use crate::model::domain_error::{DomainError, DomainResult, ensure};
+use crate::model::limits::MAX_ORGS;
+use crate::model::member::{Member, check_size};
 
 pub(super) fn rights(grant: &Grant) -> String {
     let scope = grant
@@ -24,11 +24,6 @@ pub(super) fn rights(grant: &Grant) -> String {
         if grant.read_only { "ro" } else { "rw" },
         scope.join(" ")
     )
-}
-
-pub(super) fn check_size(grant: &Grant) -> ApiResult<()> {
-    let is_small = grant.scope.as_ref().is_none_or(|scope| scope.len() <= MAX_SCOPE);
-    within_quota(is_small, "a grant names at most 1,000 environments")
 }
 
 pub(super) fn grant(rights: &str) -> Result<Grant> {
@@ -77,37 +72,33 @@ pub(super) async fn require_phrase(
     db: &mut AnyConnection,
     org: &OrgId,
     key_check: &KeyCheck,
-) -> ApiResult<()> {
+) -> DomainResult<()> {
     let orgs: String = query_scalar("SELECT key_check FROM orgs WHERE id = $1")
         .bind(org.as_str())
         .fetch_one(db)
         .await?;
-    if orgs == key_check.as_str() {
-        Ok(())
-    } else {
-        Err(ApiError(Reason::StaleKey, "this key is from another phrase than the org's"))
-    }
+    if orgs == key_check.as_str() { Ok(()) } else { Err(DomainError::WrongPhrase) }
 }
 
-async fn require_an_owner(db: &mut AnyConnection, org: &OrgId) -> ApiResult<()> {
+async fn require_an_owner(db: &mut AnyConnection, org: &OrgId) -> DomainResult<()> {
     let owner = query(
         "SELECT user_id FROM memberships WHERE org_id = $1 AND rights = 'owner rw *' LIMIT 1",
     )
     .bind(org.as_str())
     .fetch_optional(db)
     .await?;
-    owner.map(drop).ok_or(ApiError(Reason::LastOwner, "the last owner cannot leave or step down"))
+    owner.map(drop).ok_or(DomainError::LastOwner)
 }
 
 impl Store {
     /// Gives false if the id is taken.
-    pub(crate) async fn create_org(&self, org: &NewOrg, owner: &UserId) -> ApiResult<bool> {
+    pub(crate) async fn create_org(&self, org: &NewOrg, owner: &UserId) -> DomainResult<bool> {
         let mut tx = self.write(org.id.as_str()).await?;
         let orgs: i64 = query_scalar("SELECT COUNT(*) FROM memberships WHERE user_id = $1")
             .bind(owner.as_str())
             .fetch_one(&mut *tx)
             .await?;
-        within_quota(orgs < MAX_ORGS, "you are in 1,000 orgs, which is the limit; leave one")?;
+        ensure(orgs < MAX_ORGS, DomainError::TooManyOrgs)?;
         let made = query(
             "INSERT INTO orgs (id, key_check, created) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING",
         )
@@ -147,11 +138,10 @@ impl Store {
             .collect()
     }
 
-    pub(crate) async fn regrant(&self, admin: &Member, change: &Regrant) -> ApiResult<()> {
+    pub(crate) async fn regrant(&self, admin: &Member, change: &Regrant) -> DomainResult<()> {
         let (mut tx, org) = (self.write(admin.org.as_str()).await?, &admin.org);
-        let (user, old) = find(&mut tx, org, &change.email)
-            .await?
-            .ok_or(ApiError(Reason::NotFound, "that address is not a member"))?;
+        let (user, old) =
+            find(&mut tx, org, &change.email).await?.ok_or(DomainError::NoSuchMember)?;
         admin.require_to_hold(&old)?;
         check_size(&change.grant)?;
         if change.grant.role == Role::Owner {
@@ -160,10 +150,7 @@ impl Store {
                 .bind(user.as_str())
                 .fetch_optional(&mut *tx)
                 .await?;
-            require(
-                old.scope.is_none() && device.is_some(),
-                "an owner must already hold all the keys",
-            )?;
+            ensure(old.scope.is_none() && device.is_some(), DomainError::OwnerLacksKeys)?;
         }
         put(&mut tx, org, &user, &change.grant).await?;
         if !change.grant.covers(&old) {
@@ -203,7 +190,7 @@ impl Store {
         caller: &Member,
         email: &Email,
         keep_deploys: bool,
-    ) -> ApiResult<Kicked> {
+    ) -> DomainResult<Kicked> {
         let (mut tx, org) = (self.write(caller.org.as_str()).await?, &caller.org);
         let found = find(&mut tx, org, email).await?;
         let pending: Vec<(String, String)> = query_as(
@@ -216,10 +203,7 @@ impl Store {
             .await?;
         match &found {
             None if pending.is_empty() => {
-                return Err(ApiError(
-                    Reason::NotFound,
-                    "that address is neither a member nor invited",
-                ));
+                return Err(DomainError::NoSuchMemberOrInvitee);
             }
             None => pending
                 .iter()

@@ -1,18 +1,25 @@
 //! All the SQL. It is written once, in what SQLite and PostgreSQL share, and run through sqlx's
 //! `Any` driver. Only this file knows which database it is.
+//!
+//! An operation that a rule can refuse checks inside its transaction, and returns a `DomainError`.
 
+#[cfg(feature = "bin")]
+mod access;
 mod accounts;
 mod bulk;
 #[cfg(feature = "bin")]
 mod copy;
+pub(crate) mod data_dir;
 mod deploys;
 mod devices;
+mod error;
 mod events;
 mod history;
 mod invites;
 mod lookups;
 mod members;
 mod rotation;
+mod wrap_keys;
 
 use std::fmt::Write;
 use std::path::{Path, PathBuf};
@@ -20,6 +27,9 @@ use std::str::FromStr;
 use std::task::Poll;
 use std::time::Duration;
 
+#[cfg(feature = "bin")]
+pub(crate) use access::{AccessKind, AccessRecord};
+pub(crate) use error::DbError;
 pub(crate) use events::NewEvent;
 use sqlx::any::AnyPoolOptions;
 use sqlx::migrate::{Migration, MigrationType, Migrator};
@@ -28,10 +38,7 @@ use sqlx::{
 };
 use zeroize::Zeroizing;
 
-use crate::clock::now;
-use crate::error::Error;
-use crate::limits::Limits;
-use crate::wrap_key::WrapKeys;
+use crate::model::limits::Limits;
 
 const MIGRATIONS: &[(&str, &str)] = &[
     ("start", include_str!("../../migrations/0001_start.sql")),
@@ -192,60 +199,6 @@ impl Store {
     #[cfg(test)]
     pub(crate) async fn run(&self, statement: &str) -> Result<()> {
         self.pool.execute(sqlx::AssertSqlSafe(statement)).await.map(drop)
-    }
-
-    pub(crate) async fn wrap_key_ids(&self) -> Result<Vec<String>> {
-        wrap_key_ids(&mut *self.pool.acquire().await?).await
-    }
-
-    /// Has `choose` give the wrap keys for the ids that are known, and records the new ones. Of
-    /// replicas that start together, only the first finds none.
-    pub(crate) async fn settle_wrap_keys(
-        &self,
-        choose: impl FnOnce(&[String]) -> std::result::Result<WrapKeys, Error>,
-    ) -> std::result::Result<WrapKeys, Error> {
-        let mut tx = self.write("wrap keys").await?;
-        let known = wrap_key_ids(&mut tx).await?;
-        let keys = choose(&known)?;
-        for id in keys.ids().iter().filter(|id| !known.contains(id)) {
-            query("INSERT INTO wrap_keys (id, created) VALUES ($1, $2) ON CONFLICT DO NOTHING")
-                .bind(id)
-                .bind(now())
-                .execute(&mut *tx)
-                .await?;
-        }
-        tx.commit().await?;
-        Ok(keys)
-    }
-}
-
-async fn wrap_key_ids(db: &mut AnyConnection) -> Result<Vec<String>> {
-    sqlx::query_scalar("SELECT id FROM wrap_keys").fetch_all(db).await
-}
-
-/// How the database failed, as far as a caller can act on it.
-pub(crate) enum DbErrorKind {
-    DiskFull,
-    /// It is down, restarting or busy.
-    Transient,
-    Other,
-}
-
-pub(crate) fn db_error_kind(error: &sqlx::Error) -> DbErrorKind {
-    use sqlx::Error::{Io, PoolClosed, PoolTimedOut, Tls};
-    match error.as_database_error().and_then(|error| error.code()).as_deref() {
-        Some("13" | "53100") => DbErrorKind::DiskFull,
-        // SQLite's "busy", and PostgreSQL's "too many connections" and "read-only", as after a failover.
-        Some("5" | "517" | "53300" | "25006") => DbErrorKind::Transient,
-        // PostgreSQL's classes for lost connections, deadlocks and shutdowns.
-        Some(code)
-            if code.len() == 5
-                && ["08", "40", "57"].iter().any(|class| code.starts_with(class)) =>
-        {
-            DbErrorKind::Transient
-        }
-        _ if matches!(error, Io(_) | Tls(_) | PoolTimedOut | PoolClosed) => DbErrorKind::Transient,
-        _ => DbErrorKind::Other,
     }
 }
 

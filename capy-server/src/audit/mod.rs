@@ -1,0 +1,7 @@
+//! Records who did what in an org, and what they were refused.
+
+mod context;
+mod writer;
+
+pub(crate) use context::{AuditContext, DEPLOY, READ, UNLOCK};
+pub(crate) use writer::AuditWriter;

@@ -1,0 +1,14 @@
+//! How people prove who they are: login codes, session tokens, mail and single sign-on.
+
+pub(crate) mod credential;
+#[cfg(feature = "bin")]
+pub(crate) mod mail;
+#[cfg(feature = "bin")]
+pub(crate) mod oidc;
+pub(crate) mod sso;
+
+use capy_core::Email;
+use capy_core::wire::Credential;
+
+/// Sends a login code to an address, and returns at once.
+pub(crate) type Mailer = dyn Fn(Email, Credential) + Send + Sync;

@@ -1,0 +1,30 @@
+//! What single sign-on needs from an identity provider.
+
+use std::pin::Pin;
+
+use capy_core::Email;
+use capy_core::wire::SsoPrompt;
+
+pub(crate) type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
+pub(crate) type SsoResult<T> = Result<T, SsoError>;
+
+/// Why a provider gives no address.
+#[cfg_attr(not(feature = "bin"), allow(dead_code))]
+pub(crate) enum SsoError {
+    /// The person has not answered yet.
+    Pending,
+    /// The same, and the provider wants to be asked less often.
+    SlowDown,
+    /// The login is over, for this reason.
+    Denied(&'static str),
+    /// The provider failed, and the log has the cause.
+    Failed,
+}
+
+/// An identity provider.
+pub(crate) trait Provider: Send + Sync {
+    /// What to show the person, and the state that [`Provider::finish`] takes.
+    fn start(&self) -> BoxFuture<'_, SsoResult<(SsoPrompt, Vec<u8>)>>;
+    /// The address that the provider has verified.
+    fn finish<'a>(&'a self, state: &'a [u8]) -> BoxFuture<'a, SsoResult<Email>>;
+}

@@ -1,0 +1,115 @@
+//! Who is calling. A handler that takes one of these types cannot run for anyone else.
+
+use axum::extract::FromRequestParts;
+use axum::http::header::AUTHORIZATION;
+use axum::http::request::Parts;
+use capy_core::wire::{Reason, Role};
+use capy_core::{OrgId, RecordId};
+use serde::Deserialize;
+
+use crate::audit::AuditContext;
+use crate::http::Service;
+use crate::http::error::{ApiError, ApiResult, require};
+use crate::http::extract::Path;
+use crate::model::credential_hash::CredentialHash;
+use crate::model::member::{Member, OrgAccess, User};
+
+pub(crate) const NO_SESSION: ApiError =
+    ApiError(Reason::NoSession, "the session is missing, expired or ended");
+const NOT_A_MEMBER: ApiError = ApiError(Reason::Forbidden, "you are not a member of this org");
+const CUT_OFF: ApiError = ApiError(
+    Reason::Forbidden,
+    "you were removed from this org, this device was revoked, or the org has a new phrase",
+);
+
+/// Someone with a session, at the org that the path names, who may be an invitee or a stranger.
+pub(crate) struct Visitor {
+    user: User,
+    pub(crate) org: OrgId,
+    access: OrgAccess,
+}
+
+/// A member who is not read-only.
+pub(crate) struct Writer(pub(crate) Member);
+/// An admin or an owner.
+pub(crate) struct Admin(pub(crate) Member);
+pub(crate) struct Owner(pub(crate) Member);
+
+/// The owner of the token, whether or not the session still lives, and how they stand in `org`.
+async fn identify(
+    parts: &Parts,
+    service: &Service,
+    org: Option<&OrgId>,
+) -> ApiResult<(User, OrgAccess)> {
+    let header = parts.headers.get(AUTHORIZATION).and_then(|header| header.to_str().ok());
+    let token = header.and_then(|header| header.strip_prefix("Bearer ")).ok_or(NO_SESSION)?;
+    service.store.session_user(CredentialHash::of_token(token), org).await?.ok_or(NO_SESSION)
+}
+
+impl Visitor {
+    pub(crate) fn is_on_device(&self, id: &RecordId) -> bool {
+        self.access.device.as_ref() == Some(id)
+    }
+
+    /// A stranger gets one answer whether or not the org exists.
+    pub(crate) fn member(self) -> ApiResult<Member> {
+        match self.access.grant {
+            _ if self.access.is_barred => Err(CUT_OFF),
+            Some(grant) => Ok(Member { user: self.user, org: self.org, grant }),
+            None => Err(NOT_A_MEMBER),
+        }
+    }
+
+    /// A session from before a kick does not come back with a new invite.
+    pub(crate) fn invitee(self) -> ApiResult<(User, OrgId)> {
+        if self.access.is_barred { Err(NO_SESSION) } else { Ok((self.user, self.org)) }
+    }
+}
+
+impl FromRequestParts<Service> for User {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, service: &Service) -> ApiResult<Self> {
+        Some(identify(parts, service, None).await?.0).filter(Self::is_live).ok_or(NO_SESSION)
+    }
+}
+
+impl FromRequestParts<Service> for Visitor {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, service: &Service) -> ApiResult<Self> {
+        #[derive(Deserialize)]
+        struct InOrg {
+            org: OrgId,
+        }
+        let path =
+            Path::<InOrg>::from_request_parts(parts, service).await.map(|Path(path)| path.org);
+        let (user, access) = identify(parts, service, path.as_ref().ok()).await?;
+        let org = path?;
+        AuditContext::from_request_parts(parts, service).await?.by(&org, &user.email);
+        // A barred session can do nothing, and is let through only to be told why.
+        if access.is_barred || user.is_live() {
+            Ok(Self { user, org, access })
+        } else {
+            Err(NO_SESSION)
+        }
+    }
+}
+
+macro_rules! member_extractor {
+    ($type:ty, $member:ident => $checked:expr) => {
+        impl FromRequestParts<Service> for $type {
+            type Rejection = ApiError;
+
+            async fn from_request_parts(parts: &mut Parts, service: &Service) -> ApiResult<Self> {
+                let $member = Visitor::from_request_parts(parts, service).await?.member()?;
+                $checked
+            }
+        }
+    };
+}
+
+member_extractor!(Member, member => Ok(member));
+member_extractor!(Writer, member => require(!member.grant.read_only, "your access is read-only").map(|()| Self(member)));
+member_extractor!(Admin, member => Ok(member.require_role(Role::Admin).map(|()| Self(member))?));
+member_extractor!(Owner, member => Ok(member.require_role(Role::Owner).map(|()| Self(member))?));

@@ -1,0 +1,117 @@
+//! Deploy tokens: what admins do with them, and what a runner may ask with one.
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use capy_core::wire::{Chain, Claim, Deploy, Minted, NewDeploy, Reason, Unwrapped};
+use capy_core::{BlobId, OrgId, RecordId, Sealed};
+
+use super::history::{NO_BLOB, OUT_OF_SCOPE, Page};
+use super::keys::check_label;
+use crate::audit::AuditContext;
+use crate::http::Service;
+use crate::http::caller::Admin;
+use crate::http::error::{ApiError, ApiResult, require};
+use crate::http::extract::{Body, Path, Query};
+use crate::keys::wrap_key::Binding;
+use crate::model::credential_hash::CredentialHash;
+use crate::model::domain_error::DomainError;
+use crate::model::member::Member;
+
+const PURPOSE: &str = "deploy";
+
+pub(super) async fn mint(
+    State(service): State<Service>,
+    audit: AuditContext,
+    Admin(admin): Admin,
+    Body(new): Body<NewDeploy>,
+) -> ApiResult<Json<Minted>> {
+    audit.target(&new.project_id);
+    require(admin.grant.reaches(&new.project_id), OUT_OF_SCOPE)?;
+    check_label(&new.name)?;
+    if new.seconds == Some(0) || new.uses == Some(0) {
+        return Err(ApiError(Reason::BadRequest, "a token lasts at least a second and one use"));
+    }
+    let id = service.store.add_deploy(&admin, &new).await?;
+    audit.target(format_args!("{} {id}", new.project_id));
+    Ok(Json(Minted {
+        outer: service
+            .wrap_keys
+            .wrap(&Binding::of_record(PURPOSE, &admin.org, &id), new.inner.as_bytes()),
+        id,
+    }))
+}
+
+pub(super) async fn list(
+    State(service): State<Service>,
+    member: Member,
+) -> ApiResult<Json<Vec<Deploy>>> {
+    Ok(Json(service.store.deploys(&member).await?))
+}
+
+pub(super) async fn revoke(
+    State(service): State<Service>,
+    audit: AuditContext,
+    member: Member,
+    Path((_, id)): Path<(OrgId, RecordId)>,
+) -> ApiResult<StatusCode> {
+    audit.target(&id);
+    service.store.revoke_deploy(&member, &id).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Strips the wrap, which proves that the caller holds the code. Only then is the database asked,
+/// so the deploy id alone spends no use, leaves no event and learns nothing.
+async fn prove(
+    service: &Service,
+    audit: &AuditContext,
+    id: &RecordId,
+    claim: &Claim,
+) -> ApiResult<(Sealed, CredentialHash)> {
+    let inner =
+        service.wrap_keys.strip(&Binding::of_record(PURPOSE, &claim.org, id), &claim.outer).await?;
+    let inner = inner
+        .ok_or(ApiError(Reason::WrongServer, "this deploy code was not issued by this server"))?;
+    let who = format!("{}@deploy.invalid", &id.as_str()[..8]);
+    audit.by(&claim.org, &who.parse().expect("hex digits make an address"));
+    audit.target(id);
+    Ok((inner, CredentialHash::of_token(claim.attempt.as_str())))
+}
+
+pub(super) async fn decrypt(
+    State(service): State<Service>,
+    audit: AuditContext,
+    Path(id): Path<RecordId>,
+    Body(claim): Body<Claim>,
+) -> ApiResult<Json<Unwrapped>> {
+    let (inner, attempt) = prove(&service, &audit, &id, &claim).await?;
+    let deploy = service.store.spend_deploy(&claim.org, &id, &attempt).await?;
+    audit.target(format_args!("{} {id}", deploy.project_id));
+    Ok(Json(Unwrapped { inner }))
+}
+
+pub(super) async fn chain(
+    State(service): State<Service>,
+    audit: AuditContext,
+    Path(id): Path<RecordId>,
+    Query(page): Query<Page>,
+    Body(claim): Body<Claim>,
+) -> ApiResult<Json<Chain>> {
+    let (store, (_, attempt)) = (&service.store, prove(&service, &audit, &id, &claim).await?);
+    let id = store.spent_deploy(&claim.org, &id, &attempt).await?.project_id;
+    let head = store.head(&claim.org, &id).await?;
+    let head = head.ok_or(DomainError::NoSuchEnvironment)?;
+    Ok(Json(Chain { head, revisions: store.revisions_after(&claim.org, &id, page.after).await? }))
+}
+
+pub(super) async fn blob(
+    State(service): State<Service>,
+    audit: AuditContext,
+    Path((id, blob)): Path<(RecordId, BlobId)>,
+    Body(claim): Body<Claim>,
+) -> ApiResult<String> {
+    let (store, (_, attempt)) = (&service.store, prove(&service, &audit, &id, &claim).await?);
+    let id = store.spent_deploy(&claim.org, &id, &attempt).await?.project_id;
+    require(store.blob_users(&claim.org, &blob).await?.contains(&id), OUT_OF_SCOPE)?;
+    store.blob(&claim.org, &blob).await?.ok_or(NO_BLOB)
+}

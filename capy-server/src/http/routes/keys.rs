@@ -1,0 +1,158 @@
+//! Orgs, and the outer wrap that ties a keyring to a live device or invite.
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use capy_core::wire::{
+    MAX_INVITE_SECONDS, NewOrg, NewRecord, Purpose, Reason, Role, Rotation, Unwrapped, Wrap,
+    Wrapped,
+};
+use capy_core::{OrgId, RecordId};
+
+use crate::audit::{AuditContext, READ};
+use crate::http::Service;
+use crate::http::caller::{Owner, Visitor};
+use crate::http::error::{ApiError, ApiResult, require};
+use crate::http::extract::{Body, Path};
+use crate::keys::wrap_key::Binding;
+use crate::model::member::{Member, User};
+
+const MAX_LABEL_BYTES: usize = 128;
+
+pub(super) fn check_label(name: &str) -> ApiResult<()> {
+    match name.len() > MAX_LABEL_BYTES || name.contains(char::is_control) {
+        true => Err(ApiError(
+            Reason::BadRequest,
+            "a name is at most 128 bytes, without control characters",
+        )),
+        false => Ok(()),
+    }
+}
+
+pub(super) async fn create_org(
+    State(service): State<Service>,
+    audit: AuditContext,
+    user: User,
+    Body(org): Body<NewOrg>,
+) -> ApiResult<StatusCode> {
+    let creators = &service.org_creators;
+    let may = creators.is_empty() || creators.iter().any(|pattern| pattern.matches(&user.email));
+    require(may, "this server's operator has not allowed your address to create an org")?;
+    if !service.store.create_org(&org, &user.id).await? {
+        return Err(ApiError(Reason::OrgExists, "an org with this id exists"));
+    }
+    audit.by(&org.id, &user.email);
+    Ok(StatusCode::CREATED)
+}
+
+pub(super) async fn wrap(
+    State(service): State<Service>,
+    audit: AuditContext,
+    visitor: Visitor,
+    Body(wrap): Body<Wrap>,
+) -> ApiResult<Json<Wrapped>> {
+    let (org, store) = (visitor.org.clone(), &service.store);
+    let (purpose, record) = match &wrap.record {
+        NewRecord::Device { name, invite } => {
+            check_label(name)?;
+            audit.target(name);
+            let user = if invite.is_some() { visitor.invitee()?.0 } else { visitor.member()?.user };
+            (
+                Purpose::Device,
+                store.add_device(&org, &user, name, invite.as_ref(), &wrap.key_check).await?,
+            )
+        }
+        NewRecord::NextDevice => {
+            audit.action("rotate-seed");
+            let member = visitor.member()?;
+            member.require_role(Role::Owner)?;
+            member.user.require_fresh_login()?;
+            audit.action(READ);
+            (Purpose::Device, store.reserve_next_device(&member).await?)
+        }
+        NewRecord::Invite { email, grant, seconds } => {
+            audit.action("invite");
+            audit.target(email);
+            let member = visitor.member()?;
+            let grant = if *email == member.user.email {
+                member.user.require_fresh_login()?;
+                &member.grant
+            } else {
+                member.require_to_hold(grant)?;
+                require(grant.role != Role::Owner, "an invite cannot make an owner")?;
+                grant
+            };
+            if !(1..=MAX_INVITE_SECONDS).contains(seconds) {
+                return Err(ApiError(
+                    Reason::BadRequest,
+                    "an invite lasts from a second to 30 days",
+                ));
+            }
+            (
+                Purpose::Invite,
+                store.add_invite(&member, email, grant, *seconds, &wrap.key_check).await?,
+            )
+        }
+    };
+    let outer = service
+        .wrap_keys
+        .wrap(&Binding::of_record(purpose.as_str(), &org, &record), wrap.inner.as_bytes());
+    Ok(Json(Wrapped { purpose, record, outer }))
+}
+
+pub(super) async fn co_decrypt(
+    State(service): State<Service>,
+    audit: AuditContext,
+    visitor: Visitor,
+    Body(wrapped): Body<Wrapped>,
+) -> ApiResult<Json<Unwrapped>> {
+    audit.target(&wrapped.record);
+    let inner = service
+        .wrap_keys
+        .strip(
+            &Binding::of_record(wrapped.purpose.as_str(), &visitor.org, &wrapped.record),
+            &wrapped.outer,
+        )
+        .await?;
+    let inner = match wrapped.purpose {
+        Purpose::Device => {
+            let is_own = visitor.is_on_device(&wrapped.record);
+            visitor.member()?;
+            inner.filter(|_| is_own).ok_or(ApiError(
+                Reason::Forbidden,
+                "this key does not belong to a live device of yours: it was revoked, your scope changed, or the org has a new phrase",
+            ))?
+        }
+        Purpose::Invite => {
+            audit.action("redeem");
+            let (user, org) = visitor.invitee()?;
+            // Only someone who holds the code learns what became of it.
+            let inner = inner.ok_or(ApiError(
+                Reason::WrongServer,
+                "this invite was not issued by this server",
+            ))?;
+            service.store.claim_invite(&org, &user, &wrapped.record).await?;
+            inner
+        }
+    };
+    Ok(Json(Unwrapped { inner }))
+}
+
+pub(super) async fn spend_invite(
+    State(service): State<Service>,
+    member: Member,
+    Path((_, invite)): Path<(OrgId, RecordId)>,
+) -> ApiResult<StatusCode> {
+    service.store.spend_invite(&member, &invite).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub(super) async fn rotate(
+    State(service): State<Service>,
+    Owner(owner): Owner,
+    Body(rotation): Body<Rotation>,
+) -> ApiResult<StatusCode> {
+    owner.user.require_fresh_login()?;
+    service.store.rotate(&owner, &rotation).await?;
+    Ok(StatusCode::NO_CONTENT)
+}

@@ -1,0 +1,112 @@
+//! The route table.
+
+#[cfg(test)]
+#[cfg(feature = "bin")]
+mod access_table;
+mod deploys;
+mod health;
+mod history;
+mod keys;
+pub(crate) mod openapi;
+mod sessions;
+mod sso;
+mod team;
+
+use axum::Router;
+use axum::extract::DefaultBodyLimit;
+use axum::handler::Handler;
+use axum::http::Method;
+use axum::middleware;
+use axum::routing::{MethodRouter, on};
+use capy_core::MAX_FILE_BYTES;
+use capy_core::wire::Reason;
+
+use crate::audit::{DEPLOY, READ, UNLOCK};
+use crate::http::Service;
+use crate::http::error::ApiError;
+use crate::http::middleware::audit;
+use crate::model::limits::{MAX_ANONYMOUS_BYTES, MAX_JSON_BYTES};
+
+struct Route {
+    method: Method,
+    path: &'static str,
+    /// Its name in the audit log, unless the handler gives a finer one.
+    action: &'static str,
+    summary: &'static str,
+    max_body: usize,
+    handler: MethodRouter<Service>,
+    describe: fn(&mut serde_json::Value, &mut schemars::SchemaGenerator),
+}
+
+fn route<T: 'static, A, H: Handler<T, Service> + openapi::Signature<A>>(
+    method: Method,
+    path: &'static str,
+    action: &'static str,
+    handler: H,
+    summary: &'static str,
+) -> Route {
+    let handler = on(method.clone().try_into().expect("a standard method"), handler);
+    let max_body = if path.starts_with("/orgs") { MAX_JSON_BYTES } else { MAX_ANONYMOUS_BYTES };
+    Route { method, path, action, summary, max_body, handler, describe: H::describe }
+}
+
+impl Route {
+    fn large(self) -> Self {
+        Self { max_body: MAX_FILE_BYTES, ..self }
+    }
+}
+
+/// Every route. Each needs a row in `access_table`.
+#[rustfmt::skip]
+fn table() -> Vec<Route> {
+    use Method as M;
+    vec![
+        route(M::GET, "/healthz", READ, health::alive, "Answers while the process runs"),
+        route(M::GET, "/readyz", READ, health::ready, "Answers while this replica can serve"),
+        route(M::GET, "/openapi.json", READ, openapi::serve, "Gives this document"),
+        route(M::POST, "/login-codes", READ, sessions::mail_code, "Mails a login code"),
+        route(M::POST, "/login", READ, sessions::login, "Trades a login code for a session"),
+        route(M::POST, "/sso", READ, sso::start, "Starts a single sign-on"),
+        route(M::POST, "/sso/code", READ, sso::finish, "Trades its ticket for a login code, once the person has agreed"),
+        route(M::GET, "/session", READ, sessions::account, "Describes the session"),
+        route(M::DELETE, "/session", READ, sessions::logout, "Ends the session"),
+        route(M::DELETE, "/sessions", READ, sessions::logout_everywhere, "Ends all of the user's sessions"),
+        route(M::POST, "/orgs", "create-org", keys::create_org, "Creates an org"),
+        route(M::POST, "/orgs/{org}/wrap", "add-device", keys::wrap, "Makes a device or an invite, and puts the outer wrap around `inner`"),
+        route(M::POST, "/orgs/{org}/co-decrypt", UNLOCK, keys::co_decrypt, "Strips the outer wrap, for the caller's own live device or invite"),
+        route(M::DELETE, "/orgs/{org}/invites/{invite}", READ, keys::spend_invite, "Spends an invite, once its key is saved"),
+        route(M::POST, "/orgs/{org}/rotation", "rotate-seed", keys::rotate, "Moves every head to a new phrase, and ends all other devices, invites and deploy tokens").large(),
+        route(M::GET, "/orgs/{org}/members", READ, team::roster, "Lists members and pending invites"),
+        route(M::POST, "/orgs/{org}/grants", "set-member", team::regrant, "Changes a member"),
+        route(M::POST, "/orgs/{org}/kick", "kick", team::kick, "Removes a member, or withdraws their invites"),
+        route(M::GET, "/orgs/{org}/devices", READ, team::devices, "Lists devices"),
+        route(M::DELETE, "/orgs/{org}/devices/{device}", "revoke-device", team::revoke_device, "Revokes a device"),
+        route(M::POST, "/orgs/{org}/deploys", "mint-deploy", deploys::mint, "Mints a deploy token"),
+        route(M::GET, "/orgs/{org}/deploys", READ, deploys::list, "Lists deploy tokens"),
+        route(M::DELETE, "/orgs/{org}/deploys/{deploy}", "revoke-deploy", deploys::revoke, "Revokes a deploy token"),
+        route(M::POST, "/deploy/{deploy}/decrypt", DEPLOY, deploys::decrypt, "Counts a use and strips the outer wrap. The same `attempt` is not counted again for 10 minutes"),
+        route(M::POST, "/deploy/{deploy}/revisions", READ, deploys::chain, "Within those minutes, gives the environment's head and up to 500 revisions"),
+        route(M::POST, "/deploy/{deploy}/blobs/{blob}", READ, deploys::blob, "Within those minutes, gives one of the environment's blobs"),
+        route(M::GET, "/orgs/{org}/exposures", READ, team::exposures, "Gives the last revisions that former members could read"),
+        route(M::GET, "/orgs/{org}/events", READ, team::events, "Gives up to 1,000 audit events, newest first"),
+        route(M::GET, "/orgs/{org}/blobs/{blob}", READ, history::blob, "Gives a blob"),
+        route(M::PUT, "/orgs/{org}/blobs/{blob}", "push", history::put_blob, "Stores a blob").large(),
+        route(M::POST, "/orgs/{org}/revisions", "push", history::push, "Pushes a revision if its parent is the head. Repeating a push is harmless"),
+        route(M::POST, "/orgs/{org}/imports", "import", history::import, "Appends history from another server").large(),
+        route(M::GET, "/orgs/{org}/heads", READ, history::all_heads, "Gives the newest revision of each environment in the caller's scope"),
+        route(M::GET, "/orgs/{org}/projects/{project}/heads", READ, history::heads, "Gives the same for one project"),
+        route(M::GET, "/orgs/{org}/projects/{project}/environments/{env}/revisions", READ, history::revisions, "Gives up to 500 revisions, oldest first"),
+    ]
+}
+
+pub(crate) fn router(service: Service) -> Router {
+    let add = |router: Router<Service>, Route { path, action, handler, max_body, .. }| {
+        let audited = middleware::from_fn_with_state((service.clone(), action), audit::record);
+        router.route(path, handler.route_layer((audited, DefaultBodyLimit::max(max_body))))
+    };
+    table()
+        .into_iter()
+        .fold(Router::new(), add)
+        .fallback(async || ApiError(Reason::NotFound, "there is no such route"))
+        .with_state(service)
+}

@@ -1,0 +1,164 @@
+//! The OpenAPI document, made from the route table and from each handler's own signature.
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use capy_core::wire::Refusal;
+use capy_core::{Blob, BlobId, EnvName, OrgId, ProjectId, RecordId};
+use schemars::generate::SchemaSettings;
+use schemars::{JsonSchema, SchemaGenerator};
+use serde_json::{Value, json};
+
+use super::table;
+use crate::audit::AuditContext;
+use crate::http::caller::{Admin, Owner, Visitor, Writer};
+use crate::http::error::ApiResult;
+use crate::http::extract::{Body, Path, Query, Text};
+use crate::model::member::{Member, User};
+
+/// An extractor or a reply, which adds what it means to an operation.
+pub(super) trait Part {
+    fn describe(_operation: &mut Value, _schemas: &mut SchemaGenerator) {}
+}
+
+impl<T> Part for State<T> {}
+impl Part for AuditContext {}
+impl<T> Part for Path<T> {}
+
+macro_rules! callers {
+    ($($caller:ty: $who:literal),*) => {$(
+        impl Part for $caller {
+            fn describe(operation: &mut Value, _: &mut SchemaGenerator) {
+                operation["security"] = json!([{"session": []}]);
+                operation["description"] = json!(concat!("For ", $who, "."));
+            }
+        }
+    )*};
+}
+callers!(User: "anyone with a session", Visitor: "members and invitees", Member: "members",
+    Writer: "members who are not read-only", Admin: "admins", Owner: "owners");
+
+fn content<T: JsonSchema>(kind: &str, schemas: &mut SchemaGenerator) -> Value {
+    json!({kind: {"schema": schemas.subschema_for::<T>()}})
+}
+
+impl<T: JsonSchema> Part for Body<T> {
+    fn describe(operation: &mut Value, schemas: &mut SchemaGenerator) {
+        operation["requestBody"] =
+            json!({"required": true, "content": content::<T>("application/json", schemas)});
+    }
+}
+
+impl Part for Text {
+    fn describe(operation: &mut Value, schemas: &mut SchemaGenerator) {
+        operation["requestBody"] = json!({"content": content::<Blob>("text/plain", schemas)});
+    }
+}
+
+impl<T: JsonSchema> Part for Query<T> {
+    fn describe(operation: &mut Value, schemas: &mut SchemaGenerator) {
+        let fields = T::json_schema(schemas).to_value();
+        for (name, schema) in fields["properties"].as_object().into_iter().flatten() {
+            add_parameter(operation, json!({"name": name, "in": "query", "schema": schema}));
+        }
+    }
+}
+
+impl<T: Part> Part for ApiResult<T> {
+    fn describe(operation: &mut Value, schemas: &mut SchemaGenerator) {
+        T::describe(operation, schemas);
+    }
+}
+
+impl Part for StatusCode {}
+
+impl<T: JsonSchema> Part for Json<T> {
+    fn describe(operation: &mut Value, schemas: &mut SchemaGenerator) {
+        operation["responses"]["2XX"]["content"] = content::<T>("application/json", schemas);
+    }
+}
+
+impl Part for String {
+    fn describe(operation: &mut Value, schemas: &mut SchemaGenerator) {
+        operation["responses"]["2XX"]["content"] = content::<Self>("text/plain", schemas);
+    }
+}
+
+impl Part for &'static str {
+    fn describe(operation: &mut Value, schemas: &mut SchemaGenerator) {
+        <String as Part>::describe(operation, schemas);
+    }
+}
+
+/// A handler whose arguments and reply are all [`Part`]s.
+pub(super) trait Signature<Arguments> {
+    fn describe(operation: &mut Value, schemas: &mut SchemaGenerator);
+}
+
+macro_rules! signatures {
+    ($(($($argument:ident)*))*) => {$(
+        impl<H, R, $($argument: Part),*> Signature<($($argument,)*)> for H
+        where
+            H: FnOnce($($argument),*) -> R,
+            R: Future<Output: Part>,
+        {
+            fn describe(operation: &mut Value, schemas: &mut SchemaGenerator) {
+                $($argument::describe(operation, schemas);)*
+                R::Output::describe(operation, schemas);
+            }
+        }
+    )*};
+}
+signatures!(() (A) (A B) (A B C) (A B C D) (A B C D E) (A B C D E F));
+
+fn add_parameter(operation: &mut Value, parameter: Value) {
+    operation["parameters"]
+        .as_array_mut()
+        .expect("every operation starts with the list")
+        .push(parameter);
+}
+
+pub(crate) fn document() -> Value {
+    let settings = SchemaSettings::draft2020_12()
+        .with(|settings| settings.definitions_path = "/components/schemas".into());
+    let (mut schemas, mut paths) = (settings.into_generator(), json!({}));
+    for route in table() {
+        let refused = json!({"description": "Refused", "content": content::<Refusal>("application/json", &mut schemas)});
+        let mut operation = json!({
+            "summary": route.summary,
+            "parameters": [],
+            "responses": {"2XX": {"description": "Done"}, "4XX": refused, "5XX": refused},
+        });
+        for name in
+            route.path.split('/').filter_map(|part| part.strip_prefix('{')?.strip_suffix('}'))
+        {
+            let schema = match name {
+                "org" => schemas.subschema_for::<OrgId>(),
+                "project" => schemas.subschema_for::<ProjectId>(),
+                "env" => schemas.subschema_for::<EnvName>(),
+                "blob" => schemas.subschema_for::<BlobId>(),
+                _ => schemas.subschema_for::<RecordId>(),
+            };
+            add_parameter(
+                &mut operation,
+                json!({"name": name, "in": "path", "required": true, "schema": schema}),
+            );
+        }
+        (route.describe)(&mut operation, &mut schemas);
+        paths[route.path][route.method.as_str().to_lowercase()] = operation;
+    }
+    json!({
+        "openapi": "3.1.0",
+        "info": {"title": "capy-server", "version": env!("CARGO_PKG_VERSION")},
+        "paths": paths,
+        "components": {
+            "schemas": schemas.take_definitions(true),
+            "securitySchemes": {"session": {"type": "http", "scheme": "bearer"}},
+        },
+    })
+}
+
+pub(super) async fn serve() -> Json<Value> {
+    static DOCUMENT: std::sync::LazyLock<Value> = std::sync::LazyLock::new(document);
+    Json(DOCUMENT.clone())
+}

@@ -1,0 +1,7 @@
+//! The wrap keys: their file, the services that seal it, and the copy that a running server holds.
+
+#[cfg(feature = "bin")]
+pub(crate) mod transit;
+pub(crate) mod wrap_key;
+pub(crate) mod wrap_key_cache;
+pub(crate) mod wrap_key_file;

@@ -1,0 +1,81 @@
+//! The wrap keys that a running server holds. When another replica has begun to use a newer one,
+//! the file is read again.
+
+use std::sync::{Arc, PoisonError, RwLock};
+use std::time::{Duration, Instant};
+
+use capy_core::Sealed;
+
+use crate::keys::wrap_key::{Binding, WrapKeys};
+use crate::keys::wrap_key_file::WrapKeyFile;
+use crate::model::domain_error::{DomainError, DomainResult};
+use crate::model::error::Error;
+use crate::store::Store;
+
+const REREAD_AT_MOST_EVERY: Duration = Duration::from_secs(1);
+
+pub(crate) struct WrapKeyCache {
+    store: Store,
+    file: Arc<WrapKeyFile>,
+    keys: RwLock<Arc<WrapKeys>>,
+    last_read: tokio::sync::Mutex<Option<Instant>>,
+}
+
+impl WrapKeyCache {
+    pub(crate) async fn open(store: Store, file: WrapKeyFile) -> Result<Self, Error> {
+        let keys =
+            store.settle_wrap_keys(|known| file.load(known).map(|keys| (keys.ids(), keys))).await?;
+        Ok(Self {
+            store,
+            file: file.into(),
+            keys: RwLock::new(keys.into()),
+            last_read: None.into(),
+        })
+    }
+
+    fn keys(&self) -> Arc<WrapKeys> {
+        self.keys.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub(crate) fn wrap(&self, binding: &Binding, inner: &[u8]) -> Sealed {
+        self.keys().wrap(binding, inner)
+    }
+
+    /// A wrap that another replica made with a newer key is never a reason for a denial.
+    pub(crate) async fn strip(
+        &self,
+        binding: &Binding,
+        outer: &Sealed,
+    ) -> DomainResult<Option<Sealed>> {
+        if let Some(id) = self.keys().lacks(outer)
+            && self.store.wrap_key_ids().await?.contains(&id)
+        {
+            self.catch_up().await?;
+        }
+        Ok(self.keys().strip(binding, outer))
+    }
+
+    /// Succeeds once this replica holds every key that the database knows.
+    pub(crate) async fn catch_up(&self) -> DomainResult<()> {
+        let known = self.store.wrap_key_ids().await?;
+        let mut last_read = self.last_read.lock().await;
+        if self.keys().holds_all(&known) {
+            return Ok(());
+        }
+        if last_read.is_some_and(|last| last.elapsed() < REREAD_AT_MOST_EVERY) {
+            return Err(DomainError::MissingWrapKey);
+        }
+        let file = self.file.clone();
+        let read = tokio::task::spawn_blocking(move || file.load(&known))
+            .await
+            .map_err(|_| DomainError::MissingWrapKey)?;
+        *last_read = Some(Instant::now());
+        // Recorded before it wraps anything, in case the file holds a still newer key.
+        let settled = self.store.settle_wrap_keys(|_| read.map(|keys| (keys.ids(), keys))).await;
+        let keys = settled
+            .inspect_err(|error| tracing::error!(%error, "a newer wrap key is in use"))
+            .map_err(|_| DomainError::MissingWrapKey)?;
+        *self.keys.write().unwrap_or_else(PoisonError::into_inner) = keys.into();
+        Ok(())
+    }
+}

@@ -1,0 +1,31 @@
+//! The hashes that stand for session tokens and login codes in the database.
+
+use capy_core::Email;
+use capy_core::wire::Credential;
+use sha2::{Digest, Sha256};
+
+/// What the database knows a credential by. Both kinds are random enough for a fast hash.
+pub(crate) struct CredentialHash(String);
+
+impl CredentialHash {
+    pub(crate) fn of_token(token: &str) -> Self {
+        Self(hex::encode(Sha256::new_with_prefix("capy:session:").chain_update(token).finalize()))
+    }
+
+    /// Hashes a code as people type it: in any case, with or without hyphens, O for 0 and I or L for 1.
+    pub(crate) fn of_login_code(email: &Email, code: &Credential) -> Self {
+        let mut hash = Sha256::new_with_prefix(format!("capy:login:{email}:"));
+        for byte in code.expose().bytes().filter(u8::is_ascii_alphanumeric) {
+            hash.update([match byte.to_ascii_uppercase() {
+                b'O' => b'0',
+                b'I' | b'L' => b'1',
+                other => other,
+            }]);
+        }
+        Self(hex::encode(hash.finalize()))
+    }
+
+    pub(crate) fn as_str(&self) -> &str {
+        &self.0
+    }
+}

@@ -1,0 +1,78 @@
+//! Users, members, and what their grants allow.
+
+use capy_core::wire::{Deploy, Grant, Role};
+use capy_core::{Email, MachineId, OrgId, RecordId, UserId};
+
+use super::clock::{FRESH_LOGIN_SECONDS, now};
+use super::credential_hash::CredentialHash;
+use super::domain_error::{DomainError, DomainResult, ensure};
+use super::limits::MAX_SCOPE;
+
+/// Someone with a live session.
+pub(crate) struct User {
+    pub(crate) id: UserId,
+    pub(crate) email: Email,
+    pub(crate) machine: MachineId,
+    pub(crate) session: CredentialHash,
+    pub(crate) session_created: i64,
+    pub(crate) session_expires: i64,
+}
+
+/// What a session is in one org.
+pub(crate) struct OrgAccess {
+    pub(crate) grant: Option<Grant>,
+    /// Whether the session has ended for this org.
+    pub(crate) is_barred: bool,
+    /// The live device on the session's machine.
+    pub(crate) device: Option<RecordId>,
+}
+
+/// A member of that org.
+pub(crate) struct Member {
+    pub(crate) user: User,
+    pub(crate) org: OrgId,
+    pub(crate) grant: Grant,
+}
+
+impl User {
+    pub(crate) fn is_live(&self) -> bool {
+        self.session_expires > now()
+    }
+
+    pub(crate) fn require_fresh_login(&self) -> DomainResult<()> {
+        ensure(now() - self.session_created <= FRESH_LOGIN_SECONDS, DomainError::StaleLogin)
+    }
+}
+
+impl Member {
+    pub(crate) fn require_role(&self, role: Role) -> DomainResult<()> {
+        let error =
+            if role == Role::Owner { DomainError::NeedsOwner } else { DomainError::NeedsAdmin };
+        ensure(self.grant.role >= role, error)
+    }
+
+    /// For giving a grant, and for taking one away.
+    pub(crate) fn require_to_hold(&self, grant: &Grant) -> DomainResult<()> {
+        self.require_role(Role::Admin)?;
+        ensure(self.grant.covers(grant), DomainError::BeyondOwnGrant)
+    }
+
+    /// Whether they may see and revoke this deploy token.
+    pub(crate) fn manages(&self, deploy: &Deploy) -> bool {
+        self.grant.reaches(&deploy.project_id)
+            && (self.grant.role >= Role::Admin || deploy.maker == self.user.email)
+    }
+}
+
+/// What a member has after a further invite, which only ever adds environments.
+pub(crate) fn widened(held: Grant, invited: &Grant) -> DomainResult<Grant> {
+    let is_same_role = invited.role.min(Role::Admin) == held.role.min(Role::Admin);
+    ensure(is_same_role && invited.read_only == held.read_only, DomainError::InviteChangesRole)?;
+    let scope = held.scope.zip(invited.scope.as_ref()).map(|(held, more)| &held | more);
+    Ok(Grant { scope, ..held })
+}
+
+pub(crate) fn check_size(grant: &Grant) -> DomainResult<()> {
+    let is_small = grant.scope.as_ref().is_none_or(|scope| scope.len() <= MAX_SCOPE);
+    ensure(is_small, DomainError::ScopeTooLarge)
+}
