@@ -78,7 +78,8 @@ pub(super) async fn rotate_wrap_key(storage: &StorageOpts) -> Outcome {
     // The database learns of the key when a server starts with it, so until then all replicas stay ready.
     let rotate = |known: &[String]| {
         let (keys, _) = file.read(known)?;
-        file.write(&file.read(known)?.0.rotated()).map(|()| (keys.ids(), ()))
+        let earlier_ids = keys.ids();
+        file.write(&keys.rotated()).map(|()| (earlier_ids, ()))
     };
     store.settle_wrap_keys(rotate).await?;
     store.close().await;

@@ -31,11 +31,11 @@ impl StorageOpts {
     pub(super) fn postgres(&self) -> Outcome<Option<Database>> {
         let Some(url) = &self.database_url else { return Ok(None) };
         // The URL is not repeated, since it may hold a password.
-        if !url::Url::parse(url).is_ok_and(|url| matches!(url.scheme(), "postgres" | "postgresql"))
-        {
-            return Err("the database's URL is malformed; give postgres://USER:PASSWORD@HOST/NAME, or none for SQLite".into());
-        }
-        if url::Url::parse(url)?.query_pairs().any(|(name, _)| !URL_PARAMETERS.contains(&&*name)) {
+        let parsed = url::Url::parse(url)
+            .ok()
+            .filter(|url| matches!(url.scheme(), "postgres" | "postgresql"));
+        let parsed = parsed.ok_or("the database's URL is malformed; give postgres://USER:PASSWORD@HOST/NAME, or none for SQLite")?;
+        if parsed.query_pairs().any(|(name, _)| !URL_PARAMETERS.contains(&&*name)) {
             return Err(format!(
                 "the database's URL has an unknown parameter; the known ones are {}",
                 URL_PARAMETERS.join(", ")

@@ -1,7 +1,7 @@
 //! Users, login codes and sessions.
 
 use capy_core::wire::Login;
-use capy_core::{Email, MachineId, UserId};
+use capy_core::{Email, UserId};
 use sqlx::{AnyConnection, Result, query, query_scalar};
 
 use super::{Store, parse};
@@ -67,37 +67,27 @@ impl Store {
             .bind(email.as_str())
             .execute(&mut *tx)
             .await?;
-        let user = self.add_session(&mut tx, email, machine, session).await?;
-        tx.commit().await.map(|()| Some(user))
-    }
-
-    async fn add_session(
-        &self,
-        db: &mut AnyConnection,
-        email: &Email,
-        machine: &MachineId,
-        session: &CredentialHash,
-    ) -> Result<UserId> {
         query("INSERT INTO users (id, email, created) VALUES ($1, $2, $3) ON CONFLICT (email) DO NOTHING")
             .bind(UserId::random().as_str())
             .bind(email.as_str())
             .bind(now())
-            .execute(&mut *db)
+            .execute(&mut *tx)
             .await?;
         let user: String = query_scalar("SELECT id FROM users WHERE email = $1")
             .bind(email.as_str())
-            .fetch_one(&mut *db)
+            .fetch_one(&mut *tx)
             .await?;
         query("DELETE FROM sessions WHERE user_id = $1 AND created <= $2 AND expires <= $3")
             .bind(&user)
             .bind(now() - self.limits.session_seconds)
             .bind(now())
-            .execute(&mut *db)
+            .execute(&mut *tx)
             .await?;
         query("INSERT INTO sessions (hash, user_id, machine, created, expires) VALUES ($1, $2, $3, $4, $5)")
             .bind(session.as_str()).bind(&user).bind(machine.as_str()).bind(now()).bind(now() + self.limits.session_seconds)
-            .execute(&mut *db).await?;
-        parse(&user)
+            .execute(&mut *tx).await?;
+        let user = parse(&user)?;
+        tx.commit().await.map(|()| Some(user))
     }
 
     // The row stays, since a kick on another replica may be about to refer to it.
