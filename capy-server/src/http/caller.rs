@@ -7,14 +7,14 @@ use capy_core::wire::{Reason, Role};
 use capy_core::{OrgId, RecordId};
 use serde::Deserialize;
 
+use super::Service;
+use super::error::{ApiError, ApiResult, require};
+use super::extract::Path;
 use crate::audit::AuditContext;
-use crate::http::Service;
-use crate::http::error::{ApiError, ApiResult, require};
-use crate::http::extract::Path;
 use crate::model::credential_hash::CredentialHash;
 use crate::model::member::{Member, OrgAccess, User};
 
-pub(crate) const NO_SESSION: ApiError =
+const NO_SESSION: ApiError =
     ApiError(Reason::NoSession, "the session is missing, expired or ended");
 const NOT_A_MEMBER: ApiError = ApiError(Reason::Forbidden, "you are not a member of this org");
 const CUT_OFF: ApiError = ApiError(

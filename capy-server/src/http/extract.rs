@@ -6,8 +6,8 @@ use axum::http::request::Parts;
 use capy_core::wire::Reason;
 use serde::de::DeserializeOwned;
 
+use super::error::{ApiError, ApiResult};
 use crate::audit::AuditContext;
-use crate::http::error::{ApiError, ApiResult};
 
 /// A JSON body.
 pub(crate) struct Body<T>(pub(crate) T);

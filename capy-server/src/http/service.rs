@@ -6,12 +6,12 @@ use std::sync::Arc;
 use capy_core::Email;
 use capy_core::wire::Credential;
 
+use super::error::ApiResult;
 use super::routes;
 use crate::audit::AuditWriter;
 use crate::auth::Mailer;
 use crate::auth::credential::new_login_code;
 use crate::auth::sso::Provider;
-use crate::http::error::ApiResult;
 use crate::keys::wrap_key_cache::WrapKeyCache;
 use crate::keys::wrap_key_file::WrapKeyFile;
 use crate::model::error::Error;
@@ -27,7 +27,9 @@ use crate::store::{Database, Store};
 /// # let dir = tempfile::tempdir()?;
 /// let service = capy_server::Service::open(dir.path()).await?;
 /// let app = axum::Router::new().nest("/capy", service.router());
-/// # assert!(app.has_routes());
+/// # use tower::ServiceExt;
+/// let request = axum::http::Request::get("/capy/healthz").body(axum::body::Body::empty())?;
+/// assert_eq!(app.oneshot(request).await?.status(), 200);
 /// # Ok(()) }
 /// ```
 #[derive(Clone)]
@@ -93,7 +95,26 @@ impl Service {
     /// # let dir = tempfile::tempdir()?;
     /// # let service = capy_server::Service::open(dir.path()).await?;
     /// let service = service.with_org_creators(vec!["@example.com".parse()?]);
-    /// # service.close().await;
+    /// # use serde_json::{Value, json};
+    /// # use tower::ServiceExt;
+    /// # type Outcome<T> = Result<T, Box<dyn std::error::Error>>;
+    /// # let post = async |path: &str, token: &str, body: Value| -> Outcome<_> {
+    /// #     let request = axum::http::Request::post(path)
+    /// #         .header("authorization", format!("Bearer {token}"))
+    /// #         .header("content-type", "application/json");
+    /// #     Ok(service.router().oneshot(request.body(body.to_string())?).await?)
+    /// # };
+    /// # let create_org_as = async |email: &str| -> Outcome<_> {
+    /// #     let code = service.login_code(&email.parse()?).await?;
+    /// #     let login = json!({"email": email, "code": code, "machine": "1".repeat(32)});
+    /// #     let body = post("/login", "", login).await?.into_body();
+    /// #     let session: Value = serde_json::from_slice(&axum::body::to_bytes(body, 4096).await?)?;
+    /// #     let org = json!({"id": "2".repeat(32), "key_check": "3".repeat(64)});
+    /// #     post("/orgs", session["token"].as_str().ok_or("no token")?, org).await
+    /// # };
+    ///
+    /// assert_eq!(create_org_as("you@example.org").await?.status(), 403);
+    /// assert_eq!(create_org_as("you@example.com").await?.status(), 201);
     /// # Ok(()) }
     /// ```
     #[must_use]
@@ -110,7 +131,17 @@ impl Service {
     /// # let service = capy_server::Service::open(dir.path()).await?;
     /// let (outbox, mails) = std::sync::mpsc::channel();
     /// let service = service.with_mailer(move |to, code| drop(outbox.send((to, code))));
-    /// # assert!(mails.try_recv().is_err());
+    /// # let service = service.with_org_creators(vec!["@example.com".parse()?]);
+    /// # use tower::ServiceExt;
+    ///
+    /// let request = axum::http::Request::post("/login-codes")
+    ///     .header("content-type", "application/json")
+    ///     .body(r#"{"email": "you@example.com"}"#.to_owned())?;
+    /// service.router().oneshot(request).await?;
+    ///
+    /// let (to, code) = mails.try_recv()?;
+    /// assert_eq!(to.as_str(), "you@example.com");
+    /// assert_eq!(code.expose().split('-').count(), 4);
     /// # Ok(()) }
     /// ```
     #[must_use]

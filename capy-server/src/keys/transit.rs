@@ -7,7 +7,7 @@ use capy_core::wire::Credential;
 use serde::Deserialize;
 use zeroize::Zeroizing;
 
-use crate::keys::wrap_key_file::Sealer;
+use super::wrap_key_file::Sealer;
 
 pub(crate) struct Transit {
     http: Http,

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 use capy_core::Sealed;
 
-use crate::keys::wrap_key::{Binding, WrapKeys};
-use crate::keys::wrap_key_file::WrapKeyFile;
+use super::wrap_key::{Binding, WrapKeys};
+use super::wrap_key_file::WrapKeyFile;
 use crate::model::domain_error::{DomainError, DomainResult};
 use crate::model::error::Error;
 use crate::store::Store;

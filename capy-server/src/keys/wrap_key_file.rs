@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use zeroize::Zeroizing;
 
-use crate::keys::wrap_key::WrapKeys;
+use super::wrap_key::WrapKeys;
 use crate::model::error::{Error, Fault, at};
 use crate::store::data_dir::{create_private_dir, folder_of, sync_folder_of};
 

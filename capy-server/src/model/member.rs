@@ -27,7 +27,7 @@ pub(crate) struct OrgAccess {
     pub(crate) device: Option<RecordId>,
 }
 
-/// A member of that org.
+/// A user, as a member of one org.
 pub(crate) struct Member {
     pub(crate) user: User,
     pub(crate) org: OrgId,

@@ -105,3 +105,34 @@ fn describe(AccessRecord { org, kind }: &AccessRecord) -> String {
     };
     format!("org {org}: {what}")
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_access_that_has_since_ended_is_listed() {
+        let record = |kind| AccessRecord { org: "o".into(), kind };
+        let member = |rights: &str| {
+            record(AccessKind::Member { email: "a@example.com".into(), rights: rights.into() })
+        };
+        let device =
+            || record(AccessKind::Device { id: "d".into(), email: "a@example.com".into() });
+        let key = record(AccessKind::Key {
+            project: "p".into(),
+            env: "dev".into(),
+            generation: 2,
+            key_check: "0123456789".into(),
+        });
+        let then = vec![member("admin rw *"), device(), key];
+        let lines: Vec<String> =
+            regained(then, &[member("member ro *"), device()]).into_keys().collect();
+        assert_eq!(
+            lines,
+            [
+                "org o: key 2 of p/dev, from phrase 01234567",
+                "org o: member a@example.com (admin rw *)"
+            ]
+        );
+    }
+}
