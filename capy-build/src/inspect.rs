@@ -10,8 +10,15 @@ use capy_core::workspace::{
 };
 use capy_core::{EnvName, MAX_FILE_BYTES, Result, did_you_mean};
 
-use crate::Builder;
 use crate::report::Report;
+
+/// What `build.rs` chose.
+pub(crate) struct Choices<'a> {
+    /// The environments to embed, or `None` for all.
+    pub(crate) environments: Option<&'a [String]>,
+    /// The environments that must have every required secret.
+    pub(crate) required: &'a [String],
+}
 
 /// What there is to generate. After an error it holds as much as could be read.
 #[derive(Default)]
@@ -22,9 +29,9 @@ pub(crate) struct Package {
     pub(crate) sections: BTreeMap<EnvName, Section>,
 }
 
-pub(crate) fn package(dir: &Path, builder: &Builder, report: &mut Report) -> Package {
+pub(crate) fn package(dir: &Path, choices: &Choices<'_>, report: &mut Report) -> Package {
     let mut package = Package::default();
-    if let Err(error) = package.read(dir, builder, report) {
+    if let Err(error) = package.read(dir, choices, report) {
         report.problem(&error, true);
     }
     // A clash is reported, and must not become a second error in the generated code.
@@ -34,7 +41,7 @@ pub(crate) fn package(dir: &Path, builder: &Builder, report: &mut Report) -> Pac
 }
 
 impl Package {
-    fn read(&mut self, dir: &Path, builder: &Builder, report: &mut Report) -> Result<()> {
+    fn read(&mut self, dir: &Path, choices: &Choices<'_>, report: &mut Report) -> Result<()> {
         let manifest = dir.join("Cargo.toml");
         report.watch(&manifest);
         let location = Location::of_manifest(&manifest)?;
@@ -70,7 +77,7 @@ impl Package {
         };
         let lock = Lock::parse(&bytes).map_err(in_lock)?;
         lock.belongs_to(settings).map_err(in_lock)?;
-        self.sections = chosen(lock.into_live_sections(), builder, report);
+        self.sections = chosen(lock.into_live_sections(), choices, report);
         warn_of_plaintext(location.root.dir(), settings, self.sections.keys(), report);
 
         let needs = Needs::new(declared, &self.sections);
@@ -79,7 +86,7 @@ impl Package {
             let is_required = gap
                 .lacking
                 .iter()
-                .any(|env| builder.required.iter().any(|name| name == env.as_str()));
+                .any(|env| choices.required.iter().any(|name| name == env.as_str()));
             report.problem(&gap.error, !gap.is_optional && (gap.is_total || is_required));
         }
         self.secrets = needs.secrets().clone();
@@ -89,16 +96,16 @@ impl Package {
 
 fn chosen(
     mut sections: BTreeMap<EnvName, Section>,
-    builder: &Builder,
+    choices: &Choices<'_>,
     report: &mut Report,
 ) -> BTreeMap<EnvName, Section> {
-    let named = || builder.environments.iter().flatten().chain(&builder.required);
+    let named = || choices.environments.into_iter().flatten().chain(choices.required);
     for name in named().filter(|name| !sections.keys().any(|env| env.as_str() == *name)) {
         let guess = did_you_mean(name, sections.keys().map(EnvName::as_str));
         report.fail(format_args!("build.rs names the environment {name}, which capy.lock lacks; {guess}run `cargo capy sync`, or `cargo capy env add {name}`"));
     }
     sections.retain(|env, _| {
-        builder.environments.is_none() || named().any(|name| name == env.as_str())
+        choices.environments.is_none() || named().any(|name| name == env.as_str())
     });
     sections
 }

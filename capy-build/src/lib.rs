@@ -18,6 +18,7 @@ mod report;
 
 use std::path::PathBuf;
 
+use inspect::Choices;
 use report::Report;
 
 /// Generates `Secrets` with every environment embedded, or fails the build and says why.
@@ -99,7 +100,9 @@ impl Builder {
             PathBuf::from(std::env::var_os(name).expect("capy_build::embed() is for build.rs"))
         };
         let mut report = Report::default();
-        let package = inspect::package(&from_cargo("CARGO_MANIFEST_DIR"), &self, &mut report);
+        let choices =
+            Choices { environments: self.environments.as_deref(), required: &self.required };
+        let package = inspect::package(&from_cargo("CARGO_MANIFEST_DIR"), &choices, &mut report);
         let code = generate::secrets(&package) + &report.finish();
         let path = from_cargo("OUT_DIR").join("capy_secrets.rs");
         if let Err(error) = std::fs::write(&path, code) {

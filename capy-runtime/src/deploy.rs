@@ -6,8 +6,8 @@ use capy_client::{DeploySession, GivenCode};
 use capy_core::{EnvKey, Values};
 
 use crate::Error;
+use crate::choice::{Age, check_choice};
 use crate::embedded::{Embedded, Variables};
-use crate::load::{Age, check_choice};
 
 fn failed(error: capy_client::Error) -> Error {
     Error::new(error.cause, error.help)

@@ -31,6 +31,7 @@
 #![forbid(unsafe_code)]
 
 mod checkout;
+mod choice;
 #[cfg(feature = "deploy")]
 mod deploy;
 mod embedded;

@@ -6,19 +6,13 @@ use std::path::Path;
 
 use capy_core::{EnvKey, KeyFile, Loaded, Precedence, resolve_sorted};
 
+use crate::choice::{Age, check_choice};
 use crate::embedded::{Embedded, Layout, Variables, put};
 use crate::fields::{Fields, Texts, callers};
 use crate::{Error, checkout, key_file};
 
 /// Where a deploy code may be given.
 pub(crate) const CODE_VARIABLES: [&str; 2] = ["CAPY_DEPLOY_CODE", "CAPY_DEPLOY_CODE_FILE"];
-
-/// Which revision a deploy code opens.
-#[derive(Clone, Copy, Eq, PartialEq)]
-pub(crate) enum Age {
-    Embedded,
-    Latest,
-}
 
 #[allow(missing_docs, reason = "only the generated code of release 0.1 calls it")]
 pub fn load(embedded: &Embedded) -> Result<Fields, Error> {
@@ -133,16 +127,6 @@ fn stored_in(environment: &str, texts: Texts, then: &str) -> Fields {
     let help =
         format!("change a stored value with `cargo capy set NAME --env {environment}`, and {then}");
     Fields::new(texts, environment.into(), help)
-}
-
-pub(crate) fn check_choice(wanted: Option<&str>, opened: &str, what: &str) -> Result<(), Error> {
-    match wanted {
-        Some(wanted) if wanted != opened => Err(Error::new(
-            format!("CAPY_ENV or `cargo capy` asks for {wanted}, but {what} opens {opened}"),
-            format!("use one for {wanted}, or unset CAPY_ENV"),
-        )),
-        _ => Ok(()),
-    }
 }
 
 /// Applies the precedence of `exec`. Only a program in its own checkout has `.local` files.
