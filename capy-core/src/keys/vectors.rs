@@ -165,3 +165,29 @@ fn revisions_match_and_chain() {
         parent = Some(revision.id());
     }
 }
+
+#[test]
+fn keyring_of_a_later_version_is_too_new() {
+    let read = |version: u8| {
+        let json = serde_json::json!({"version": version, "key_check": vectors()["key_check"], "keys": []});
+        Keyring::from_bytes(&org(), json.to_string().as_bytes()).err().map(|error| error.kind())
+    };
+    assert_eq!([1, 2].map(read), [None, Some(ErrorKind::TooNew)]);
+}
+
+#[test]
+fn note_of_a_later_version_is_too_new() {
+    let keys = Keyring::full(org(), master()).env_keys(&id("dev"), Generation::FIRST).unwrap();
+    let draft = Draft { parent: None, note: Note::default(), variables: Variables::default() };
+    let empty = draft.seal(&keys).unwrap();
+    let read = |note: &str| {
+        let seal =
+            keys.current().cipher().seal(note.as_bytes(), empty.revision().header().as_bytes());
+        let revision = Revision { seal, ..empty.revision().clone() };
+        revision.verify(keys.current(), empty.blob()).err().map(|error| error.kind())
+    };
+    assert_eq!(
+        [r#"{"version": 1}"#, r#"{"version": 2}"#, "7"].map(read),
+        [None, Some(ErrorKind::TooNew), Some(ErrorKind::Integrity)]
+    );
+}

@@ -88,6 +88,57 @@ fn old_acceptance_does_not_excuse_a_later_rollback() {
 }
 
 #[test]
+fn acceptance_of_another_revision_with_the_same_number_excuses_nothing() {
+    let keys = dev_keys();
+    let chain = history(&keys, 3);
+    let fork = commit(&keys, Some(&chain[1]), &[("A", "fork")]);
+    let mended = mend(&keys, &chain[0], &fork);
+    assert_eq!(
+        verify_descent(chain[2].revision(), &[], mended.revision(), &keys),
+        Ok(Descent::RolledBack)
+    );
+}
+
+#[test]
+fn head_under_a_later_key_descends() {
+    let keyring = keyring();
+    let (old, new) = (keys_of(&keyring, "dev", 1), keys_of(&keyring, "dev", 2));
+    let seen = commit(&old, None, &[]);
+    let head = commit(&new, Some(&seen), &[]);
+    assert_eq!(verify_descent(seen.revision(), &[], head.revision(), &new), Ok(Descent::Direct));
+}
+
+#[test]
+fn link_is_checked_by_both_its_parent_and_its_number() {
+    let keys = dev_keys();
+    let chain = history(&keys, 3);
+    let refusal = |between: &[Revision], head: &VerifiedRevision| {
+        verify_descent(chain[0].revision(), between, head.revision(), &keys).unwrap_err().kind()
+    };
+    let fork = commit(&keys, Some(&chain[0]), &[("A", "fork")]);
+    assert_eq!(refusal(&headers(&[fork]), &chain[2]), ErrorKind::Integrity);
+    let renumbered = Revision { seq: 2, ..chain[2].revision().clone() };
+    let head =
+        Draft { parent: Some(&renumbered), note: Note::default(), variables: Variables::default() };
+    let between = [chain[1].revision().clone(), renumbered.clone()];
+    assert_eq!(refusal(&between, &head.seal(&keys).unwrap()), ErrorKind::Integrity);
+}
+
+#[test]
+fn note_reads_back_and_a_short_message_does_not_change_the_seals_size() {
+    let keys = dev_keys();
+    let sizes = ["a", "abcd"].map(|message| {
+        let note = Note { message: message.into(), ..Note::default() };
+        let made =
+            Draft { parent: None, note, variables: Variables::default() }.seal(&keys).unwrap();
+        let read = made.revision().verify(keys.current(), made.blob()).unwrap();
+        assert_eq!(read.note().message, message);
+        made.revision().seal.as_bytes().len()
+    });
+    assert_eq!(sizes[0], sizes[1]);
+}
+
+#[test]
 fn retired_key_cannot_extend_the_chain() {
     let keyring = keyring();
     let (old, new) = (keys_of(&keyring, "dev", 1), keys_of(&keyring, "dev", 2));
@@ -144,7 +195,7 @@ fn key_file_tells_damage_from_a_later_version() {
         WrappedKeyring { device: RecordId::random(), outer: Sealed::from_bytes(vec![7; 90]) };
     let text = file.to_string();
     assert_eq!(WrappedKeyring::parse(text.replace('\n', "\r\n").as_bytes()), Ok(file));
-    for damaged in [&text[..60], &text.replacen("BwcH", "BwcI", 1), ""] {
+    for damaged in [&text[..60], &text.replacen("BwcH", "BwcI", 1), "", "capy-key:0:x"] {
         assert_eq!(
             WrappedKeyring::parse(damaged.as_bytes()).unwrap_err().kind(),
             ErrorKind::Invalid

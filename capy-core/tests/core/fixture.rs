@@ -24,9 +24,12 @@ pub(crate) fn keyring() -> Keyring {
     Keyring::full(org(), Phrase::generate().master_key())
 }
 
+pub(crate) fn env_id(env: &str) -> EnvId {
+    EnvId { project: project(), env: env.parse().unwrap() }
+}
+
 pub(crate) fn keys_of(keyring: &Keyring, env: &str, generation: i64) -> EnvKeys {
-    let id = EnvId { project: project(), env: env.parse().unwrap() };
-    keyring.env_keys(&id, generation.try_into().unwrap()).unwrap()
+    keyring.env_keys(&env_id(env), generation.try_into().unwrap()).unwrap()
 }
 
 pub(crate) fn dev_keys() -> EnvKeys {

@@ -2,8 +2,11 @@
 #![allow(clippy::unwrap_used)]
 
 mod chain;
+mod codes;
 mod dotenv;
 mod fixture;
+mod grants;
+mod keys;
 mod lock;
 mod manifest;
 mod merge;

@@ -1,4 +1,5 @@
-use capy_core::merge::{Local, Risk, Step, WorkingCopy, merge, risks};
+use capy_core::dotenv::Entry;
+use capy_core::merge::{Local, Risk, Step, WorkingCopy, merge, open_working_copy, risks};
 use capy_core::*;
 use proptest::prelude::*;
 
@@ -43,6 +44,7 @@ fn each_combination_has_its_step() {
         (None, plain("2"), Some("1"), conflict("2")),
         (None, moved("1"), None, push("1")),
         (None, moved("1"), Some("2"), conflict("1")),
+        (Some("1"), moved("1"), Some("1"), Step::Agree),
         (Some("1"), moved("2"), Some("1"), Step::Damaged),
         (Some("1"), Some(Local::Unreadable), Some("1"), Step::Damaged),
         (None, Some(Local::Unreadable), None, Step::Damaged),
@@ -74,6 +76,75 @@ fn plaintext_file_that_changes_several_values_may_be_a_backup() {
     assert!(suspect("0", Local::Plain(value("1"))));
     assert!(!suspect("1", Local::Plain(value("1"))));
     assert!(!suspect("0", Local::Snippet(value("1"))));
+}
+
+#[test]
+fn snippet_that_was_never_synced_here_and_is_not_on_the_server_is_a_conflict() {
+    let local = [(name("A"), Local::Snippet(value("1")))].into();
+    assert_eq!(merge(None, Some(&local), &one(None)).steps["A"], Step::Conflict(Some(value("1"))));
+}
+
+#[test]
+fn new_lines_suggest_a_backup_from_the_third_and_only_in_a_synced_file() {
+    let suspect = |base: Variables, pairs: &[(&str, &str)]| {
+        let local = values(pairs).into_iter().map(|(n, v)| (n, Local::Plain(v))).collect();
+        merge(Some(&base), Some(&local), &base).may_be_old_backup
+    };
+    let lines = [("A", "2"), ("B", "1"), ("C", "1"), ("D", "1")];
+    assert_eq!(
+        [1, 2, 3, 4].map(|count| suspect(one(Some("1")), &lines[..count])),
+        [false, false, true, true]
+    );
+    assert!(!suspect(one(None), &lines));
+}
+
+#[test]
+fn snippet_is_old_if_neither_the_base_nor_the_server_has_its_value() {
+    let is_old = |local: Local| {
+        let local = [(name("A"), local)].into();
+        merge(Some(&one(Some("base"))), Some(&local), &one(Some("remote"))).has_old_snippet
+    };
+    let snippets = ["base", "remote", "older"].map(|text| Local::Snippet(value(text)));
+    assert_eq!(snippets.map(is_old), [false, false, true]);
+    assert!(!is_old(Local::Plain(value("older"))));
+}
+
+#[test]
+fn working_copy_tells_own_moved_foreign_and_cut_snippets_from_plaintext() {
+    let keys = dev_keys();
+    let base = variables(&keys, &values(&[("A", "a"), ("B", "b")]));
+    let snippet = |of: &str| base.snippets()[of].clone();
+    let plain = |text: &str| Entry::Plain(value(text));
+    let table = [
+        (Entry::Snippet(snippet("A")), Local::Snippet(value("a")), Some("a")),
+        (Entry::Snippet(snippet("B")), Local::Moved(value("b")), Some("b")),
+        (
+            Entry::Snippet(dev_keys().current().encrypt(&name("A"), &value("a"))),
+            Local::Unreadable,
+            None,
+        ),
+        (plain(&snippet("A").as_str()[..8]), Local::Unreadable, None),
+        (plain("capy:!"), Local::Plain(value("capy:!")), Some("capy:!")),
+        (plain("cap"), Local::Plain(value("cap")), Some("cap")),
+    ];
+    for (row, (entry, expected, text)) in table.into_iter().enumerate() {
+        let entries = [(name("A"), entry)].into_iter().collect();
+        let local = &open_working_copy(&entries, Some(&base), &keys)["A"];
+        assert_eq!((local, local.value()), (&expected, text.map(value).as_ref()), "row {row}");
+    }
+}
+
+#[test]
+fn risk_names_its_variable_and_what_that_reads() {
+    let found = risks(&values(&[("PATH", "x"), ("URL", "${URL}")]), &[]);
+    let told: Vec<_> = found.iter().map(|risk| (risk.name().as_str(), risk.to_string())).collect();
+    assert_eq!(
+        told,
+        [
+            ("PATH", "PATH can steer which code runs on this machine".into()),
+            ("URL", "URL reads URL from this machine's environment".into()),
+        ]
+    );
 }
 
 #[test]
