@@ -10,6 +10,8 @@ mod cargo_commands;
 mod check;
 mod deploy;
 mod dotenv;
+#[path = "../../capy-core/tests/core/dotenv_cases.rs"]
+mod dotenv_cases;
 mod editor;
 mod embed;
 mod environments;

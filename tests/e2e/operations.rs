@@ -42,10 +42,7 @@ fn metrics_and_json_logs_hold_nothing_that_a_caller_chose() {
 fn stop_finishes_the_request_that_has_begun_and_loses_no_event() {
     let mut server = Server::start();
     let repo = Repo::on(&server, "A=1\n");
-    let key = std::fs::read_to_string(repo.home_file("key.enc")).unwrap();
-    let fields: Vec<&str> = key.split(':').collect();
-    let body = serde_json::json!({"purpose": "device", "record": fields[2], "outer": fields[3]})
-        .to_string();
+    let body = repo.unlock_request().to_string();
     let mut stream = std::net::TcpStream::connect(&server.url[7..]).unwrap();
     let (org, token) = (repo.setting("org"), repo.api().token.unwrap());
     write!(

@@ -1,14 +1,7 @@
-use serde_json::{Value, json};
+use serde_json::json;
 use sha2::{Digest, Sha256};
 
 use crate::harness::*;
-
-/// The co-decrypt request that a checkout's `key.enc` makes.
-fn saved_key(repo: &Repo) -> Value {
-    let text = std::fs::read_to_string(repo.home_file("key.enc")).unwrap();
-    let fields: Vec<&str> = text.split(':').collect();
-    json!({"purpose": "device", "record": fields[2], "outer": fields[3]})
-}
 
 #[test]
 fn serve_makes_its_wrap_key_once_and_never_replaces_it() {
@@ -59,7 +52,7 @@ fn acknowledged_push_survives_a_kill() {
 fn key_enc_is_stripped_only_for_its_own_live_record() {
     let server = Server::start();
     let repo = Repo::on(&server, "A=1\n");
-    let (org, key) = (repo.setting("org"), saved_key(&repo));
+    let (org, key) = (repo.setting("org"), repo.unlock_request());
     let route = format!("/orgs/{org}/co-decrypt");
     let (owner, stranger) = (repo.api(), server.api("stranger@example.com"));
     assert_eq!(server.api(OWNER).post(&route, key.clone()).status, 403, "from another machine");

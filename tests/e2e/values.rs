@@ -1,57 +1,37 @@
-use base64::Engine;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
-use serde_json::Value;
 
+use crate::dotenv_cases::{Case, Outcome, cases};
 use crate::harness::*;
 
 #[test]
 fn every_shared_case_holds_through_sync_and_exec() {
-    let cases = std::fs::read(repository().join("capy-core/tests/data/dotenv-cases.json")).unwrap();
     let machine = Repo::local("");
-    for case in serde_json::from_slice::<Value>(&cases).unwrap()["cases"].as_array().unwrap() {
-        let title = &case["name"];
-        let input = match case["input"].as_str() {
-            Some(text) => text.as_bytes().to_vec(),
-            None => base64::prelude::BASE64_STANDARD
-                .decode(case["input_base64"].as_str().unwrap())
-                .unwrap(),
-        };
+    for Case { title, input, process, outcome } in cases() {
         let repo = Repo { home: machine.home.clone(), ..Repo::bare(&input) };
-        if let Some(error) = case.get("error") {
-            let gist = error["cause"].as_str().unwrap().split(';').next().unwrap();
-            let run = repo
-                .refuses("sync", 1)
-                .says(&format!(".env:{}: ", error["line"]))
-                .says(gist)
-                .says("help:");
-            let text = String::from_utf8_lossy(&input);
-            run.hides(text.lines().nth(error["line"].as_u64().unwrap() as usize - 1).unwrap());
-            continue;
-        }
-        let process = case["process_env"].as_object().into_iter().flatten();
+        let (values, warns) = match outcome {
+            Outcome::Read { values, warns } => (values, warns),
+            Outcome::Refused { line, gist } => {
+                let run = repo
+                    .refuses("sync", 1)
+                    .says(&format!(".env:{line}: "))
+                    .says(&gist)
+                    .says("help:");
+                run.hides(String::from_utf8_lossy(&input).lines().nth(line - 1).unwrap());
+                continue;
+            }
+        };
         let process: Vec<_> =
-            process.map(|(name, value)| (name.as_str(), value.as_str().unwrap())).collect();
+            process.iter().map(|(name, value)| (name.as_str(), value.as_str())).collect();
         let run = repo.capy_in(&process, "sync").ok();
-        assert_eq!(
-            run.stderr.contains("warning:"),
-            case["warns"] == true,
-            "{title}: {}",
-            run.stderr
-        );
+        assert_eq!(run.stderr.contains("warning:"), warns, "{title}: {}", run.stderr);
         let listed = repo.capy("list --json").json();
-        assert!(
-            listed.as_array().unwrap().iter().all(|variable| variable["encrypted"] == true),
-            "{title}"
-        );
-        assert_eq!(
-            listed.as_array().unwrap().len(),
-            case["values"].as_object().unwrap().len(),
-            "{title}"
-        );
+        let listed = listed.as_array().unwrap();
+        assert!(listed.iter().all(|variable| variable["encrypted"] == true), "{title}");
+        assert_eq!(listed.len(), values.len(), "{title}");
         let seen = repo.program_sees(&process, "");
-        for (name, value) in case["values"].as_object().unwrap() {
-            assert_eq!(seen[name], *value, "{title}");
+        for (name, value) in values {
+            assert_eq!(seen[&name], value, "{title}");
         }
     }
 }

@@ -34,11 +34,8 @@ fn rotation_leaves_every_key_and_code_working_and_the_old_file_is_refused() {
     );
 
     // A replica that lacks the new key sends its callers on, and denies nobody.
-    let key = std::fs::read_to_string(dana.home_file("key.enc")).unwrap();
-    let fields: Vec<&str> = key.split(':').collect();
-    let unlock = json!({"purpose": "device", "record": fields[2], "outer": fields[3]});
     let reply = Api { url: stale.url.clone(), ..dana.api() }
-        .post(&format!("/orgs/{}/co-decrypt", owner.setting("org")), unlock);
+        .post(&format!("/orgs/{}/co-decrypt", owner.setting("org")), dana.unlock_request());
     assert_eq!((reply.status, is_ready(&stale), is_ready(&server)), (503, 503, 200));
 
     owner.write("../stale.key", std::fs::read(&path).unwrap());

@@ -1,10 +1,11 @@
-use base64::Engine;
+use std::collections::BTreeMap;
+
 use capy_core::dotenv::{Document, Entries, Entry, can_hold};
 use capy_core::text::Encoding;
 use capy_core::*;
 use proptest::prelude::*;
-use serde_json::Value as Json;
 
+use crate::dotenv_cases::{Case, Outcome, cases};
 use crate::fixture::*;
 
 fn plain(document: &Document) -> Values {
@@ -33,38 +34,26 @@ fn rewritten(text: &str, pairs: &[(&str, &str)]) -> String {
 
 #[test]
 fn every_shared_case_reads_as_specified() {
-    let cases: Json = serde_json::from_str(include_str!("../data/dotenv-cases.json")).unwrap();
-    for case in cases["cases"].as_array().unwrap() {
-        let title = &case["name"];
-        let input = match case["input"].as_str() {
-            Some(text) => text.as_bytes().to_vec(),
-            None => base64::prelude::BASE64_STANDARD
-                .decode(case["input_base64"].as_str().unwrap())
-                .unwrap(),
-        };
-        let document = match Document::parse(&input) {
-            Ok(document) => document,
-            Err(error) => {
-                assert_eq!(
-                    error.line().map(|line| line as u64),
-                    case["error"]["line"].as_u64(),
-                    "{title}"
-                );
-                let gist = case["error"]["cause"].as_str().unwrap().split(';').next().unwrap();
-                assert!(error.to_string().contains(gist), "{title}: {error}");
-                continue;
+    for Case { title, input, process, outcome } in cases() {
+        match (Document::parse(&input), outcome) {
+            (Err(error), Outcome::Refused { line, gist }) => {
+                assert_eq!(error.line(), Some(line), "{title}");
+                assert!(error.to_string().contains(&gist), "{title}: {error}");
             }
-        };
-        let process = |name: &str| case["process_env"][name].as_str().map(Into::into);
-        let resolved = resolve(&plain(&document), &process, Precedence::Stored).unwrap();
-        let got: serde_json::Map<_, _> = resolved
-            .values
-            .iter()
-            .map(|(name, text)| (name.to_string(), text.as_str().into()))
-            .collect();
-        assert_eq!(Json::Object(got), case["values"], "{title}");
-        let warns = !document.warnings().is_empty() || !resolved.unset.is_empty();
-        assert_eq!(warns, case["warns"] == true, "{title}");
+            (Ok(document), Outcome::Read { values, warns }) => {
+                let process = |name: &str| process.get(name).map(Into::into);
+                let resolved = resolve(&plain(&document), &process, Precedence::Stored).unwrap();
+                let got = resolved
+                    .values
+                    .iter()
+                    .map(|(name, text)| (name.to_string(), text.as_str().into()));
+                assert_eq!(got.collect::<BTreeMap<_, _>>(), values, "{title}");
+                let warned = !document.warnings().is_empty() || !resolved.unset.is_empty();
+                assert_eq!(warned, warns, "{title}");
+            }
+            (Err(error), Outcome::Read { .. }) => panic!("{title}: {error}"),
+            (Ok(_), Outcome::Refused { .. }) => panic!("{title} was not refused"),
+        }
     }
 }
 

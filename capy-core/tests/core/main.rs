@@ -4,6 +4,7 @@
 mod chain;
 mod codes;
 mod dotenv;
+mod dotenv_cases;
 mod fixture;
 mod grants;
 mod keys;

@@ -1,6 +1,7 @@
 //! Further people and machines in an org.
 
-use serde_json::Value;
+use capy_core::WrappedKeyring;
+use serde_json::{Value, json};
 
 use super::{Api, Repo, Run, Server};
 
@@ -53,6 +54,13 @@ impl Repo {
             url: session["server"].as_str().unwrap().into(),
             token: session["token"].as_str().map(str::to_owned),
         }
+    }
+
+    /// The body of the co-decrypt request that this machine's `key.enc` makes.
+    pub(crate) fn unlock_request(&self) -> Value {
+        let saved =
+            WrappedKeyring::parse(&std::fs::read(self.home_file("key.enc")).unwrap()).unwrap();
+        json!({"purpose": "device", "record": saved.device, "outer": saved.outer})
     }
 
     pub(crate) fn session_file(&self) -> std::path::PathBuf {
