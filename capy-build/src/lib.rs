@@ -1,10 +1,10 @@
 //! Checks a package's secrets at compile time, and embeds them as ciphertext.
 //!
 //! ```
-//! # let generated = include!("../doctest.rs");
+//! # let embedded = include!("../doctest.rs");
 //! // In the `main` of build.rs:
 //! capy_build::embed();
-//! # assert!(generated().contains("pub struct Secrets"));
+//! # assert_eq!(embedded().unwrap(), ["dev"]);
 //! ```
 //!
 //! It reads `capy.lock` and `[package.metadata.capy.secrets]`. It needs no key, opens no socket and
@@ -24,9 +24,9 @@ use report::Report;
 /// Generates `Secrets` with every environment embedded, or fails the build and says why.
 ///
 /// ```
-/// # let generated = include!("../doctest.rs");
+/// # let embedded = include!("../doctest.rs");
 /// capy_build::embed();
-/// # assert!(generated().contains("pub database_url"));
+/// # assert_eq!(embedded().unwrap(), ["dev"]);
 /// ```
 pub fn embed() {
     Builder::new().embed();
@@ -35,9 +35,9 @@ pub fn embed() {
 /// The rarer choices for [`embed`].
 ///
 /// ```
-/// # let generated = include!("../doctest.rs");
+/// # let embedded = include!("../doctest.rs");
 /// capy_build::Builder::new().environments(["dev"]).require("dev").embed();
-/// # assert!(generated().contains("pub struct Secrets"));
+/// # assert_eq!(embedded().unwrap(), ["dev"]);
 /// ```
 #[derive(Clone, Debug, Default)]
 #[must_use = "nothing happens until `embed` is called"]
@@ -50,9 +50,9 @@ impl Builder {
     /// The choices of [`embed`].
     ///
     /// ```
-    /// # let generated = include!("../doctest.rs");
+    /// # let embedded = include!("../doctest.rs");
     /// capy_build::Builder::new().embed();
-    /// # assert!(generated().contains("pub struct Secrets"));
+    /// # assert_eq!(embedded().unwrap(), ["dev"]);
     /// ```
     pub fn new() -> Self {
         Self::default()
@@ -61,10 +61,14 @@ impl Builder {
     /// Embeds and checks only these environments. Each must be in `capy.lock`.
     ///
     /// ```
-    /// # let generated = include!("../doctest.rs");
+    /// # let embedded = include!("../doctest.rs");
     /// // A development build that carries no other environment's ciphertext.
     /// capy_build::Builder::new().environments(["dev"]).embed();
-    /// # assert!(generated().contains("name: \"dev\""));
+    /// # assert_eq!(embedded().unwrap(), ["dev"]);
+    /// # capy_build::Builder::new().environments([""; 0]).embed();
+    /// # assert!(embedded().unwrap().is_empty());
+    /// # capy_build::Builder::new().environments(["staging"]).embed();
+    /// # assert!(embedded().unwrap_err().contains("staging, which capy.lock lacks"));
     /// ```
     pub fn environments(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.environments.get_or_insert_default().extend(names.into_iter().map(Into::into));
@@ -75,10 +79,12 @@ impl Builder {
     /// as long as another environment has it. The environment is always embedded.
     ///
     /// ```
-    /// # let generated = include!("../doctest.rs");
+    /// # let embedded = include!("../doctest.rs");
     /// let is_release = std::env::var("PROFILE").is_ok_and(|profile| profile == "release");
     /// capy_build::Builder::new().require(if is_release { "production" } else { "dev" }).embed();
-    /// # assert!(generated().contains("pub struct Secrets"));
+    /// # assert_eq!(embedded().unwrap(), ["dev"]);
+    /// # capy_build::Builder::new().require("production").embed();
+    /// # assert!(embedded().unwrap_err().contains("production, which capy.lock lacks"));
     /// ```
     pub fn require(mut self, environment: impl Into<String>) -> Self {
         self.required.push(environment.into());
@@ -88,9 +94,9 @@ impl Builder {
     /// Generates `Secrets`, or fails the build and says why.
     ///
     /// ```
-    /// # let generated = include!("../doctest.rs");
+    /// # let embedded = include!("../doctest.rs");
     /// capy_build::Builder::default().embed();
-    /// # assert!(generated().contains("pub struct Secrets"));
+    /// # assert_eq!(embedded().unwrap(), ["dev"]);
     /// ```
     ///
     /// # Panics
