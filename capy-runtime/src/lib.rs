@@ -1,21 +1,8 @@
 //! Decrypts the secrets that `capy_build::embed()` put in a program.
 //!
-//! ```
-//! # #[cfg(false)]
-//! capy_runtime::include_secrets!();
-//! # use capy_fixture::Secrets;
-//! # fn connect(url: &str) { assert_eq!(url, "sqlite::memory:") }
-//! use capy_runtime::ExposeSecret;
-//!
-//! fn main() -> Result<(), capy_runtime::Error> {
-//! #   for (name, value) in [("DATABASE_URL", "sqlite::memory:"), ("PORT", "0"), ("SENTRY_DSN", "")] {
-//! #       unsafe { std::env::set_var(name, value) };
-//! #   }
-//!     let secrets = Secrets::load()?;
-//!     connect(secrets.database_url.expose_secret());
-//!     Ok(())
-//! }
-//! ```
+// The examples in `doc/` need a build script, which this crate's doctests lack. The end-to-end test
+// `documented_examples_run` runs them as the doctests of a package that has one.
+#![cfg_attr(not(doctest), doc = include_str!("../doc/load.md"))]
 //!
 //! `Secrets::load()` uses the first of these that applies:
 //!
@@ -50,17 +37,7 @@ pub use secret::Secret;
 /// It has a field for each secret, `load()`, `from_values()` for tests, and with the `deploy`
 /// feature `load_latest()`.
 ///
-/// ```
-/// # #[cfg(false)]
-/// capy_runtime::include_secrets!();
-/// # use capy_fixture::Secrets;
-/// use capy_runtime::ExposeSecret;
-///
-/// let secrets = Secrets::from_values([("DATABASE_URL", "sqlite::memory:"), ("PORT", "8080")])?;
-/// assert_eq!(*secrets.port.expose_secret(), 8080_u16);
-/// assert!(secrets.sentry_dsn.is_none());
-/// # Ok::<(), capy_runtime::Error>(())
-/// ```
+#[cfg_attr(not(doctest), doc = include_str!("../doc/include_secrets.md"))]
 #[macro_export]
 macro_rules! include_secrets {
     () => {

@@ -154,3 +154,18 @@ fn program_finds_its_checkout_whatever_cargo_calls_its_lock_in_a_build_dir() {
     let run = Run::of(repo.command(program).env("CARGO_MANIFEST_DIR", &repo.dir), b"");
     assert_eq!(run.ok().stdout, "dev-a 1 Some(\"dev-extra\")\n");
 }
+
+#[test]
+fn documented_examples_run() {
+    let repo = Repo::bare("").embedding("documented");
+    let fixture = Repo { dir: repository().join("fixtures/embedded"), ..repo.clone() };
+    let crates = format!("{}/", repository().display());
+    repo.write("Cargo.toml", fixture.read("Cargo.toml").replace("../../", &crates));
+    repo.write("capy.lock", fixture.read("capy.lock"));
+    repo.remove("src/main.rs");
+    let examples = files_under(&repository().join("capy-runtime/doc"));
+    let attach = |path| format!("#![doc = include_str!({path:?})]\n");
+    repo.write("src/lib.rs", examples.keys().map(attach).collect::<String>());
+    let report = repo.cargo("test --doc").ok().stdout;
+    assert!(report.contains("2 passed; 0 failed; 0 ignored"), "{report}");
+}
