@@ -1,4 +1,6 @@
+use std::ffi::OsString;
 use std::path::Path;
+use std::time::SystemTime;
 
 use base64::Engine;
 use base64::prelude::{BASE64_STANDARD_NO_PAD, BASE64_URL_SAFE_NO_PAD};
@@ -31,11 +33,34 @@ pub(crate) fn holds(haystack: &[u8], secret: &[u8]) -> bool {
 
 #[track_caller]
 pub(crate) fn assert_absent_under(dir: &Path, secrets: &[Vec<u8>]) {
-    for (path, bytes) in files_under(dir) {
+    let files = files_under(dir);
+    assert!(files.values().any(|bytes| !bytes.is_empty()), "there is nothing to search in {dir:?}");
+    assert!(!secrets.is_empty(), "there is nothing to search for");
+    for (path, bytes) in files {
         for (index, secret) in secrets.iter().enumerate() {
             assert!(!holds(&bytes, secret), "secret {index} is in {path:?}");
         }
     }
+}
+
+/// Checks every file below `dir` that was written since `since`, and gives their names.
+pub(crate) fn assert_absent_in_new_files(
+    dir: &Path,
+    since: SystemTime,
+    secrets: &[Vec<u8>],
+) -> Vec<OsString> {
+    let mut searched = Vec::new();
+    // Other tests build here meanwhile, so a file may be gone by the time it is read.
+    for entry in std::fs::read_dir(dir).into_iter().flatten().flatten() {
+        searched.extend(assert_absent_in_new_files(&entry.path(), since, secrets));
+        if entry.metadata().and_then(|metadata| metadata.modified()).is_ok_and(|time| time >= since)
+            && let Ok(bytes) = std::fs::read(entry.path())
+        {
+            assert!(!secrets.iter().any(|secret| holds(&bytes, secret)), "{:?}", entry.path());
+            searched.push(entry.file_name());
+        }
+    }
+    searched
 }
 
 /// The phrase, M, and the keys of `envs`, derived apart from the CLI.

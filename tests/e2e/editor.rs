@@ -25,6 +25,7 @@ impl Tmux {
     /// Presses keys, and gives the screen once it shows `text`, with runs of spaces as one.
     #[track_caller]
     fn after(&self, keys: &str, text: &str) -> String {
+        assert!(!text.is_empty(), "every screen shows the empty text");
         self.run(&[vec!["send-keys"], keys.split_whitespace().collect()].concat());
         let screen = || {
             self.run(&["capture-pane", "-p", "-S", "-"])
@@ -100,7 +101,8 @@ fn change_outlives_a_refused_push_and_quitting_asks_first() {
     tmux.after("y Enter", "1 change");
     tmux.after("s r", "theirs\\u{1b}[2J → ours");
     tmux.run(&["resize-window", "-x", "3", "-y", "2"]);
-    tmux.after("n", "");
+    // All that fits is the start of the line of keys, which `n` changes from `y push` to `/ find`.
+    tmux.after("n", "/ f");
     tmux.run(&["resize-window", "-x", "100", "-y", "20"]);
     tmux.after("q", "Quit, and drop 1 change?");
     tmux.after("y", "ended with 0");

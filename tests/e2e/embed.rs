@@ -1,9 +1,8 @@
 //! What `capy_build::embed()` does at compile time.
 
-use std::path::Path;
 use std::time::SystemTime;
 
-use crate::blind::{holds, keys_of};
+use crate::blind::{assert_absent_in_new_files, holds, keys_of};
 use crate::harness::*;
 
 #[test]
@@ -94,11 +93,11 @@ fn only_what_is_declared_referred_to_and_chosen_is_embedded() {
     away.run_shipped(&[]).exits(1).says("opens none of the embedded environments (dev)");
 }
 
-#[test]
-fn keywords_odd_names_and_own_types_make_clean_rust() {
+/// Writes two programs that deny every warning, and gives each to `check` with what it prints.
+fn strict_programs(package: &str, check: impl Fn(&Repo, &str)) {
     let names = ["TYPE", "self", "CRATE", "_", "gen", "app.db-host", "A__B", "LOAD", "__values"];
     let dotenv: String = names.iter().map(|name| format!("{name}=7\n")).collect();
-    let repo = Repo::local(&dotenv).embedding("odd");
+    let repo = Repo::local(&dotenv).embedding(package);
     let manifest = repo.read("Cargo.toml");
     repo.write("Cargo.toml", manifest.split("[package.metadata.capy.secrets]").next().unwrap());
     let main = |body: &str| {
@@ -109,7 +108,7 @@ fn keywords_odd_names_and_own_types_make_clean_rust() {
         )
     };
     repo.write("src/main.rs", main("for f in [s.r#type, s.self_, s.crate_, s.__, s.r#gen, s.app_db_host, s.a__b, s.load] { print!(\"{}\", f.expose_secret()); }"));
-    assert_eq!(repo.cargo("run").ok().stdout, "77777777");
+    check(&repo, "77777777");
 
     repo.set("ADDR", "127.0.0.1:9");
     repo.append("Cargo.toml", "[package.metadata.capy.secrets]\nADDR = { type = \"SocketAddr\" }\nLOAD = { type = \"crate::Own\" }\n");
@@ -118,7 +117,18 @@ fn keywords_odd_names_and_own_types_make_clean_rust() {
         main("print!(\"{} {}\", s.addr.expose_secret().port(), s.load.expose_secret());")
             + "type Own = i8;",
     );
-    assert_eq!(repo.cargo("run").ok().stdout, "9 7");
+    check(&repo, "9 7");
+}
+
+#[test]
+fn keywords_odd_names_and_own_types_make_clean_rust() {
+    strict_programs("odd", |repo, printed| assert_eq!(repo.cargo("run").ok().stdout, printed));
+}
+
+#[test]
+#[ignore = "needs clippy"]
+fn generated_code_passes_pedantic_clippy() {
+    strict_programs("pedantic", |repo, _| drop(repo.cargo("clippy").ok().says("pedantic v0.1.0")));
 }
 
 #[test]
@@ -167,24 +177,6 @@ fn packaged_member_builds_and_ignores_the_workspace_around_it() {
     );
 }
 
-/// Checks every file that was written since `since`, and counts them.
-fn assert_absent_in_new_files(dir: &Path, since: SystemTime, secrets: &[Vec<u8>]) -> usize {
-    let mut count = 0;
-    // Other tests build here meanwhile, so a file may be gone by the time it is read.
-    for entry in std::fs::read_dir(dir).into_iter().flatten().flatten() {
-        count += assert_absent_in_new_files(&entry.path(), since, secrets);
-        if entry.metadata().and_then(|metadata| metadata.modified()).is_ok_and(|time| time >= since)
-            && let Ok(bytes) = std::fs::read(entry.path())
-        {
-            assert!(!secrets.iter().any(|secret| holds(&bytes, secret)), "{:?}", entry.path());
-            count += usize::from(
-                entry.file_name() == "canary" || entry.file_name() == "capy_secrets.rs",
-            );
-        }
-    }
-    count
-}
-
 #[test]
 fn neither_value_nor_key_is_in_target_or_the_binary() {
     const CANARY: &str = "canary-in-target-5e1f09";
@@ -200,7 +192,11 @@ fn neither_value_nor_key_is_in_target_or_the_binary() {
         assert!(repo.capy(&format!("run {profile}")).ok().stdout.contains(CANARY));
     }
     let secrets = [keys_of(&repo, &["dev"]), vec![CANARY.into()]].concat();
-    assert!(assert_absent_in_new_files(&target_dir(), since, &secrets) >= 4);
+    let searched = assert_absent_in_new_files(&target_dir(), since, &secrets);
+    // Other tests generate `capy_secrets.rs` here too, so only the programs show that both builds were searched.
+    for file in ["canary", "capy_secrets.rs"] {
+        assert!(searched.iter().filter(|name| *name == file).count() >= 2, "{file}");
+    }
 }
 
 #[test]

@@ -111,9 +111,16 @@ fn endlessly(
 #[test]
 fn server_that_hangs_or_answers_with_garbage_or_without_end_changes_nothing() {
     const OK: &str = "HTTP/1.1 200 OK\r\n";
-    let answers: [(Answer, i32); 9] = [
+    let answers: [(Answer, i32); 10] = [
         (|stream| stream.write_all(&[0xff; 4000]), 5),
         (|stream| write!(stream, "{OK}content-length: 9\r\n\r\n\u{1b}[2J<html"), 6),
+        (
+            |stream| {
+                let body = r#"{"error": "forbidden", "message": "\u001b[2J"}"#;
+                write!(stream, "HTTP/1.1 403 No\r\ncontent-length: {}\r\n\r\n{body}", body.len())
+            },
+            4,
+        ),
         (|stream| write!(stream, "{OK}content-length: 900000\r\n\r\n{}", "[".repeat(900_000)), 6),
         (|stream| write!(stream, "{OK}content-length: 99999999999\r\n\r\n{{"), 5),
         (
@@ -152,11 +159,15 @@ fn server_that_hangs_or_answers_with_garbage_or_without_end_changes_nothing() {
         println!("answer {index}");
         capped(
             &repo,
-            &format!("export CAPY_TIMEOUT={}; capy sync", if exit == 6 { 30 } else { 1 }),
+            &format!(
+                "export CAPY_TIMEOUT={}; capy sync --color always",
+                if exit == 5 { 1 } else { 30 }
+            ),
         )
         .exits(exit)
         .says("help:")
-        .hides("\u{1b}");
+        .says("\u{1b}[0m")
+        .steers_no_terminal();
     }
     assert!(before == repo.files());
 }

@@ -40,7 +40,9 @@ fn home_folder_is_private() {
     std::fs::create_dir(&repo.home).unwrap();
     repo.capy("sync --phrase-file ../phrase").ok();
     assert_eq!(mode(&repo.home), 0o700);
-    for path in files_under(&repo.home).keys() {
+    let saved = files_under(&repo.home);
+    assert!(saved.contains_key(&repo.home_file("key.enc")));
+    for path in saved.keys() {
         assert_eq!(mode(path) & 0o077, 0, "{path:?}");
     }
 }

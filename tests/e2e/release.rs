@@ -1,8 +1,11 @@
 //! A program that is built without a key, shipped alone, and started with a deploy code.
 
+use std::time::SystemTime;
+
 use capy_core::{Draft, Generation, Note, Phrase, Value, Variables};
 use serde_json::json;
 
+use crate::blind::assert_absent_in_new_files;
 use crate::harness::*;
 
 /// A package on `url` that calls `load_latest` if it is given `LATEST`, and its shipped binary.
@@ -20,7 +23,7 @@ fn released(name: &str, url: &str, server: &Server) -> (Repo, Repo, Repo) {
 
 #[test]
 fn release_runs_with_the_code_then_with_the_key_file_and_stops_after_a_revoke() {
-    let server = Server::start();
+    let (server, since) = (Server::start(), SystemTime::now());
     let (owner, builder, away) = released("released", &server.url, &server);
     let code = owner.mint("");
     assert_eq!(away.run_shipped(&[(CODE, &code)]).ok().stdout, "live-a 2 None\n");
@@ -38,11 +41,8 @@ fn release_runs_with_the_code_then_with_the_key_file_and_stops_after_a_revoke() 
     assert_eq!(builder.capy_in(&[(CODE, &code)], "run").ok().stdout, "live-a 2 None\n");
     builder.capy_in(&[(CODE, &code)], "test").ok();
     builder.capy_in(&[(CODE, "")], "build").ok();
-    let found = Run::of(
-        builder.command("grep").args(["-rlFf", "-"]).arg(target_dir()),
-        &code.as_bytes()[12..60],
-    );
-    assert_eq!(found.stdout, "");
+    let searched = assert_absent_in_new_files(&target_dir(), since, &[code[12..60].into()]);
+    assert!(searched.contains(&"released".into()), "the program was not searched");
 
     builder.with_code(&code, "deploy bootstrap").ok();
     owner.capy(&format!("deploy revoke {}", owner.deploys()[0]["id"].as_str().unwrap())).ok();

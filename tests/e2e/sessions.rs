@@ -36,6 +36,7 @@ fn logout_ends_the_session_on_the_server() {
     );
     assert!(identity["orgs"][0]["device"].is_string());
     let saved = files_under(&repo.home.join("sessions"));
+    assert_eq!(saved.len(), 1);
     repo.capy("logout").ok();
     repo.refuses("get A", 4).says("not logged in");
     saved.iter().for_each(|(path, bytes)| std::fs::write(path, bytes).unwrap());

@@ -336,7 +336,9 @@ fn equal_blob_is_uploaded_and_stored_once() {
     repo.set("EXTRA", "x");
     proxy.take();
     repo.capy("unset EXTRA").ok().says("revision 3");
-    assert!(proxy.take().iter().all(|(request, _)| request.method != "PUT"));
+    let methods: Vec<String> =
+        proxy.take().into_iter().map(|(request, _)| request.method).collect();
+    assert!(methods.contains(&"POST".into()) && !methods.contains(&"PUT".into()), "{methods:?}");
     assert_eq!(server.sql("SELECT id FROM blobs"), 2);
 }
 

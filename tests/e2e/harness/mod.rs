@@ -109,6 +109,22 @@ impl Run {
         self
     }
 
+    /// Checks that the only escape sequences are colours. The command must have had
+    /// `--color always`, since without it they are all stripped on the way to a pipe.
+    #[track_caller]
+    pub(crate) fn steers_no_terminal(self) -> Self {
+        let shown = format!("{}{}", self.stdout, self.stderr);
+        let is_colour = |sequence: &str| {
+            let is_parameter = |c: char| c.is_ascii_digit() || c == ';';
+            sequence
+                .strip_prefix('[')
+                .is_some_and(|rest| rest.trim_start_matches(is_parameter).starts_with('m'))
+        };
+        assert!(shown.split('\u{1b}').skip(1).all(is_colour), "{shown:?}");
+        assert!(!shown.contains(['\u{7}', '\u{9b}', '\u{202e}']), "{shown:?}");
+        self
+    }
+
     #[track_caller]
     pub(crate) fn json(self) -> serde_json::Value {
         serde_json::from_str(&self.ok().stdout).unwrap()
