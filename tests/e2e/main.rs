@@ -49,5 +49,6 @@ mod sync;
 mod tampering;
 mod terminal;
 mod tls;
+mod tutorial;
 mod values;
 mod wrap_keys;
