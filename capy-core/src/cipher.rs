@@ -5,23 +5,7 @@ use zeroize::Zeroizing;
 
 use crate::sealed::{IV_BYTES, TAG_BYTES};
 #[cfg(feature = "wire")]
-use crate::{Sealed, sealed::OVERHEAD};
-
-/// Bytes from the operating system's generator.
-///
-/// # Panics
-/// If the system has no generator, since nothing can safely go on without one.
-#[cfg(feature = "wire")]
-pub fn random_bytes<const N: usize>() -> [u8; N] {
-    let mut bytes = [0; N];
-    fill_random(&mut bytes);
-    bytes
-}
-
-#[cfg(feature = "wire")]
-fn fill_random(bytes: &mut [u8]) {
-    getrandom::fill(bytes).expect("the operating system gives no random bytes");
-}
+use crate::{Sealed, random::fill_random, random_bytes, sealed::OVERHEAD};
 
 /// 32 secret bytes, wiped on drop. Each role in the key hierarchy wraps one in a type of its own.
 // Boxed, so that moving a key leaves no copy behind.

@@ -61,14 +61,3 @@ impl Variables {
         }
     }
 }
-
-impl Note {
-    fn to_json(&self) -> zeroize::Zeroizing<Vec<u8>> {
-        let mut json = zeroize::Zeroizing::new(Vec::with_capacity(8 << 10));
-        serde_json::to_writer(&mut *json, self).expect("a note is plain data");
-        // Padded, so that a seal's size says little about its message.
-        let padded = json.len().next_multiple_of(64);
-        json.resize(padded, b' ');
-        json
-    }
-}

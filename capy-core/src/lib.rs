@@ -41,6 +41,8 @@ pub mod workspace;
 #[cfg(feature = "wire")]
 mod email;
 #[cfg(feature = "wire")]
+mod random;
+#[cfg(feature = "wire")]
 pub mod wire;
 
 #[cfg(feature = "deploy")]
@@ -52,8 +54,6 @@ pub mod merge;
 #[cfg(feature = "deploy")]
 mod verified;
 
-#[cfg(feature = "wire")]
-pub use cipher::{SecretKey, random_bytes};
 #[cfg(feature = "wire")]
 pub use email::Email;
 pub use error::{Error, ErrorKind, Result};
@@ -73,9 +73,11 @@ pub use value::{Value, Values};
 #[cfg(feature = "deploy")]
 pub use {
     chain::{Descent, verify_descent},
-    keys::{DeployCode, DeployKey, DeployToken, EnvKeys, StoredKey},
-    verified::{Abandoned, Note, Variables, VerifiedRevision},
+    keys::{Abandoned, DeployCode, DeployKey, DeployToken, EnvKeys, Note, StoredKey},
+    verified::{Variables, VerifiedRevision},
 };
+#[cfg(feature = "wire")]
+pub use {cipher::SecretKey, random::random_bytes};
 #[cfg(feature = "client")]
 pub use {
     draft::Draft,

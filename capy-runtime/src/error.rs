@@ -33,12 +33,16 @@ impl Error {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let inert = |text: &str| text.replace(char::is_control, " ");
+        let blank_control = |text: &str| text.replace(char::is_control, " ");
         f.write_str("cannot load the secrets:")?;
         for problem in &self.problems {
-            write!(f, "\n  - {}", inert(problem))?;
+            write!(f, "\n  - {}", blank_control(problem))?;
         }
-        if self.help.is_empty() { Ok(()) } else { write!(f, "\n  help: {}", inert(&self.help)) }
+        if self.help.is_empty() {
+            Ok(())
+        } else {
+            write!(f, "\n  help: {}", blank_control(&self.help))
+        }
     }
 }
 

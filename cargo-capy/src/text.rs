@@ -70,3 +70,15 @@ pub(crate) fn time(seconds: i64) -> String {
     let since = std::time::Duration::from_secs(seconds.clamp(0, END_OF_9999).cast_unsigned());
     humantime::format_rfc3339_seconds(std::time::UNIX_EPOCH + since).to_string()
 }
+
+/// A length of time in words, such as "1 day 12 hours".
+pub(crate) fn duration(lasts: std::time::Duration) -> String {
+    let mut left = lasts.as_secs();
+    let units = [(24 * 60 * 60, "day"), (60 * 60, "hour"), (60, "minute"), (1, "second")];
+    let parts = units.into_iter().filter_map(|(seconds, unit)| {
+        let count = left / seconds;
+        left %= seconds;
+        (count > 0).then(|| counted(count.try_into().unwrap_or(usize::MAX), unit))
+    });
+    parts.collect::<Vec<_>>().join(" ")
+}

@@ -1,4 +1,4 @@
-//! Metrics, logs, the audit journal, retention and stopping.
+//! Metrics, logs, the audit log, retention and stopping.
 
 use std::io::{Read, Write};
 

@@ -25,6 +25,8 @@ mod keyring;
 #[cfg(feature = "client")]
 mod master;
 #[cfg(feature = "deploy")]
+mod note;
+#[cfg(feature = "deploy")]
 mod secret;
 #[cfg(all(test, feature = "client"))]
 mod vectors;
@@ -39,6 +41,7 @@ use secret::{derive, random_secret};
 pub use {
     deploy::{DeployCode, DeployKey, DeployToken},
     env_keys::{EnvKeys, StoredKey},
+    note::{Abandoned, Note},
 };
 #[cfg(feature = "client")]
 pub use {

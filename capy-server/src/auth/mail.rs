@@ -19,9 +19,7 @@ pub(crate) fn mailer(
     let malformed = "the SMTP URL is malformed; give smtps://USER:PASSWORD@HOST or smtp://HOST:587?tls=required";
     let parsed = Url::parse(url).map_err(|_| malformed)?;
     let tls = parsed.query_pairs().find(|(name, _)| name == "tls").map(|(_, mode)| mode);
-    let host = parsed.host_str().unwrap_or_default().trim_matches(['[', ']']);
-    let is_loopback =
-        host == "localhost" || host.parse::<std::net::IpAddr>().is_ok_and(|ip| ip.is_loopback());
+    let is_loopback = parsed.host_str().is_some_and(capy_client::is_loopback);
     if !(parsed.scheme() == "smtps" || tls.as_deref() == Some("required") || is_loopback) {
         return Err("SMTP without TLS is for loopback only; use smtps://, or add ?tls=required");
     }

@@ -17,7 +17,7 @@ use openidconnect::{
 use serde::{Deserialize, Serialize};
 
 use super::sso::{BoxFuture, Provider, SsoError, SsoResult};
-use crate::model::text::escape_control;
+use crate::model::text::blank_control;
 
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(10);
 /// How long the provider's endpoints are remembered. Its signing keys are fetched for each token.
@@ -66,7 +66,7 @@ impl AsyncHttpClient<'_> for Https {
             http.and_then(|http| http.send(&axum::http::Request::from_parts(parts, &body[..])))
                 .map_err(|error| {
                     tracing::error!(
-                        cause = escape_control(&error.cause),
+                        cause = blank_control(&error.cause),
                         "the identity provider cannot be reached"
                     );
                     std::io::Error::other(error.cause)
@@ -78,7 +78,7 @@ impl AsyncHttpClient<'_> for Https {
 
 /// Only the error's own line is logged. Its sources may quote the provider's reply.
 fn failed(error: impl std::fmt::Display) -> SsoError {
-    tracing::error!(cause = escape_control(error), "single sign-on failed");
+    tracing::error!(cause = blank_control(error), "single sign-on failed");
     SsoError::Failed
 }
 

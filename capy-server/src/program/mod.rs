@@ -12,7 +12,7 @@ use std::process::ExitCode;
 use clap::Parser;
 use options::Command;
 
-use crate::model::text::escape_control;
+use crate::model::text::blank_control;
 
 type Outcome<T = ()> = Result<T, Box<dyn std::error::Error>>;
 
@@ -45,7 +45,7 @@ async fn run(command: Command) -> Outcome<ExitCode> {
 
 fn say(text: impl std::fmt::Display) {
     // With stderr gone there is nobody left to tell.
-    let _ = writeln!(io::stderr(), "{}", escape_control(text));
+    let _ = writeln!(io::stderr(), "{}", blank_control(text));
 }
 
 /// A secret from the file that a flag names, or else from the first of `variables` that is set.

@@ -9,7 +9,7 @@ use std::process::ExitCode;
 use super::options::StorageOpts;
 use super::{Outcome, say};
 use crate::model::error::{Error, at};
-use crate::model::text::escape_control;
+use crate::model::text::blank_control;
 use crate::store::data_dir::{DATABASE, open_private};
 use crate::store::{AccessKind, AccessRecord, Database, Store};
 
@@ -59,7 +59,7 @@ pub(super) async fn run(storage: &StorageOpts, file: &Path, yes: bool) -> Outcom
         (true, _) => "these have access in the backup, and not now; end each again:",
         (false, _) => "these have access in the backup; with nothing to compare, check each:",
     });
-    again.keys().try_for_each(|line| writeln!(io::stdout(), "{}", escape_control(line)))?;
+    again.keys().try_for_each(|line| writeln!(io::stdout(), "{}", blank_control(line)))?;
     if has_data && again.values().any(|kind| matches!(kind, AccessKind::Key { .. })) {
         say(
             "warning: a listed key has since been retired; if by `rotate-seed`, an owner has to recover with the earlier phrase and rotate again",

@@ -23,7 +23,7 @@ const URL_PARAMETERS: [&str; 18] = [
 ];
 
 impl StorageOpts {
-    /// Empty only where PostgreSQL and a key file make it needless.
+    /// Empty only where PostgreSQL and `--wrap-key-file` make it needless.
     fn dir(&self) -> &Path {
         self.data.as_deref().unwrap_or(Path::new(""))
     }
@@ -51,10 +51,8 @@ impl StorageOpts {
     /// A warning, if the connection to another machine's PostgreSQL could be intercepted.
     pub(super) fn interception_warning(&self) -> Option<&'static str> {
         let url = url::Url::parse(self.database_url.as_ref()?).ok()?;
-        let host = url.host_str()?.trim_matches(['[', ']']);
-        let is_near = host == "localhost"
-            || host.starts_with('%')
-            || host.parse().is_ok_and(|ip: std::net::IpAddr| ip.is_loopback());
+        let host = url.host_str()?;
+        let is_near = capy_client::is_loopback(host) || host.starts_with('%');
         let is_verified = url.query_pairs().any(|(_, mode)| mode == "verify-full")
             || std::env::var("PGSSLMODE").is_ok_and(|mode| mode == "verify-full");
         (!is_near && !is_verified).then_some(

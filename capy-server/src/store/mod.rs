@@ -1,5 +1,5 @@
 //! All the SQL. It is written once, in what SQLite and PostgreSQL share, and run through sqlx's
-//! `Any` driver. Only this file knows which database it is.
+//! `Any` driver. Only this file and `error` know which database it is.
 //!
 //! An operation that a rule can refuse checks inside its transaction, and returns a `DomainError`.
 

@@ -92,7 +92,7 @@ enum Command {
     /// `cargo run`, with the values given to the program alone
     #[command(after_help = cargo::RUN, visible_alias = "r")]
     Run(PrecedenceFlag),
-    /// `cargo test`, likewise
+    /// `cargo test`, with the values given to the tests alone
     #[command(after_help = cargo::TEST, visible_alias = "t")]
     Test(PrecedenceFlag),
     /// `cargo bench`, likewise

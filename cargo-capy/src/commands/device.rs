@@ -65,7 +65,7 @@ fn list(checkout: &Checkout, format: &Format) -> Result<()> {
     let own = checkout
         .cx
         .home()?
-        .key_file(org, &client.session().user, Slot::Current)
+        .wrapped_keyring(org, &client.session().user, Slot::Current)
         .ok()
         .flatten()
         .map(|key| key.device);

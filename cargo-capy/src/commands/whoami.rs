@@ -49,7 +49,7 @@ pub(crate) fn run(cx: &Context, Opts { server: choice, format }: &Opts) -> Resul
     let account = client.account()?;
     let mut orgs = Vec::new();
     for membership in account.orgs {
-        let device = match home.key_file(&membership.org, &account.user, Slot::Current)? {
+        let device = match home.wrapped_keyring(&membership.org, &account.user, Slot::Current)? {
             Some(key) => {
                 client.devices(&membership.org)?.into_iter().find(|device| device.id == key.device)
             }

@@ -26,7 +26,8 @@ pub(crate) fn present_key(
     env: &EnvName,
 ) -> Result<EnvKeys> {
     grants::scope_of(checkout, access, std::slice::from_ref(env))?;
-    let Present { head, keys, is_locked } = history::present(checkout, access, env)?;
+    let Present { head, keys, is_locked } = history::present(checkout, access, env)?
+        .ok_or_else(|| capy_client::Error::malformed(&checkout.address.to_string()))?;
     keys.open_head(head.revision()).map_err(Error::from_server)?;
     if !is_locked {
         checkout.cx.warn(format_args!(

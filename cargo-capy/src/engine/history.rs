@@ -20,7 +20,12 @@ pub(crate) fn head(
     access: &UnlockedOrg,
     env: &EnvName,
 ) -> Result<VerifiedRevision> {
-    present(checkout, access, env).map(|present| present.head)
+    let Some(present) = present(checkout, access, env)? else {
+        let lock = checkout.settled_lock()?.lock;
+        let fix = "`cargo capy sync` makes dev, and `cargo capy env add NAME` another";
+        return Err(no_such_env(env, lock.live_sections().map(|(env, _)| env), fix));
+    };
+    Ok(present.head)
 }
 
 /// An environment as the server has it now.
@@ -31,16 +36,20 @@ pub(crate) struct Present {
     pub(crate) is_locked: bool,
 }
 
-pub(crate) fn present(checkout: &Checkout, access: &UnlockedOrg, env: &EnvName) -> Result<Present> {
+/// Nothing, if the server has no such environment.
+pub(crate) fn present(
+    checkout: &Checkout,
+    access: &UnlockedOrg,
+    env: &EnvName,
+) -> Result<Option<Present>> {
     let files = Files::read(checkout, &Scope::Header(env.clone()))?;
     let Some(Env { head: Some(head), keys, locked, .. }) =
         files.verify(checkout, access, false)?.pop()
     else {
-        let fix = "`cargo capy sync` makes dev, and `cargo capy env add NAME` another";
-        return Err(no_such_env(env, files.lock.lock.live_sections().map(|(env, _)| env), fix));
+        return Ok(None);
     };
     let is_locked = locked.is_some_and(|locked| locked.revision() == head.revision());
-    Ok(Present { head: std::rc::Rc::unwrap_or_clone(head), keys, is_locked })
+    Ok(Some(Present { head: std::rc::Rc::unwrap_or_clone(head), keys, is_locked }))
 }
 
 impl<'a> History<'a> {

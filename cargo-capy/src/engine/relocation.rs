@@ -49,11 +49,11 @@ pub(crate) fn run(
     let access = UnlockedOrg { client: target, org, keyring };
     let key = access.enrol(home, None)?;
     // The key before the pin: until the pin moves, everything still works as before.
-    home.save_key_file(&access.org, &access.client.session().user, Slot::Current, &key)?;
+    home.save_wrapped_keyring(&access.org, &access.client.session().user, Slot::Current, &key)?;
     home.pin_server(&access.org, address)?;
     // In local mode this file and the wrap key beside it would go on opening the org with no server.
     if old.session().user != access.client.session().user {
-        home.forget_key_file(&access.org, &old.session().user, Slot::Current)?;
+        home.forget_wrapped_keyring(&access.org, &old.session().user, Slot::Current)?;
     }
     if heads.iter().any(|head| checkout.sibling(&head.project_id.project).is_none()) {
         cx.note("run the same command in the org's other projects, to point them there");

@@ -36,7 +36,12 @@ impl NewSeed {
     pub(crate) fn commit(&self, cx: &Context, access: &UnlockedOrg) -> Result<Vec<EnvId>> {
         let home = cx.home()?;
         // The key is safe before the server can come to need it.
-        home.save_key_file(&access.org, &access.client.session().user, Slot::Next, &self.next)?;
+        home.save_wrapped_keyring(
+            &access.org,
+            &access.client.session().user,
+            Slot::Next,
+            &self.next,
+        )?;
         let live = commit(cx, access, &self.keyring, &self.next).map_err(|failure| Error {
             help: format!("{}; keep both phrases: after a sync, `cargo capy recover --print` accepts only the one in force", failure.help),
             ..failure

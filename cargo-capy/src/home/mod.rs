@@ -18,11 +18,11 @@ use crate::sys::{files, json_file};
 use store::{FileStore, SecretStore};
 
 const DEVICE_PREFIX: &str = "capy-device:1:";
-const MAX_KEY_FILE_BYTES: usize = 1 << 20;
+const MAX_WRAPPED_KEYRING_BYTES: usize = 1 << 20;
 const DEVICE: &str = "device";
 const SESSIONS: &str = "sessions";
 
-/// Which of a member's key files is meant.
+/// Which of a member's wrapped keyrings is meant.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(crate) enum Slot {
     Current,
@@ -191,7 +191,7 @@ impl Home {
         self.org_dir(org).join("users").join(user.as_str()).join(name)
     }
 
-    pub(crate) fn key_file(
+    pub(crate) fn wrapped_keyring(
         &self,
         org: &OrgId,
         user: &UserId,
@@ -199,14 +199,14 @@ impl Home {
     ) -> Result<Option<WrappedKeyring>> {
         let path = self.key_path(org, user, slot);
         let read = || {
-            read_file(&path, MAX_KEY_FILE_BYTES)?
+            read_file(&path, MAX_WRAPPED_KEYRING_BYTES)?
                 .map(|bytes| WrappedKeyring::parse(&bytes))
                 .transpose()
         };
         Ok(read().map_err(|error| error.in_file(path.display()))?)
     }
 
-    pub(crate) fn save_key_file(
+    pub(crate) fn save_wrapped_keyring(
         &self,
         org: &OrgId,
         user: &UserId,
@@ -216,7 +216,12 @@ impl Home {
         self.files.write_at(&self.key_path(org, user, slot), key.to_string().as_bytes())
     }
 
-    pub(crate) fn forget_key_file(&self, org: &OrgId, user: &UserId, slot: Slot) -> Result<()> {
+    pub(crate) fn forget_wrapped_keyring(
+        &self,
+        org: &OrgId,
+        user: &UserId,
+        slot: Slot,
+    ) -> Result<()> {
         files::remove_if_present(&self.key_path(org, user, slot))
     }
 }

@@ -56,7 +56,7 @@ impl UnlockedOrg {
 
     pub(crate) fn save(&self, home: &Home, key: &WrappedKeyring) -> Result<()> {
         home.pin_server(&self.org, self.client.address())?;
-        home.save_key_file(&self.org, &self.client.session().user, Slot::Current, key)
+        home.save_wrapped_keyring(&self.org, &self.client.session().user, Slot::Current, key)
     }
 
     pub(crate) fn member(&self) -> Member<'_> {
@@ -139,12 +139,14 @@ pub(crate) fn saved_keyring(cx: &Context, client: &Client, org: &OrgId) -> Resul
         Ok::<_, Error>(inner_key.unwrap(org, &inner)?)
     };
     let current = home
-        .key_file(org, user, Slot::Current)?
+        .wrapped_keyring(org, user, Slot::Current)?
         .ok_or_else(|| no_key(home, org, client.address()))?;
     match open(current) {
         // A rotation was committed, and the command that made it was stopped before it could say so.
         Err(denied) if denied.kind == ErrorKind::Denied => {
-            let Some(next) = home.key_file(org, user, Slot::Next)? else { return Err(denied) };
+            let Some(next) = home.wrapped_keyring(org, user, Slot::Next)? else {
+                return Err(denied);
+            };
             let keyring = open(next.clone())?;
             promote(home, client, org, &next)?;
             cx.warn("the interrupted `rotate-seed` took effect, so its new phrase is the org's");
@@ -160,8 +162,8 @@ pub(crate) fn promote(
     org: &OrgId,
     next: &WrappedKeyring,
 ) -> Result<()> {
-    home.save_key_file(org, &client.session().user, Slot::Current, next)?;
-    home.forget_key_file(org, &client.session().user, Slot::Next)
+    home.save_wrapped_keyring(org, &client.session().user, Slot::Current, next)?;
+    home.forget_wrapped_keyring(org, &client.session().user, Slot::Next)
 }
 
 fn machine_name() -> String {

@@ -15,7 +15,7 @@ pub(crate) fn print(code: &InviteCode) -> Result<()> {
 }
 
 pub(crate) fn explain(lasts: Duration) {
-    let lasts = humantime::format_duration(lasts);
+    let lasts = text::duration(lasts);
     shell::note(format_args!(
         "send the code privately; it works once, within {lasts}, with `cargo capy redeem`"
     ));

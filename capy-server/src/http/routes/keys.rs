@@ -3,6 +3,7 @@
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
+use capy_core::text::{LABEL_RULE, is_label};
 use capy_core::wire::{
     MAX_INVITE_SECONDS, NewOrg, NewRecord, Purpose, Reason, Role, Rotation, Unwrapped, Wrap,
     Wrapped,
@@ -17,16 +18,8 @@ use crate::http::extract::{Body, Path};
 use crate::keys::wrap_key::Binding;
 use crate::model::member::{Member, User};
 
-const MAX_LABEL_BYTES: usize = 128;
-
 pub(super) fn check_label(name: &str) -> ApiResult<()> {
-    match name.len() > MAX_LABEL_BYTES || name.contains(char::is_control) {
-        true => Err(ApiError(
-            Reason::BadRequest,
-            "a name is at most 128 bytes, without control characters",
-        )),
-        false => Ok(()),
-    }
+    if is_label(name) { Ok(()) } else { Err(ApiError(Reason::BadRequest, LABEL_RULE)) }
 }
 
 pub(super) async fn create_org(

@@ -39,9 +39,9 @@ pub(super) fn mint(checkout: &Checkout, env: &EnvName, opts: MintOpts) -> Result
         ));
     }
 
-    let lasts = opts.expires.map_or("until it is revoked".into(), |lasts| {
-        format!("for {}", humantime::format_duration(lasts))
-    });
+    let lasts = opts
+        .expires
+        .map_or("until it is revoked".into(), |lasts| format!("for {}", text::duration(lasts)));
     let uses = opts.uses.map(|uses| format!(", for {}", text::counted(uses.get() as usize, "use")));
     shell::status(
         "Minted",

@@ -197,8 +197,7 @@ fn run_in(checkout: &Checkout, access: &mut LazyOrg, request: &Request) -> Resul
             files = Files::read(checkout, &request.scope)?;
         }
         let envs = files.verify(checkout, access, request.options.accept_rollback)?;
-        let mut decision = decide_with_answers(checkout, access.member(), request, &envs, &pushed)?;
-        decision.warnings.drain(..).for_each(|warning| checkout.cx.warn(warning));
+        let decision = decide_with_answers(checkout, access.member(), request, &envs, &pushed)?;
         let (outcomes, answered) = decision.finish(request)?;
         if attempt == 0 && !matches!(request.intent, Intent::Set { .. }) {
             let copies = envs.iter().filter_map(|env| env.copy);
@@ -234,8 +233,12 @@ fn decide_with_answers<'e>(
 ) -> Result<Decision<'e>> {
     let (mut answers, may_ask) =
         (Answers::new(), !request.options.dry_run && !request.options.locked);
+    let mut warned = BTreeSet::new();
     loop {
         let decision = Decider::new(checkout, member, request, &answers).decide(envs, pushed);
+        // Before a question, so that the person can still stop.
+        let new = decision.warnings.iter().filter(|warning| warned.insert(warning.to_string()));
+        new.for_each(|warning| checkout.cx.warn(warning));
         let Some(question) = decision.unasked(&answers).filter(|_| may_ask) else {
             return Ok(decision);
         };

@@ -24,7 +24,7 @@ use crate::error::{Error, Result};
 use crate::keys::Member;
 use crate::leaks::plain_setting;
 use crate::workspace::{Checkout, no_such_env};
-use questions::{Questions, Side};
+use questions::{HeldIn, Questions, Side};
 
 /// Where one environment ends up.
 pub(super) struct Outcome<'a> {
@@ -200,7 +200,13 @@ impl<'a> Decider<'a> {
             let restored = restoration(lost, head);
             (remote, removed) = (restored.values, restored.removed);
             for (name, ours) in restored.disputed {
-                if self.questions.conflict(env, &name, Some(&ours), remote.get(&name)) == Side::Ours
+                if self.questions.conflict(
+                    env,
+                    &name,
+                    Some(&ours),
+                    remote.get(&name),
+                    HeldIn::LostRevision,
+                ) == Side::Ours
                 {
                     remote.insert(name, ours);
                 }
@@ -307,6 +313,7 @@ impl<'a> Decider<'a> {
                         &name,
                         ours.as_ref(),
                         remote.values().get(&name),
+                        HeldIn::WorkingCopy,
                     ) == Side::Ours
                     {
                         changes.insert(name, ours);

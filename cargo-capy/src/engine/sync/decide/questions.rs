@@ -17,6 +17,7 @@ pub(crate) enum Question {
         name: Name,
         ours: Option<Value>,
         theirs: Option<Value>,
+        held_in: HeldIn,
     },
     /// Yes deletes them for everyone, and no puts their lines back.
     Removals {
@@ -39,6 +40,13 @@ pub(crate) enum Question {
     },
 }
 
+/// Where this checkout's side of a conflict is. Each place gets a question of its own.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) enum HeldIn {
+    WorkingCopy,
+    LostRevision,
+}
+
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(crate) enum Answer {
     Yes,
@@ -51,7 +59,7 @@ impl Question {
     /// What is in question, without any value.
     pub(crate) fn lines(&self) -> Vec<String> {
         vec![match self {
-            Self::Conflict { env, name, ours, theirs } => {
+            Self::Conflict { env, name, ours, theirs, .. } => {
                 let how = match (ours, theirs) {
                     (None, _) => "was removed here and changed on the server",
                     (_, None) => "has a value here, but the server no longer has it",
@@ -140,6 +148,7 @@ impl<'a> Questions<'a> {
         name: &Name,
         ours: Option<&Value>,
         theirs: Option<&Value>,
+        held_in: HeldIn,
     ) -> Side {
         self.flag(name).unwrap_or_else(|| {
             let (env, name) = (env.name.clone(), name.clone());
@@ -148,6 +157,7 @@ impl<'a> Questions<'a> {
                 name,
                 ours: ours.cloned(),
                 theirs: theirs.cloned(),
+                held_in,
             }) {
                 Answer::Yes => Side::Ours,
                 Answer::No => Side::Theirs,

@@ -1,0 +1,64 @@
+//! The note under a revision's seal, which also carries the keys that the revision retires.
+
+use serde::{Deserialize, Serialize};
+#[cfg(feature = "client")]
+use zeroize::Zeroizing;
+
+use super::{EnvKey, StoredKey};
+use crate::{Error, Result, Revision, RevisionId};
+
+/// What a revision says about itself. Only key holders can read it.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct Note {
+    /// Who says they made it. Any holder of the key can write any address here.
+    pub author: String,
+    /// When, by the author's clock, in milliseconds since 1970.
+    pub time: u64,
+    /// Why.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub message: String,
+    /// Whether it removes the environment.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub removed: bool,
+    /// The head that the server lost, if this revision mends a restore from backup.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub abandoned: Option<Abandoned>,
+    /// The keys that this revision retires, so that the history before it stays readable.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub previous: Vec<StoredKey>,
+}
+
+/// A revision that is no longer on the chain.
+#[derive(Clone, Debug, Deserialize, Eq, PartialEq, Serialize)]
+pub struct Abandoned {
+    /// Its place.
+    pub seq: u32,
+    /// Its id.
+    pub id: RevisionId,
+}
+
+impl Note {
+    pub(crate) fn open(revision: &Revision, key: &EnvKey) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            version: Option<u64>,
+        }
+        let json = revision.open_seal(key)?;
+        let malformed = |_| revision.altered("its note is malformed");
+        match serde_json::from_slice::<Versioned>(&json).map_err(malformed)?.version {
+            None | Some(1) => serde_json::from_slice(&json).map_err(malformed),
+            Some(_) => Err(Error::too_new("a revision")),
+        }
+    }
+
+    #[cfg(feature = "client")]
+    pub(crate) fn to_json(&self) -> Zeroizing<Vec<u8>> {
+        let mut json = Zeroizing::new(Vec::with_capacity(8 << 10));
+        serde_json::to_writer(&mut *json, self).expect("a note is plain data");
+        // Padded, so that a seal's size says little about its message.
+        let padded = json.len().next_multiple_of(64);
+        json.resize(padded, b' ');
+        json
+    }
+}
