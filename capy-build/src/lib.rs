@@ -66,7 +66,7 @@ impl Builder {
     /// capy_build::Builder::new().environments(["dev"]).embed();
     /// # assert_eq!(embedded().unwrap(), ["dev"]);
     /// # capy_build::Builder::new().environments([""; 0]).embed();
-    /// # assert!(embedded().unwrap().is_empty());
+    /// # assert!(embedded().unwrap_err().contains("DATABASE_URL is missing"));
     /// # capy_build::Builder::new().environments(["staging"]).embed();
     /// # assert!(embedded().unwrap_err().contains("staging, which capy.lock lacks"));
     /// ```
