@@ -2,10 +2,9 @@
 
 use std::time::Duration;
 
-use capy_core::wire::{Chain, Claim, Reason, Refusal, Unwrapped};
+use capy_core::wire::{Chain, Claim, DeployKeys, HandOver, Reason, Refusal};
 use capy_core::{
-    Blob, DeployCode, Descent, EnvKey, EnvKeys, RecordId, Revision, VerifiedRevision,
-    verify_descent,
+    Blob, DeployCode, EnvKey, EnvKeys, OrgId, RecordId, Revision, VerifiedRevision, verify_descent,
 };
 use serde::de::DeserializeOwned;
 use ureq::http::Request;
@@ -14,13 +13,15 @@ use zeroize::Zeroizing;
 use crate::http::jitter;
 use crate::{Error, Fault, Http, Result, revisions_between, timeout};
 
+const OLDER_SERVER: &str = "check that the server is of this release or later";
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 /// The wait before each retry, to which up to half as much is added at random.
 const BACKOFF_MILLIS: [u64; 3] = [200, 800, 2000];
 
-/// One use of a deploy code, and the key that it gave. The deploy token itself is not kept.
+/// One use of a deploy code, and the newest key that it gave. The deploy token itself is not kept.
 pub struct DeploySession {
     line: Line,
+    org: OrgId,
     key: EnvKey,
 }
 
@@ -41,9 +42,22 @@ impl DeploySession {
             id: code.record.clone(),
             claim: Zeroizing::new(serde_json::to_vec(&claim).expect("a claim is plain data")),
         };
-        let Unwrapped { inner } = line.json("decrypt")?;
+        let DeployKeys { inner, hand_overs } = line.json("decrypt")?;
         let key = code.token.deploy_key(&code.project_id).unwrap(&code.project_id, &inner)?;
-        Ok(Self { line, key })
+        let mut session = Self { line, org: code.org.clone(), key };
+        session.follow(&hand_overs);
+        Ok(session)
+    }
+
+    /// Takes the keys that came after its own, and gives whether there were any.
+    fn follow(&mut self, hand_overs: &[HandOver]) -> bool {
+        let mut has_moved = false;
+        for hand_over in hand_overs {
+            if let Some(next) = self.key.successor(&self.org, hand_over) {
+                (self.key, has_moved) = (next, true);
+            }
+        }
+        has_moved
     }
 
     /// The environment's key.
@@ -52,30 +66,57 @@ impl DeploySession {
     }
 
     /// The keys that open `seen`. Only a revision from before a rotation takes a further request.
-    pub fn keys_for(&self, seen: &Revision) -> Result<EnvKeys> {
-        EnvKeys::opening(self.key.clone(), seen).or_else(|_| self.head(seen).map(|(keys, _)| keys))
+    pub fn keys_for(&mut self, seen: &Revision) -> Result<EnvKeys> {
+        if let Ok(keys) = EnvKeys::opening(self.key.clone(), seen) {
+            return Ok(keys);
+        }
+        let mut chain = self.chain_after(seen)?;
+        // A bad push, or a rotation this very moment, must not stop a release from starting.
+        if let Some(at) = chain.iter().rposition(|each| each.open_seal(&self.key).is_ok()) {
+            chain.truncate(at + 1);
+        }
+        self.verify(seen, chain).map(|(keys, _)| keys)
     }
 
     /// The server's newest revision, which is proved to descend from `seen`, and the keys of both.
-    pub fn head(&self, seen: &Revision) -> Result<(EnvKeys, Revision)> {
-        let page = |after: u32| self.line.json::<Chain>(&format!("revisions?after={after}"));
+    pub fn head(&mut self, seen: &Revision) -> Result<(EnvKeys, Revision)> {
+        loop {
+            let chain = self.chain_after(seen)?;
+            let opens = |key: &EnvKey| chain.last().is_some_and(|head| head.open_seal(key).is_ok());
+            // A rotation may have come since the unlock. Asking again spends no use.
+            if opens(&self.key)
+                || !self.follow(&self.line.json::<DeployKeys>("decrypt")?.hand_overs)
+            {
+                return self.verify(seen, chain);
+            }
+        }
+    }
+
+    /// The revisions after `seen`, oldest first, and then the head, which may be `seen` or older.
+    fn chain_after(&self, seen: &Revision) -> Result<Vec<Revision>> {
+        let page =
+            |after: u32| self.line.json::<Chain>(&format!("revisions?after={after}&follows=true"));
         let Chain { head, revisions } = page(seen.seq)?;
-        let mut keys = EnvKeys::opening(self.key.clone(), &head).map_err(Error::from_server)?;
         let mut first = Some(revisions);
-        let between = revisions_between(self.line.http.url(), seen.seq, &head, |after| {
+        let mut chain = revisions_between(self.line.http.url(), seen.seq, &head, |after| {
             first.take().map_or_else(|| page(after).map(|chain| chain.revisions), Ok)
         })?;
+        chain.push(head);
+        Ok(chain)
+    }
+
+    fn verify(&self, seen: &Revision, mut chain: Vec<Revision>) -> Result<(EnvKeys, Revision)> {
+        let head = chain.pop().expect("a chain ends in its head");
+        let mut keys = EnvKeys::opening(self.key.clone(), &head).map_err(Error::from_server)?;
+        keys.learn(chain.iter().chain([&head]));
         let env = &head.project_id.env;
-        if verify_descent(seen, &between, &head, &keys).map_err(Error::from_server)?
-            == Descent::RolledBack
-        {
+        if !verify_descent(seen, &chain, &head, &keys).map_err(Error::from_server)?.is_readable() {
             return Err(Fault::Integrity.because(
                 format!("the server's revision {} of {env} does not descend from revision {} here", head.seq, seen.seq),
-                "if the server was restored from a backup, a member runs `cargo capy sync --accept-rollback`; otherwise the server or capy.lock was altered",
+                "if the server was restored from a backup, a member runs `cargo capy sync --accept-rollback`, and commits capy.lock; otherwise the server or capy.lock was altered",
             ));
         }
         // Whoever kept a retired key can put a head on top of `seen`, but cannot hand on the key of `seen`.
-        keys.learn(between.iter().chain([&head]));
         if keys.named_by(seen).and_then(|key| seen.open_seal(key)).is_err() {
             return Err(Fault::Integrity.because(
                 format!("the deploy code's key does not open revision {} of {env} here, and leads to none that does", seen.seq),
@@ -83,6 +124,15 @@ impl DeploySession {
             ));
         }
         Ok((keys, head))
+    }
+
+    /// Tells the audit log that the key is about to be written to a file, unless the server is from
+    /// before that event.
+    pub fn report_key_file(&self) -> Result<()> {
+        match self.line.post("key-file") {
+            Err(error) if error.help == OLDER_SERVER => Ok(()),
+            other => other.map(drop),
+        }
     }
 
     /// Fetches and decrypts a head that [`DeploySession::head`] gave.
@@ -130,9 +180,7 @@ impl Line {
         let refusal: Refusal =
             serde_json::from_slice(&body).map_err(|_| Error::foreign(url, parts.status))?;
         let (fault, help) = match parts.status.as_u16() {
-            _ if refusal.error == Reason::NotFound => {
-                (Fault::Failed, "check that the server is of this release or later")
-            }
+            _ if refusal.error == Reason::NotFound => (Fault::Failed, OLDER_SERVER),
             401 | 403 => {
                 (Fault::Denied, "an admin mints a new code with `cargo capy deploy --env NAME`")
             }

@@ -19,6 +19,8 @@ pub enum Fault {
     Unreachable,
     /// The answer was altered.
     Integrity,
+    /// A later release made it.
+    TooNew,
 }
 
 /// A cause and its fix. It never holds a code, a key or a value.
@@ -64,17 +66,21 @@ impl Error {
 
     /// A fault that verifying the server's copy found.
     pub fn from_server(error: capy_core::Error) -> Self {
-        error
-            .in_file("the server's copy")
-            .with_help("nothing was written; tell the server's operator")
-            .into()
+        let error = error.in_file("the server's copy");
+        match error.kind() {
+            ErrorKind::TooNew => error.into(),
+            _ => error.with_help("nothing was written; tell the server's operator").into(),
+        }
     }
 }
 
 impl From<capy_core::Error> for Error {
     fn from(error: capy_core::Error) -> Self {
-        let fault =
-            if error.kind() == ErrorKind::Integrity { Fault::Integrity } else { Fault::Failed };
+        let fault = match error.kind() {
+            ErrorKind::Integrity => Fault::Integrity,
+            ErrorKind::TooNew => Fault::TooNew,
+            _ => Fault::Failed,
+        };
         fault.because(error.to_string(), error.help())
     }
 }

@@ -7,8 +7,17 @@ use crate::{EnvKeys, Note, Result, Revision};
 pub enum Descent {
     /// The head is that revision, or was built on it.
     Direct,
-    /// The server lost that revision, and a key holder has since vouched for the loss.
+    /// The server lost that revision, and a key holder has restored it, or one that was built on it.
     AfterAcceptedRollback,
+    /// The server lost that revision, and somebody has restored a later one. Nothing shows that
+    /// the later one was built on it, so what only it holds may be missing from the head.
+    Unproven {
+        /// The number of the revision that restored the later one.
+        restored_at: u32,
+        /// Whether whoever could forge it could forge the head too, or the server has no history
+        /// of the present phrase to look for it in. Otherwise its values must not be used.
+        is_readable: bool,
+    },
     /// The server lost or hides that revision.
     RolledBack,
 }
@@ -17,6 +26,7 @@ pub enum Descent {
 ///
 /// `between` holds the revisions that lead up to the head, oldest first and without the head. Only
 /// the head's seal needs a key: it covers its parent's id, which covers the one before, and so on.
+/// A restore counts only if `keys` open its note.
 pub fn verify_descent(
     seen: &Revision,
     between: &[Revision],
@@ -45,18 +55,41 @@ pub fn verify_descent(
     }
 
     // The revision that mends a rollback is numbered past all that it abandons, so it is in `later`.
-    let vouches = |revision: &&Revision| {
-        let note = keys.named_by(revision).and_then(|key| Note::open(revision, key));
-        let abandoned = note.ok().and_then(|note| note.abandoned);
-        abandoned.is_some_and(|lost| lost.seq > seen.seq || lost.id == seen_id)
-    };
-    if later.iter().any(vouches) {
-        return Ok(Descent::AfterAcceptedRollback);
+    let (mut descent, mut explains_gap) = (Descent::RolledBack, false);
+    for (at, revision) in later.iter().enumerate() {
+        let Ok(note) = keys.named_by(revision).and_then(|key| Note::open(revision, key)) else {
+            continue;
+        };
+        explains_gap |= at == 0 && (note.repair || note.abandoned.is_some());
+        let Some(lost) = note.abandoned else { continue };
+        // An id fixes the contents, and whoever named it could as well have pushed them.
+        if lost.id == seen_id || lost.ancestors.contains(&seen_id) {
+            return Ok(Descent::AfterAcceptedRollback);
+        }
+        // Whoever kept a retired phrase can seal a revision with any number.
+        if descent == Descent::RolledBack && lost.seq > seen.seq && seen.key_check == head.key_check
+        {
+            descent = Descent::Unproven {
+                restored_at: revision.seq,
+                is_readable: keys.made(seen) || revision.parent.is_none(),
+            };
+        }
     }
-    if later[0].seq > seen.seq + 1 {
+    if descent == Descent::RolledBack && !explains_gap && later[0].seq > seen.seq + 1 {
         return Err(later[0].altered("the revisions before it are missing"));
     }
-    Ok(Descent::RolledBack)
+    Ok(descent)
+}
+
+impl Descent {
+    /// Whether a program may be given the values of the revision that was seen.
+    pub fn is_readable(self) -> bool {
+        match self {
+            Self::Direct | Self::AfterAcceptedRollback => true,
+            Self::Unproven { is_readable, .. } => is_readable,
+            Self::RolledBack => false,
+        }
+    }
 }
 
 impl EnvKeys {

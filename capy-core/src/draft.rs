@@ -1,7 +1,7 @@
 //! The making of new revisions.
 
 use crate::{
-    Blob, EnvKey, EnvKeys, Error, Name, Note, Result, Revision, Sealed, Value, Variables,
+    Blob, EnvKey, EnvKeys, Error, Name, Note, Result, Revision, Sealed, Value, Values, Variables,
     VerifiedRevision,
 };
 
@@ -18,13 +18,18 @@ pub struct Draft<'a> {
 impl Draft<'_> {
     /// Seals the revision with the current key.
     pub fn seal(self, keys: &EnvKeys) -> Result<VerifiedRevision> {
+        self.seal_past(0, keys)
+    }
+
+    /// The same, numbered past `skipped`, which a repair sets aside.
+    pub fn seal_past(self, skipped: u32, keys: &EnvKeys) -> Result<VerifiedRevision> {
         let Self { parent, note, variables } = self;
         let key = keys.current();
         let blob = Blob::new(variables.snippets.values().cloned())?;
         // Counting on from an abandoned head keeps one number from naming two revisions, which
         // the rule for merging locks and the check for rollbacks both rely on.
         let abandoned = note.abandoned.as_ref().map(|head| head.seq);
-        let last = parent.map(|parent| parent.seq).max(abandoned).unwrap_or(0);
+        let last = parent.map(|parent| parent.seq).max(abandoned).unwrap_or(0).max(skipped);
         let mut revision = Revision {
             project_id: key.id().clone(),
             seq: last.checked_add(1).ok_or_else(|| {
@@ -46,6 +51,13 @@ impl Draft<'_> {
 }
 
 impl Variables {
+    /// `values`, each in a new snippet.
+    pub fn encrypt(key: &EnvKey, values: &Values) -> Self {
+        let mut variables = Self::default();
+        values.iter().for_each(|(name, value)| variables.set(key, name, Some(value)));
+        variables
+    }
+
     /// Sets a variable, or removes it for `None`. An unchanged value keeps its snippet.
     pub fn set(&mut self, key: &EnvKey, name: &Name, value: Option<&Value>) {
         match value {

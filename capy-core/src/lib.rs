@@ -31,6 +31,8 @@ mod resolve;
 mod hashed;
 mod order;
 
+#[cfg(feature = "arguments")]
+pub mod arguments;
 #[cfg(feature = "dotenv")]
 pub mod dotenv;
 #[cfg(feature = "workspace")]

@@ -29,6 +29,10 @@ pub struct Revision {
 }
 
 impl Revision {
+    /// The most by which a revision's number may pass its parent's. A restore or a repair skips
+    /// numbers, and the bound keeps one push from using up all the rest.
+    pub const MAX_STEP: u32 = 1_000_000;
+
     /// The text that the seal authenticates.
     pub fn header(&self) -> String {
         let parent = self.parent.as_ref().map_or("", RevisionId::as_str);

@@ -43,7 +43,7 @@ pub(crate) fn open(
     };
     let seen = environment.revision(embedded).map_err(Error::from_core)?;
 
-    let runner = DeploySession::unlock(&code).map_err(failed)?;
+    let mut runner = DeploySession::unlock(&code).map_err(failed)?;
     let keys = match age {
         Age::Embedded => runner.keys_for(&seen).map_err(failed)?,
         Age::Latest => {

@@ -15,6 +15,8 @@ pub(crate) const EXIT_CODES: &str = "Exit codes: 0 done, 1 failed, 2 usage, 3 ne
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) enum ErrorKind {
     Failed,
+    /// A later release made it.
+    TooNew,
     Usage,
     NeedsDecision,
     Denied,
@@ -28,7 +30,7 @@ impl From<ErrorKind> for ExitCode {
     fn from(kind: ErrorKind) -> Self {
         Self::from(match kind {
             ErrorKind::OutputClosed => 0,
-            ErrorKind::Failed => 1,
+            ErrorKind::Failed | ErrorKind::TooNew => 1,
             ErrorKind::Usage => 2,
             ErrorKind::NeedsDecision => 3,
             ErrorKind::Denied => 4,
@@ -79,6 +81,14 @@ impl Error {
         capy_client::Error::from_server(error).into()
     }
 
+    /// Names the command that mends a head which does not verify. `env` is its argument.
+    pub(crate) fn in_head_of(self, env: impl std::fmt::Display) -> Self {
+        let help = format!(
+            "nothing was written; if a bad push is the cause, an admin runs `cargo capy env repair {env}`, and otherwise tell the server's operator"
+        );
+        if self.kind == ErrorKind::Integrity { Self { help, ..self } } else { self }
+    }
+
     pub(crate) fn listing(self, details: Vec<String>) -> Self {
         Self { details, ..self }
     }
@@ -112,6 +122,7 @@ impl From<capy_client::Error> for Error {
         use capy_client::Fault;
         let kind = match error.fault {
             Fault::Failed => ErrorKind::Failed,
+            Fault::TooNew => ErrorKind::TooNew,
             Fault::Usage => ErrorKind::Usage,
             Fault::Denied => ErrorKind::Denied,
             Fault::Unreachable => ErrorKind::Unreachable,

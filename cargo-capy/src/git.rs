@@ -73,6 +73,17 @@ pub(crate) fn would_add(file: &Path) -> bool {
         && output(dir, &["check-ignore", "--", &name]).is_none()
 }
 
+/// The whole name of the branch that the remote calls its default, or else of `main` or `master`.
+pub(crate) fn default_branch(dir: &Path) -> Option<String> {
+    let usual = ["remotes/origin/HEAD", "remotes/origin/main", "remotes/origin/master"];
+    usual.into_iter().chain(["heads/main", "heads/master"]).find_map(|name| {
+        let name = format!("refs/{name}");
+        let found =
+            output(dir, &["rev-parse", "--verify", "--quiet", "--symbolic-full-name", &name])?;
+        Some(String::from_utf8(found).ok()?.trim_end().to_owned())
+    })
+}
+
 pub(crate) fn once_tracked(dir: &Path, file: &str) -> bool {
     output(dir, &["rev-list", "--all", "--max-count=1", "--", file])
         .is_some_and(|commit| !commit.is_empty())

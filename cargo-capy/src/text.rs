@@ -3,6 +3,7 @@
 use std::fmt::Display;
 
 use capy_core::text::steers_terminal;
+use capy_core::{EnvId, RecordId};
 use serde::Serialize;
 
 /// The most lines of one list that are shown before the rest are counted.
@@ -38,6 +39,22 @@ pub(crate) fn list<T: Display>(items: impl IntoIterator<Item = T>) -> String {
         0 => shown.join(", "),
         more => format!("{} and {more} more", shown.join(", ")),
     }
+}
+
+/// An environment of any project of the org, as `env repair` takes it.
+pub(crate) fn qualified(id: &EnvId) -> String {
+    format!("{}/{}", &id.project.as_str()[..8], id.env)
+}
+
+/// The one record whose id starts with what was typed. Fewer than four digits name none.
+pub(crate) fn by_id_prefix<'a, T>(
+    records: &'a [T],
+    start: &str,
+    id: impl Fn(&T) -> &RecordId,
+) -> Option<&'a T> {
+    let mut found =
+        records.iter().filter(|each| start.len() >= 4 && id(each).as_str().starts_with(start));
+    found.next().filter(|_| found.next().is_none())
 }
 
 pub(crate) fn counted(count: usize, noun: &str) -> String {

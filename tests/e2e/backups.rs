@@ -96,6 +96,14 @@ fn database_with_only_the_first_migration_is_brought_up_to_date() {
     server.kill();
     server.sql("CREATE TABLE counted AS SELECT stored FROM orgs");
     for undo in [
+        "DROP TABLE hand_overs",
+        "DROP TABLE kept_devices",
+        "DROP TABLE kept_deploys",
+        "DROP TABLE former_masters",
+        "DROP TABLE skipped_revisions",
+        "ALTER TABLE orgs DROP COLUMN rotations",
+        "ALTER TABLE orgs DROP COLUMN moved",
+        "ALTER TABLE memberships DROP COLUMN invited_by",
         "DROP TABLE deploy_attempts",
         "DROP TABLE deploys",
         "DROP INDEX owners",

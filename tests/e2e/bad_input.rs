@@ -220,3 +220,33 @@ fn full_disk_under_local_mode_changes_nothing() {
     fs::remove_file(dir.path().join("filler")).unwrap();
     repo.capy("sync").ok().says("revision 2");
 }
+
+#[test]
+fn stray_argument_is_never_echoed() {
+    let repo = Repo::bare("");
+    for secret in ["correct horse battery", "hunter2Secret", "--Sk_live_123456", "-----BEGIN KEY"] {
+        for words in [
+            "recover",
+            "",
+            "env",
+            "env add a",
+            "rollback",
+            "sync --color",
+            "invite",
+            "sync --ours",
+            "audit --action",
+            "deploy --uses",
+        ] {
+            let run = Run::of(repo.capy_command(words).arg(secret), b"");
+            assert!(!run.status.success());
+            run.hides(secret.trim_start_matches('-'));
+        }
+        let mut server = repo.command(binary("capy-server"));
+        Run::of(server.args(["openapi", secret]), b"")
+            .exits(2)
+            .hides(secret.trim_start_matches('-'));
+    }
+    repo.capy("sync --yes=hunter2").exits(2).hides("hunter2");
+    repo.capy("sync --prun").exits(2).says("'--prun'").says("--prune");
+    repo.capy("snyc").exits(2).says("'snyc'");
+}

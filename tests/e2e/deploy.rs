@@ -345,10 +345,11 @@ fn env_rotate_retires_one_key_and_disturbs_nobody_else() {
 
     runner.with_code(&old, "get A").exits(4).says("new key");
     assert_eq!(runner.with_code(&dev_code, "get A").ok().stdout, "dev-a\n");
-    // A new code still reads the old checkout, but is not written as a key that would not open it.
+    // A new code still reads the old checkout, and gives the key file that opens that and nothing newer.
     let new = owner.mint("");
     assert_eq!(runner.with_code(&new, "get A").ok().stdout, "live-a\n");
-    runner.with_code(&new, "deploy").exits(1).says("from before");
+    runner.with_code(&new, "deploy").ok();
+    assert_eq!(runner.get("A"), "live-a");
     runner.write("capy.lock", owner.read("capy.lock"));
     runner.refuses("get A", 4).says("opens no environment");
     runner.with_code(&new, "deploy").ok();

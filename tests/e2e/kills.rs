@@ -10,7 +10,17 @@ use capy_core::{Phrase, WrappedKeyring};
 
 use crate::harness::*;
 
-const COMMANDS: [&str; 3] = ["sync", "set A", "rotate-seed --phrase-file ../phrases/next"];
+const ENDS_OTHER_KEYS: usize = 2;
+/// A teammate runs this one, with new keys waiting.
+const FOLLOWS: usize = 5;
+const COMMANDS: [&str; 6] = [
+    "sync",
+    "set A",
+    "rotate-seed --phrase-file ../phrases/next",
+    "rotate-seed --keep-access --yes --phrase-file ../phrases/next",
+    "env rotate dev --keep-access --yes",
+    "get B",
+];
 
 /// Every file is whole, and only the user's own edit and phrase files hold plaintext.
 #[track_caller]
@@ -36,8 +46,8 @@ fn assert_sound(repo: &Repo, edit_may_remain: bool) {
     }
 }
 
-/// Keeps the phrase that is in force, which must be one that was written.
-fn follow_phrase(repo: &Repo) {
+/// Keeps the phrase that is in force, which must be one that was written. Gives whether it is new.
+fn follow_phrase(repo: &Repo) -> bool {
     let is_in_force = |file: &str| {
         let phrase = std::fs::read_to_string(repo.dir.join(file))
             .ok()
@@ -46,11 +56,13 @@ fn follow_phrase(repo: &Repo) {
             .map(|phrase| phrase.master_key().key_check(&repo.setting("org").parse().unwrap()));
         check.is_some_and(|check| repo.read("capy.lock").matches(check.as_str()).count() == 2)
     };
-    if is_in_force("../phrases/next") {
+    let is_new = is_in_force("../phrases/next");
+    if is_new {
         repo.write("../phrase", repo.read("../phrases/next"));
     }
     assert!(is_in_force("../phrase"));
     let _ = std::fs::remove_file(repo.dir.join("../phrases/next"));
+    is_new
 }
 
 #[test]
@@ -59,23 +71,30 @@ fn no_kill_loses_an_acknowledged_edit_tears_a_file_or_leaves_plaintext() {
     let (mut server, mut dice) = (Server::start(), fastrand::Rng::with_seed(8));
     let repo = Repo::team(&server.url, &server);
     let reader = repo.second("reader");
+    let scopes = [("dana", ""), ("sam", "--env dev")];
+    let teammates = scopes.map(|(name, scope)| repo.teammate(&server, name, scope));
+    let mut code = repo.capy("deploy").ok().stdout;
     std::fs::create_dir(repo.dir.join("../phrases")).unwrap();
     let (mut value, mut spans, mut kills) =
-        ("dev-a".to_owned(), [None::<Duration>; 3], [[0; 2]; 3]);
+        ("dev-a".to_owned(), [None::<Duration>; 6], [[0; 2]; 6]);
 
     for round in 0.. {
         if kills.iter().flatten().sum::<usize>() == goal {
             break;
         }
-        if round % 200 == 199 {
+        if round % 100 == 99 {
             // A rotation takes a recent login.
             repo.login(&server.url, &server, OWNER);
         }
-        let (which, victim, new) = (dice.usize(..3), dice.usize(..2), format!("canary-{round}"));
+        let (which, victim, new) = (dice.usize(..6), dice.usize(..2), format!("canary-{round}"));
         if which == 0 {
             repo.edit("A", Some(&new));
         }
-        let mut command = repo.capy_command(COMMANDS[which]);
+        let runner = if which == FOLLOWS { &teammates[dice.usize(..2)] } else { &repo };
+        if which == FOLLOWS {
+            repo.capy(COMMANDS[3]).ok();
+        }
+        let mut command = runner.capy_command(COMMANDS[which]);
         command
             .env("TMPDIR", repo.top.path())
             .stdin(Stdio::piped())
@@ -123,7 +142,17 @@ fn no_kill_loses_an_acknowledged_edit_tears_a_file_or_leaves_plaintext() {
             [&value, "dev-b", "live-a"]
         );
         assert_sound(&repo, false);
-        follow_phrase(&repo);
+        if follow_phrase(&repo) && which == ENDS_OTHER_KEYS {
+            for ((name, scope), teammate) in scopes.iter().zip(&teammates) {
+                teammate.redeem(&server, name, &repo.invite(name, scope)).ok();
+            }
+            code = repo.capy("deploy").ok().stdout;
+        }
+        for teammate in &teammates {
+            teammate.capy("sync").ok();
+            assert_eq!(teammate.get("A"), value, "round {round}");
+        }
+        repo.with_code(&code, "sync --locked").ok();
     }
     println!("kills of the client and of the server in {COMMANDS:?}: {kills:?}");
 }

@@ -123,7 +123,7 @@ fn records_are_capped() {
     };
     copy(
         9999,
-        "INSERT INTO deploys SELECT id || i, org_id, project, env, name, maker, created, 0, 0, 0, 0 FROM deploys, n",
+        "INSERT INTO deploys SELECT id || i, org_id, project, env, name, maker, created, 0, 0, 0, 0, maker FROM deploys, n",
     );
     repo.capy("deploy").exits(1).says("10,000 deploy codes");
     copy(
@@ -145,10 +145,10 @@ fn records_are_capped() {
         repo.api().post(&format!("/orgs/{}/wrap", repo.setting("org")), invite).json()["error"],
         "over_quota"
     );
-    copy(999, "INSERT INTO orgs SELECT id || i, key_check, created, 0 FROM orgs, n");
+    copy(999, "INSERT INTO orgs SELECT id || i, key_check, created, 0, 0, 0 FROM orgs, n");
     copy(
         999,
-        "INSERT INTO memberships SELECT org_id || i, user_id, rights, created FROM memberships, n",
+        "INSERT INTO memberships SELECT org_id || i, user_id, rights, created, '' FROM memberships, n",
     );
     assert_eq!(
         repo.api().post("/orgs", json!({"id": "1".repeat(32), "key_check": key_check})).status,

@@ -75,26 +75,6 @@ fn kick_from_one_org_leaves_the_others_alone() {
 }
 
 #[test]
-fn status_shows_what_a_kicked_member_knew_until_it_changes() {
-    let server = Server::start();
-    let owner = Repo::team(&server.url, &server);
-    owner.append(".env", "URL=db:${A}\n");
-    owner.capy("sync").ok();
-    let other = owner.teammate(&server, "other", "");
-    owner.teammate(&server, "dana", "--env dev");
-    owner.capy("kick dana@example.com").ok().hides("production");
-    owner.set("LATER", "never seen");
-    assert_eq!(exposed(&other), [json!(["A", "B", "URL"])]);
-    owner.set("A", "changed");
-    assert!(other.capy("status").ok().stdout.ends_with("have not changed since:\n  B\n"));
-    // New ciphertext is no new value.
-    owner.capy("rotate-seed --phrase-file ../new").ok();
-    assert_eq!(exposed(&owner), [json!(["B"])]);
-    owner.capy("unset B").ok();
-    assert_eq!(exposed(&owner), [] as [Value; 0]);
-}
-
-#[test]
 fn roles_change_and_the_last_owner_cannot_leave() {
     let server = Server::start();
     let owner = Repo::team(&server.url, &server);

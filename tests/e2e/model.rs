@@ -1,10 +1,13 @@
-//! Several members edit, sync, lose replies and get kicked, beside a model that is a few maps.
+//! Several members edit, sync, lose replies, sleep and get kicked, while the owner rotates, repairs
+//! and restores, beside a model that is a few maps.
 
 use std::collections::BTreeMap;
 
 use crate::harness::*;
 
 const NAMES: [&str; 3] = ["A", "B", "C"];
+/// The member who holds only the key of `dev`.
+const LIMITED: &str = "three";
 
 type Values = BTreeMap<&'static str, String>;
 
@@ -12,6 +15,8 @@ struct Member {
     name: String,
     repo: Repo,
     is_kicked: bool,
+    /// The step before which it runs no command.
+    wakes_at: usize,
     /// What it last synced.
     base: Values,
     /// What its `.env` says.
@@ -90,7 +95,8 @@ impl Member {
     }
 
     fn rejoin(&mut self, owner: &Repo, server: &Server) {
-        self.repo.redeem(server, &self.name, &owner.invite(&self.name, "")).ok();
+        let scope = if self.name == LIMITED { "--env dev" } else { "" };
+        self.repo.redeem(server, &self.name, &owner.invite(&self.name, scope)).ok();
         self.is_kicked = false;
     }
 }
@@ -100,55 +106,125 @@ fn seen(repo: &Repo) -> Values {
     NAMES.into_iter().filter_map(|name| Some((name, exported[name].as_str()?.to_owned()))).collect()
 }
 
-fn play(seed: u64) {
-    let (server, mut dice, mut stored) =
-        (Server::start(), fastrand::Rng::with_seed(seed), Values::new());
-    let proxy = Proxy::before(&server);
-    let owner = Repo::through(&proxy.url, &server, "KEPT=1\n");
-    let mut members = ["one", "two", "three"].map(|name| Member {
-        name: name.into(),
-        repo: owner.teammate(&server, name, ""),
-        is_kicked: false,
-        base: Values::new(),
-        file: Values::new(),
-    });
-    for step in 0..100 {
-        let (member, name, value) =
-            (&mut members[dice.usize(..3)], NAMES[dice.usize(..3)], format!("v{step}"));
-        let action = dice.u8(..20);
-        println!("seed {seed}, step {step}: {} does {action} with {name}", member.name);
-        match action {
-            0..6 => member.edit(name, Some(&value)),
-            6..8 => member.edit(name, None),
-            8..15 => member.sync(&mut stored, dice.bool(), (action >= 12).then_some(&proxy)),
-            15..18 => member.set(&mut stored, name, &value),
-            _ if member.is_kicked => member.rejoin(&owner, &server),
-            18 => {
-                (_, member.is_kicked) =
-                    (owner.capy(&format!("kick {} --no-report", address(&member.name))).ok(), true)
-            }
-            _ => assert_eq!((owner.capy("sync").ok(), seen(&owner)).1, stored),
+struct World {
+    server: Server,
+    proxy: Proxy,
+    owner: Repo,
+    members: [Member; 3],
+    stored: Values,
+    dice: fastrand::Rng,
+}
+
+impl World {
+    fn new(seed: u64) -> Self {
+        let server = Server::start();
+        let proxy = Proxy::before(&server);
+        let owner = Repo::through(&proxy.url, &server, "KEPT=1\n");
+        let members = ["one", "two", LIMITED].map(|name| Member {
+            name: name.into(),
+            repo: owner.teammate(&server, name, if name == LIMITED { "--env dev" } else { "" }),
+            is_kicked: false,
+            wakes_at: 0,
+            base: Values::new(),
+            file: Values::new(),
+        });
+        Self {
+            server,
+            proxy,
+            owner,
+            members,
+            stored: Values::new(),
+            dice: fastrand::Rng::with_seed(seed),
         }
-        if action >= 8 && !member.is_kicked {
+    }
+
+    /// A member edits, syncs or sets.
+    fn work(&mut self, step: usize) {
+        let Self { members, dice, stored, proxy, .. } = self;
+        let (member, name) = (&mut members[dice.usize(..3)], NAMES[dice.usize(..3)]);
+        let (action, value) = (dice.u8(..18), format!("v{step}-{}", dice.u16(..)));
+        println!("  {} does {action} with {name}", member.name);
+        match action {
+            0..6 => return member.edit(name, Some(&value)),
+            6..8 => return member.edit(name, None),
+            _ if step < member.wakes_at => return,
+            8..15 => member.sync(stored, dice.bool(), (action >= 12).then_some(proxy)),
+            _ => member.set(stored, name, &value),
+        }
+        if !member.is_kicked {
             assert_eq!(seen(&member.repo), member.file);
         }
     }
-    for member in &mut members {
+
+    fn kick_or_rejoin(&mut self) {
+        let (member, owner) = (&mut self.members[self.dice.usize(..3)], &self.owner);
         if member.is_kicked {
-            member.rejoin(&owner, &server);
+            return member.rejoin(owner, &self.server);
         }
-        member.sync(&mut stored, true, None);
+        let rotate = format!("--rotate --yes --phrase-file ../phrase-{}", self.dice.u64(..));
+        let flags = if self.dice.bool() { &rotate } else { "--no-report" };
+        owner.capy(&format!("kick {} {flags}", address(&member.name))).ok();
+        member.is_kicked = true;
     }
-    for repo in members.iter().map(|member| &member.repo).chain([&owner]) {
+
+    /// The server loses some work, and the owner, who has seen all of it, puts it back.
+    fn restore(&mut self, step: usize) {
+        let backup = self.server.backup();
+        (0..6).for_each(|_| self.work(step));
+        self.owner.capy("sync").ok();
+        self.server.run("restore", &format!("{backup} --yes")).ok();
+        self.owner.capy("sync --accept-rollback").ok();
+    }
+
+    fn check_owner(&self) {
+        self.owner.capy("sync").ok();
+        assert_eq!(seen(&self.owner), self.stored);
+    }
+}
+
+fn play(seed: u64) {
+    let mut world = World::new(seed);
+    let (code, release) =
+        (world.owner.capy("deploy").ok().stdout, world.owner.new_machine("release"));
+    for step in 0..80 {
+        let action = world.dice.u8(..40);
+        println!("seed {seed}, step {step}: {action}");
+        match action {
+            0..3 => world.kick_or_rejoin(),
+            3 => drop(world.owner.hand_over()),
+            4 => drop(world.owner.capy("env rotate dev --keep-access --yes").ok()),
+            5 => (world.owner.push_garbage("dev"), world.owner.capy("env repair dev").ok()).0,
+            6 => world.restore(step),
+            7 => world.members[world.dice.usize(..3)].wakes_at = step + 30,
+            8 => world.check_owner(),
+            _ => world.work(step),
+        }
+    }
+    let World { server, owner, members, stored, .. } = &mut world;
+    for member in members.iter_mut() {
+        if member.is_kicked {
+            member.rejoin(owner, server);
+        }
+        member.sync(stored, true, None);
+    }
+    for repo in members.iter().map(|member| &member.repo).chain([&*owner]) {
         repo.capy("sync").ok();
         assert_eq!(
-            (seen(repo), repo.read("capy.lock")),
-            (stored.clone(), members[0].repo.read("capy.lock"))
+            (&seen(repo), repo.read("capy.lock")),
+            (&*stored, members[0].repo.read("capy.lock"))
         );
     }
+    // The first code opens the first release and the last.
+    assert_eq!(release.with_code(&code, "get KEPT").ok().stdout, "1\n");
+    owner.new_machine("last").with_code(&code, "sync --locked").ok();
 }
 
 #[test]
 fn members_end_where_the_model_says() {
-    (0..std::env::var("CAPY_TEST_SEEDS").map_or(2, |count| count.parse().unwrap())).for_each(play);
+    let seeds = std::env::var("CAPY_TEST_SEEDS").map_or(2, |count| count.parse().unwrap());
+    std::thread::scope(|scope| {
+        for first in 0..2 {
+            scope.spawn(move || (first..seeds).step_by(2).for_each(play));
+        }
+    });
 }

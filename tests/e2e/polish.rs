@@ -37,7 +37,7 @@ fn doctor_names_each_fault_with_its_fix() {
     repo.commit();
     expect(1, "gitignore: run `git rm -r --cached .env`");
     repo.replace("capy.lock", "seq = 1", "seq = 2");
-    expect(1, "lock: restore it");
+    expect(1, "lock: keep a copy of it, and then restore it");
     server.sql("DELETE FROM devices");
     expect(1, "key: ask an admin");
     server.sql("UPDATE sessions SET expires = 1");

@@ -112,3 +112,22 @@ fn move_takes_every_project_and_its_history_to_a_server() {
     dana.write("capy.lock", first);
     assert_eq!(dana.get("A"), "1");
 }
+
+#[test]
+fn old_branch_follows_a_move_and_the_old_org_refuses_pushes() {
+    let (old, new) = (Server::start(), Server::start());
+    let owner = Repo::team(&old.url, &old);
+    let (dana, branch) = (owner.teammate(&old, "dana", ""), owner.second("branch"));
+    owner.login(&new.url, &new, OWNER);
+    owner.capy(&format!("move --server {}", new.url)).ok();
+    dana.capy_with("set A", "lost").exits(4).says("moved");
+
+    branch.login(&old.url, &old, OWNER);
+    branch.capy_with("set A", "2").ok().says(&format!("has moved to {}", new.url));
+    owner.capy("sync").ok();
+    assert_eq!(owner.get("A"), "2");
+
+    owner.capy(&format!("move --server {}", old.url)).ok();
+    dana.set("B", "back");
+    assert_eq!(dana.get("A"), "2");
+}

@@ -8,9 +8,12 @@ use serde_json::json;
 use crate::blind::assert_absent_in_new_files;
 use crate::harness::*;
 
-/// A package on `url` that calls `load_latest` if it is given `LATEST`, and its shipped binary.
-fn released(name: &str, url: &str, server: &Server) -> (Repo, Repo, Repo) {
-    let owner = Repo::through(url, server, "A=dev-a\nPORT=1\n").embedding(name);
+pub(crate) fn released(name: &str, url: &str, server: &Server) -> (Repo, Repo, Repo) {
+    release(Repo::through(url, server, "A=dev-a\nPORT=1\n").embedding(name), name)
+}
+
+/// Has a package call `load_latest` if it is given `LATEST`. Gives it, a clone, and its shipped binary.
+pub(crate) fn release(owner: Repo, name: &str) -> (Repo, Repo, Repo) {
     owner.replace("Cargo.toml", "capy-runtime = { ", "capy-runtime = { features = [\"deploy\"], ");
     let choice = "if std::env::var_os(\"LATEST\").is_some() { Secrets::load_latest() } else { Secrets::load() }?";
     owner.replace("src/main.rs", "Secrets::load()?", choice);

@@ -15,9 +15,7 @@ fn opens(repo: &Repo, phrase: &str) -> bool {
 fn rotation_ends_every_old_key_and_other_repositories_follow() {
     let server = Server::start();
     let owner = Repo::team(&server.url, &server);
-    let other = Repo { home: owner.home.clone(), ..Repo::bare("A=other\n") };
-    other.capy(&format!("init --server {}", server.url)).ok();
-    other.capy("sync").ok();
+    let other = owner.other_project("A=other\n");
     owner.capy("env add gone").ok();
     owner.capy("env remove gone --yes").ok();
     let dana = owner.teammate(&server, "dana", "--env dev --read-only");
@@ -31,6 +29,8 @@ fn rotation_ends_every_old_key_and_other_repositories_follow() {
     let run = owner
         .capy("rotate-seed --phrase-file ../new")
         .ok()
+        .says("--keep-access")
+        .says(&other.setting("project"))
         .says("3 environments")
         .says("at their providers");
     assert_eq!(

@@ -359,3 +359,20 @@ fn other_plaintext_and_tracked_files_are_named() {
     repo.remove(".capy");
     repo.capy("sync").ok().says("git once tracked .env");
 }
+
+#[test]
+fn deleting_a_name_warns_while_the_default_branch_declares_it() {
+    let repo = Repo::local("STRIPE=1\nOLD=1\nSPARE=1\nUNUSED=1\n");
+    let declared = "STRIPE = {}\nOLD = {}\nSPARE = { optional = true }\n";
+    repo.append("Cargo.toml", &format!("[package.metadata.capy.secrets]\n{declared}"));
+    let clone = repo.second("clone");
+    clone.git("checkout --quiet -b feature");
+    clone.replace("Cargo.toml", declared, "");
+    clone.commit();
+    clone.capy("unset STRIPE").ok().says("origin/main still declares STRIPE").says("rollback 1");
+    repo.edit("OLD", None);
+    repo.capy("sync --prune --dry-run").ok().says("main still declares OLD");
+    for name in ["SPARE", "UNUSED"] {
+        clone.capy(&format!("unset {name}")).ok().hides("declares");
+    }
+}

@@ -73,6 +73,23 @@ impl EnvKey {
     }
 }
 
+#[cfg(feature = "client")]
+impl EnvKey {
+    fn cache_key(&self) -> SecretKey {
+        super::derive(&self.secret, b"", "capy:cache")
+    }
+
+    /// Encrypts something that this machine has worked out from the environment's values.
+    pub fn seal_cache(&self, bytes: &[u8]) -> crate::Sealed {
+        self.cache_key().seal(bytes, b"")
+    }
+
+    /// Opens what [`EnvKey::seal_cache`] made with this key.
+    pub fn open_cache(&self, sealed: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
+        self.cache_key().open(sealed, b"")
+    }
+}
+
 impl Revision {
     /// Proves that a holder of `key` made this header, and gives the note's JSON.
     pub fn open_seal(&self, key: &EnvKey) -> Result<Zeroizing<Vec<u8>>> {

@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::wire::Credential;
+use crate::wire::{Credential, KeyLabel};
 use crate::{
     EnvId, EnvKey, Generation, KeyCheck, Name, Note, Result, Revision, SecretKey, Snippet, Value,
 };
@@ -34,7 +34,23 @@ pub(super) struct Epoch {
     pub(super) key: EnvKey,
 }
 
+impl Epoch {
+    pub(super) fn to_stored(&self) -> StoredKey {
+        StoredKey {
+            project_id: self.key.id().clone(),
+            generation: self.generation,
+            key_check: self.key_check.clone(),
+            key: Credential::new(std::mem::take(&mut self.key.expose_hex())),
+        }
+    }
+}
+
 impl StoredKey {
+    /// Recognises the master key that it came from.
+    pub fn key_check(&self) -> &KeyCheck {
+        &self.key_check
+    }
+
     /// Whether `bytes` are a key file with this key.
     pub fn is_written_as(&self, bytes: &[u8]) -> bool {
         bytes.trim_ascii().eq_ignore_ascii_case(self.key.expose().as_bytes())
@@ -73,6 +89,16 @@ impl EnvKeys {
     /// Recognises the master key that the current key came from.
     pub fn key_check(&self) -> &KeyCheck {
         &self.newest_first[0].key_check
+    }
+
+    /// How revisions name the current key.
+    pub fn label(&self) -> KeyLabel {
+        KeyLabel { generation: self.generation(), key_check: self.key_check().clone() }
+    }
+
+    /// Whether there is any key but the current one.
+    pub fn has_earlier(&self) -> bool {
+        self.newest_first.len() > 1
     }
 
     /// Whether `revision` names the current key.
@@ -121,12 +147,6 @@ impl EnvKeys {
 
     /// The newest of these keys, for the note of a rotation or the keyring of an invite.
     pub fn hand_on(&self) -> Vec<StoredKey> {
-        let store = |Epoch { generation, key_check, key }: &Epoch| StoredKey {
-            project_id: key.id().clone(),
-            generation: *generation,
-            key_check: key_check.clone(),
-            key: Credential::new(std::mem::take(&mut key.expose_hex())),
-        };
-        self.newest_first.iter().take(MAX_HANDED_ON).map(store).collect()
+        self.newest_first.iter().take(MAX_HANDED_ON).map(Epoch::to_stored).collect()
     }
 }

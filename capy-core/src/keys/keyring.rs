@@ -4,13 +4,17 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::env_keys::{Epoch, StoredKey};
+use super::hand_over;
 use super::master::MasterKey;
+use crate::wire::{HandOver, KeyLabel};
 use crate::{EnvId, EnvKeys, Error, Generation, KeyCheck, OrgId, Result, SecretKey};
 
 /// What a member can read within one org.
 pub struct Keyring {
     org: OrgId,
     keys: Keys,
+    /// Those of other phrases that were typed in. They only read, and are never saved.
+    others: Vec<MasterKey>,
 }
 
 enum Keys {
@@ -28,7 +32,13 @@ struct Scoped {
 impl Keyring {
     /// A keyring that opens everything in `org`.
     pub fn full(org: OrgId, master: MasterKey) -> Self {
-        Self { org, keys: Keys::Master(master) }
+        Self { org, keys: Keys::Master(master), others: Vec::new() }
+    }
+
+    /// This keyring, which also reads what was sealed under the org's other phrases.
+    #[must_use]
+    pub fn also_reading(self, others: Vec<MasterKey>) -> Self {
+        Self { others, ..self }
     }
 
     /// A keyring with only these environments' keys, which came from this one.
@@ -37,6 +47,7 @@ impl Keyring {
         Self {
             org: self.org.clone(),
             keys: Keys::Scoped(Scoped { version: 1, key_check: self.key_check(), keys }),
+            others: Vec::new(),
         }
     }
 
@@ -54,7 +65,7 @@ impl Keyring {
             (Keys::Scoped(_), master @ Keys::Master(_)) if is_same_phrase => master,
             (new, _) => new,
         };
-        Self { org: self.org, keys }
+        Self { keys, ..self }
     }
 
     /// Whether it holds the master key.
@@ -106,8 +117,66 @@ impl Keyring {
                 scoped.keys.iter().find(is_it)?.to_epoch()
             }
         };
-        let newest_first: Vec<Epoch> = generation.and_earlier().map_while(epoch).collect();
+        let with_other_phrases = |own: Epoch| {
+            let generation = own.generation;
+            let other = move |master: &MasterKey| Epoch {
+                generation,
+                key_check: master.key_check(&self.org),
+                key: master.env_key(&self.org, id, generation),
+            };
+            [own].into_iter().chain(self.others.iter().map(other))
+        };
+        let own = generation.and_earlier().map_while(epoch);
+        let newest_first: Vec<Epoch> = own.flat_map(with_other_phrases).collect();
         (!newest_first.is_empty()).then_some(EnvKeys { newest_first })
+    }
+
+    /// Seals the master key of `new` under this one's, if both have one.
+    pub fn hand_over(&self, new: &Self) -> Option<HandOver> {
+        let (Keys::Master(old_key), Keys::Master(new_key)) = (&self.keys, &new.keys) else {
+            return None;
+        };
+        let label = |key_check| KeyLabel { generation: Generation::FIRST, key_check };
+        let (from, to) = (label(self.key_check()), label(new.key_check()));
+        Some(hand_over::seal(&self.org, None, (from, &old_key.0), (to, &new_key.0)))
+    }
+
+    /// Takes the keys in `hand_overs`, which are oldest first, and gives those that it took.
+    /// It passes over any that is for a key that it does not hold, or that it has taken before.
+    pub fn follow<'a>(&mut self, hand_overs: &'a [HandOver]) -> Vec<&'a HandOver> {
+        let taken = hand_overs.iter().filter(|each| self.take(each).is_some()).collect();
+        if let Keys::Scoped(Scoped { key_check, keys, .. }) = &mut self.keys {
+            // The history hands on the keys of a retired phrase.
+            keys.retain(|key| key.key_check == *key_check);
+        }
+        taken
+    }
+
+    fn take(&mut self, handed: &HandOver) -> Option<()> {
+        let HandOver { project_id, from, to, .. } = handed;
+        match (&mut self.keys, project_id) {
+            (Keys::Master(master), None) => {
+                let new = MasterKey(hand_over::open(&self.org, handed, &master.0)?);
+                (new.key_check(&self.org) == to.key_check).then(|| *master = new)
+            }
+            (Keys::Scoped(scoped), Some(id)) => {
+                let find = |label: &KeyLabel| {
+                    scoped.keys.iter().find(|key| {
+                        (&key.project_id, key.generation, &key.key_check)
+                            == (id, label.generation, &label.key_check)
+                    })
+                };
+                let old = find(from).filter(|_| find(to).is_none())?.to_epoch()?;
+                let key = old.key.successor(&self.org, handed)?;
+                let (generation, key_check) = (to.generation, to.key_check.clone());
+                if from.key_check == scoped.key_check {
+                    scoped.key_check = key_check.clone();
+                }
+                scoped.keys.push(Epoch { generation, key_check, key }.to_stored());
+                Some(())
+            }
+            _ => None,
+        }
     }
 
     pub(super) fn to_bytes(&self) -> Zeroizing<Vec<u8>> {
@@ -130,6 +199,6 @@ impl Keyring {
             Ok(scoped) if scoped.version == 1 => Keys::Scoped(scoped),
             _ => return Err(Error::too_new("this keyring")),
         };
-        Ok(Self { org: org.clone(), keys })
+        Ok(Self { org: org.clone(), keys, others: Vec::new() })
     }
 }

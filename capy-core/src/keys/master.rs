@@ -37,6 +37,19 @@ impl Phrase {
         Err(Error::invalid(cause, "compare it with the copy that was made at `cargo capy init`"))
     }
 
+    /// Reads one phrase or several, each after the other.
+    pub fn parse_several(typed: &str) -> Result<Vec<Self>> {
+        let words: Vec<&str> = Self::words(typed).collect();
+        if words.len() <= WORDS || words.len() % WORDS != 0 {
+            return Ok(vec![Self::parse(typed)?]);
+        }
+        let parse = |(words, place): (&[&str], usize)| {
+            let text = Self::join(words.iter().copied());
+            Self::parse(text.expose()).map_err(|error| error.in_file(format!("phrase {place}")))
+        };
+        words.chunks(WORDS).zip(1..).map(parse).collect()
+    }
+
     /// Whether `typed` has all of a phrase's words yet.
     pub fn is_complete(typed: &str) -> bool {
         Self::words(typed).count() >= WORDS

@@ -5,6 +5,7 @@
 //! DeviceSecret ─▶ InnerKey  ─ wraps ─▶ Keyring
 //! InviteToken  ─▶ InviteKey ─ wraps ─▶ Keyring
 //! DeployToken  ─▶ DeployKey ─ wraps ─▶ EnvKey
+//! a retired MasterKey or EnvKey ─ hands over ─▶ the next one
 //! ```
 //!
 //! None of them implements `Debug`, and each is wiped on drop.
@@ -18,6 +19,8 @@ mod code;
 mod deploy;
 #[cfg(feature = "deploy")]
 mod env_keys;
+#[cfg(feature = "deploy")]
+mod hand_over;
 #[cfg(feature = "client")]
 mod invite_code;
 #[cfg(feature = "client")]

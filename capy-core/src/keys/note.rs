@@ -24,6 +24,9 @@ pub struct Note {
     /// The head that the server lost, if this revision mends a restore from backup.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub abandoned: Option<Abandoned>,
+    /// Whether it takes the place of revisions that did not verify.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub repair: bool,
     /// The keys that this revision retires, so that the history before it stays readable.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub previous: Vec<StoredKey>,
@@ -36,6 +39,17 @@ pub struct Abandoned {
     pub seq: u32,
     /// Its id.
     pub id: RevisionId,
+    /// The lost revisions that it is known to descend from, newest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub ancestors: Vec<RevisionId>,
+}
+
+impl Abandoned {
+    /// Counts on from a revision without vouching for it.
+    pub fn unnamed(seq: u32) -> Self {
+        let id = "0".repeat(64).parse().expect("an id is 64 hex digits");
+        Self { seq, id, ancestors: Vec::new() }
+    }
 }
 
 impl Note {

@@ -191,3 +191,11 @@ fn note_of_a_later_version_is_too_new() {
         [None, Some(ErrorKind::TooNew), Some(ErrorKind::Integrity)]
     );
 }
+
+#[test]
+fn hand_over_gives_the_next_key() {
+    let v = vectors();
+    let hand_over = serde_json::from_value(v["hand_over"].clone()).unwrap();
+    let next = key("dev").successor(&org(), &hand_over).unwrap();
+    assert_eq!(*next.expose_hex(), text(&v["handed_key"]));
+}

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::HandOver;
 use crate::{Email, EnvId, Generation, KeyCheck, OrgId, RecordId, Revision, Sealed};
 
 /// Asks for a deploy token, and for the outer wrap around `inner`.
@@ -29,13 +30,17 @@ pub struct Minted {
 }
 
 /// A deploy token that has not been revoked.
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Clone, Debug, Deserialize, Serialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Deploy {
     pub id: RecordId,
     pub name: String,
     pub project_id: EnvId,
+    /// Who answers for it. It ends when they leave.
     pub maker: Email,
+    /// Who has seen the code, and may have a copy. Taking a code over does not change this.
+    #[serde(default)]
+    pub minted_by: Option<Email>,
     pub created: i64,
     pub expires: Option<i64>,
     pub is_expired: bool,
@@ -52,6 +57,22 @@ pub struct Claim {
     pub outer: Sealed,
     /// Random, and the same in all requests of one start, so that a retry spends no second use.
     pub attempt: RecordId,
+}
+
+/// A deploy token's inner blob, and the later keys that were handed to it, oldest first.
+#[derive(Debug, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+pub struct DeployKeys {
+    pub inner: Sealed,
+    #[serde(default)]
+    pub hand_overs: Vec<HandOver>,
+}
+
+/// Says that the caller is writing an environment's bare key to a file.
+#[derive(Debug, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+pub struct NewKeyFile {
+    pub project_id: EnvId,
 }
 
 /// An environment's head, and a page of the revisions that lead up to it, oldest first.

@@ -1,9 +1,10 @@
-//! The JSON that clients and the server exchange. No type here can hold a value or a key.
+//! The JSON that clients and the server exchange. No type here can hold a value or a bare key.
 //!
 //! The server's OpenAPI document lists the routes.
 #![allow(missing_docs, reason = "each field is named for what it is, and each type is documented")]
 
 mod deploy;
+mod hand_over;
 #[cfg(feature = "schema")]
 mod schema;
 mod sso;
@@ -15,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 pub use deploy::*;
+pub use hand_over::*;
 pub use sso::*;
 pub use team::*;
 
@@ -102,6 +104,8 @@ pub enum Reason {
     OverQuota,
     TimedOut,
     Unavailable,
+    HandOver,
+    Moved,
     /// A reason from a later release.
     #[serde(other)]
     Unknown,
@@ -149,6 +153,16 @@ pub struct Account {
 pub struct Membership {
     pub org: OrgId,
     pub grant: Grant,
+    /// Whether it has left for another server, so that this one takes no push.
+    #[serde(default)]
+    pub moved: bool,
+}
+
+/// Closes an org that has left for another server, or opens it again.
+#[derive(Debug, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+pub struct Moved {
+    pub moved: bool,
 }
 
 /// Creates an org, with the caller as its owner.

@@ -81,6 +81,9 @@ pub struct Teammate {
     pub grant: Grant,
     pub joined: i64,
     pub devices: i64,
+    /// Who invited them, or has since vouched for them in a rotation.
+    #[serde(default)]
+    pub invited_by: Option<Email>,
 }
 
 #[derive(Debug, Deserialize, Serialize)]
@@ -109,12 +112,15 @@ pub struct Kicked {
     pub invites: u64,
 }
 
-/// The newest revision of one environment that a person could read when they lost access to it.
+/// The newest revision of one environment under a key that a person held before they lost access.
 #[derive(Debug, Deserialize, Serialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Exposure {
     pub email: Email,
     pub revision: Revision,
+    /// Whether they held that key's master key, which gives the environment's later generations too.
+    #[serde(default)]
+    pub held_master: bool,
 }
 
 /// Moves the whole org to a new phrase, at once or not at all.

@@ -13,8 +13,7 @@ pub const LOCK_FILE: &str = "capy.lock";
 /// The most bytes in a lock.
 pub const MAX_LOCK_BYTES: usize = 128 << 20;
 
-pub(super) const HELP: &str =
-    "restore it with `git checkout HEAD -- capy.lock`, or delete it and run `cargo capy sync`";
+pub(super) const HELP: &str = "keep a copy of it, and then restore it with `git checkout HEAD -- capy.lock`, or move it aside and run `cargo capy sync`";
 
 /// The whole file.
 #[derive(Clone, Debug, Eq, PartialEq)]

@@ -96,7 +96,7 @@ impl Settings {
             if let Some(owner) = owner {
                 return Err(Error::invalid(
                     format!("this is the lock of the project that Cargo.toml lists in {}", owner.folder),
-                    "if the folder was moved, change its name under `projects`; if it was copied, delete this lock and its .env",
+                    "if the folder was moved, change its name under `projects`; if it was copied, move this lock and its .env aside",
                 )
                 .in_file(path.display()));
             }

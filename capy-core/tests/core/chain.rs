@@ -15,7 +15,11 @@ fn headers(chain: &[VerifiedRevision]) -> Vec<Revision> {
 }
 
 fn mend(keys: &EnvKeys, head: &VerifiedRevision, lost: &VerifiedRevision) -> VerifiedRevision {
-    let abandoned = Some(Abandoned { seq: lost.revision().seq, id: lost.revision().id() });
+    let abandoned = Some(Abandoned {
+        seq: lost.revision().seq,
+        id: lost.revision().id(),
+        ancestors: Vec::from_iter(lost.revision().parent.clone()),
+    });
     let note = Note { abandoned, ..Note::default() };
     Draft { parent: Some(head.revision()), note, variables: lost.variables().clone() }
         .seal(keys)
@@ -61,7 +65,7 @@ fn dropped_or_swapped_link_is_caught() {
 }
 
 #[test]
-fn accepted_rollback_is_followed_only_from_at_or_below_the_abandoned_head() {
+fn accepted_rollback_excuses_only_the_revisions_that_it_names() {
     let keys = dev_keys();
     let chain = history(&keys, 5);
     let mended = mend(&keys, &chain[0], &chain[3]);
@@ -70,6 +74,7 @@ fn accepted_rollback_is_followed_only_from_at_or_below_the_abandoned_head() {
         verify_descent(chain[seen].revision(), &[], mended.revision(), &keys).unwrap()
     };
     assert_eq!(descent(0), Descent::Direct);
+    assert_eq!(descent(1), Descent::Unproven { restored_at: 5, is_readable: true });
     assert_eq!(descent(2), Descent::AfterAcceptedRollback);
     assert_eq!(descent(3), Descent::AfterAcceptedRollback);
     assert_eq!(descent(4), Descent::RolledBack);
@@ -212,4 +217,17 @@ fn mistyped_phrase_is_named_by_position_only() {
     let error = Phrase::parse(&words.join(" ")).err().unwrap().to_string();
     assert!(error.contains("word 7") && !error.contains("capybara"), "{error}");
     assert!(Phrase::parse(&words[..23].join(" ")).err().unwrap().to_string().contains("23 words"));
+}
+
+#[test]
+fn no_number_vouches_for_a_revision_under_a_retired_key() {
+    let (keyring, retired_phrase) = (keyring(), dev_keys());
+    let (retired_key, keys) = (keys_of(&keyring, "dev", 1), keys_of(&keyring, "dev", 2));
+    let chain = history(&keys, 5);
+    let mended = mend(&keys, &chain[0], &chain[4]);
+    for old in [retired_phrase, retired_key] {
+        let forged = history(&old, 2).pop().unwrap();
+        let descent = verify_descent(forged.revision(), &[], mended.revision(), &keys).unwrap();
+        assert!(!descent.is_readable(), "{descent:?}");
+    }
 }

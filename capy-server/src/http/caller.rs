@@ -8,10 +8,11 @@ use capy_core::{OrgId, RecordId};
 use serde::Deserialize;
 
 use super::Service;
-use super::error::{ApiError, ApiResult, require};
+use super::error::{ApiError, ApiResult};
 use super::extract::Path;
 use crate::audit::AuditContext;
 use crate::model::credential_hash::CredentialHash;
+use crate::model::domain_error::{DomainError, ensure};
 use crate::model::member::{Member, OrgAccess, User};
 
 const NO_SESSION: ApiError =
@@ -49,6 +50,10 @@ async fn identify(
 impl Visitor {
     pub(crate) fn is_on_device(&self, id: &RecordId) -> bool {
         self.access.device.as_ref() == Some(id)
+    }
+
+    pub(crate) fn is_behind(&self) -> bool {
+        self.access.is_behind
     }
 
     /// A stranger gets one answer whether or not the org exists.
@@ -110,6 +115,6 @@ macro_rules! member_extractor {
 }
 
 member_extractor!(Member, member => Ok(member));
-member_extractor!(Writer, member => require(!member.grant.read_only, "your access is read-only").map(|()| Self(member)));
+member_extractor!(Writer, member => Ok(ensure(!member.grant.read_only, DomainError::ReadOnly).map(|()| Self(member))?));
 member_extractor!(Admin, member => Ok(member.require_role(Role::Admin).map(|()| Self(member))?));
 member_extractor!(Owner, member => Ok(member.require_role(Role::Owner).map(|()| Self(member))?));

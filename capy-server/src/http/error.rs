@@ -52,6 +52,8 @@ impl IntoResponse for ApiError {
             | Reason::LastOwner
             | Reason::StaleParent
             | Reason::StaleKey
+            | Reason::HandOver
+            | Reason::Moved
             | Reason::MissingBlob => StatusCode::CONFLICT,
             Reason::TooLarge | Reason::OverQuota => StatusCode::PAYLOAD_TOO_LARGE,
             Reason::StorageFull => StatusCode::INSUFFICIENT_STORAGE,
@@ -83,6 +85,7 @@ impl From<DomainError> for ApiError {
             E::BeyondOwnGrant => Self(Reason::Forbidden, "nobody may give or take more than they hold"),
             E::StaleLogin => Self(Reason::StaleLogin, "this needs a login from the last 15 minutes"),
             E::GrantChanged => Self(Reason::Forbidden, "your rights have just changed"),
+            E::ReadOnly => Self(Reason::Forbidden, "your access is read-only"),
 
             E::TooManyOrgs => Self(Reason::OverQuota, "you are in 1,000 orgs, which is the limit; leave one"),
             E::ScopeTooLarge => Self(Reason::OverQuota, "a grant names at most 1,000 environments"),
@@ -91,10 +94,12 @@ impl From<DomainError> for ApiError {
             E::LastOwner => Self(Reason::LastOwner, "the last owner cannot leave or step down"),
             E::OwnerLacksKeys => Self(Reason::Forbidden, "an owner must already hold all the keys"),
             E::WrongPhrase => Self(Reason::StaleKey, "this key is from another phrase than the org's"),
+            E::OrgMoved => Self(Reason::Moved, "this org has moved to another server, and takes no more pushes here"),
 
             E::NoSuchDevice => Self(Reason::NotFound, "there is no such device"),
             E::NotOnOwnDevice => Self(Reason::Forbidden, "this machine is not a device of yours"),
             E::RotationWithoutNewPhrase => Self(Reason::BadRequest, "a rotation takes a new phrase, and revisions made with it"),
+            E::RotationWithoutNewKey => Self(Reason::BadRequest, "a rotation takes the next key of a live environment"),
             E::RotationOvertaken => Self(Reason::Forbidden, "this device was revoked, or another rotation came first"),
 
             E::InviteChangesRole => Self(Reason::Forbidden, "that person is a member with another role or write access; change those with `members set`, or invite them as they are"),

@@ -11,6 +11,7 @@ pub(crate) enum DomainError {
     BeyondOwnGrant,
     StaleLogin,
     GrantChanged,
+    ReadOnly,
 
     // Orgs and members
     TooManyOrgs,
@@ -20,11 +21,13 @@ pub(crate) enum DomainError {
     LastOwner,
     OwnerLacksKeys,
     WrongPhrase,
+    OrgMoved,
 
     // Devices and rotations
     NoSuchDevice,
     NotOnOwnDevice,
     RotationWithoutNewPhrase,
+    RotationWithoutNewKey,
     RotationOvertaken,
 
     // Invites

@@ -25,6 +25,8 @@ pub(crate) struct OrgAccess {
     pub(crate) is_barred: bool,
     /// The live device on the session's machine.
     pub(crate) device: Option<RecordId>,
+    /// Whether that device has yet to take a hand-over.
+    pub(crate) is_behind: bool,
 }
 
 /// A user, as a member of one org.
@@ -57,7 +59,12 @@ impl Member {
         ensure(self.grant.covers(grant), DomainError::BeyondOwnGrant)
     }
 
-    /// Whether they may see and revoke this deploy token.
+    /// Ending or taking somebody else's token changes what runs, so it takes write access.
+    pub(crate) fn may_change(&self, deploy: &Deploy) -> bool {
+        !self.grant.read_only || deploy.maker == self.user.email
+    }
+
+    /// Whether this deploy token is theirs to see.
     pub(crate) fn manages(&self, deploy: &Deploy) -> bool {
         self.grant.reaches(&deploy.project_id)
             && (self.grant.role >= Role::Admin || deploy.maker == self.user.email)

@@ -4,9 +4,6 @@ use capy_core::Revision;
 
 use super::domain_error::{DomainError, DomainResult};
 
-/// A revision that mends a restore skips the numbers that were lost. The bound keeps one push from
-/// using up all the rest.
-const MAX_SEQ_STEP: u32 = 1_000_000;
 const MAX_SEAL_BYTES: usize = 8 << 10;
 
 pub(crate) fn check_follows(head: Option<&Revision>, revision: &Revision) -> DomainResult<()> {
@@ -14,7 +11,7 @@ pub(crate) fn check_follows(head: Option<&Revision>, revision: &Revision) -> Dom
         return Err(DomainError::StaleParent);
     }
     let step = revision.seq.checked_sub(head.map_or(0, |head| head.seq));
-    if !step.is_some_and(|step| (1..=MAX_SEQ_STEP).contains(&step)) {
+    if !step.is_some_and(|step| (1..=Revision::MAX_STEP).contains(&step)) {
         return Err(DomainError::BadSeq);
     }
     if revision.seal.as_bytes().len() > MAX_SEAL_BYTES {

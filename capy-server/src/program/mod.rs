@@ -9,6 +9,7 @@ mod storage;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
+use capy_core::arguments::without_echo;
 use clap::Parser;
 use options::Command;
 
@@ -18,7 +19,7 @@ type Outcome<T = ()> = Result<T, Box<dyn std::error::Error>>;
 
 /// Runs the program.
 pub fn main() -> ExitCode {
-    let command = Command::parse();
+    let command = Command::try_parse().unwrap_or_else(|error| without_echo(error).exit());
     let runtime = tokio::runtime::Runtime::new().map_err(Into::into);
     runtime.and_then(|runtime| runtime.block_on(run(command))).unwrap_or_else(|error| {
         say(format_args!("error: {error}"));

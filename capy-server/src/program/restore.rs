@@ -62,7 +62,10 @@ pub(super) async fn run(storage: &StorageOpts, file: &Path, yes: bool) -> Outcom
     again.keys().try_for_each(|line| writeln!(io::stdout(), "{}", blank_control(line)))?;
     if has_data && again.values().any(|kind| matches!(kind, AccessKind::Key { .. })) {
         say(
-            "warning: a listed key has since been retired; if by `rotate-seed`, an owner has to recover with the earlier phrase and rotate again",
+            "warning: a listed key has since been retired; if by `rotate-seed`, an owner runs `cargo capy recover` with the newest phrase and the earlier one",
+        );
+        say(
+            "warning: kick and revoke again before any `--keep-access`, or it hands the new keys to the listed devices and codes",
         );
     }
     if has_data && !yes {

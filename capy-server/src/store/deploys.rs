@@ -1,12 +1,14 @@
 //! Deploy tokens. Revoking one deletes its row.
 
+use std::collections::BTreeSet;
+
 use capy_core::wire::{Deploy, NewDeploy};
 use capy_core::{Email, EnvId, OrgId, RecordId};
 use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, Result, Row, query};
 
 use super::history::head;
-use super::{Store, members, parse};
+use super::{Store, hand_overs, members, parse};
 use crate::model::clock::{DEPLOY_ATTEMPT_SECONDS, now};
 use crate::model::credential_hash::CredentialHash;
 use crate::model::domain_error::{DomainError, DomainResult, ensure};
@@ -24,6 +26,7 @@ fn read_deploy(row: &AnyRow) -> Result<Deploy> {
         name: text("name")?,
         project_id: EnvId { project: parse(&text("project")?)?, env: parse(&text("env")?)? },
         maker: parse(&text("maker")?)?,
+        minted_by: Some(parse(&text("minted_by")?)?),
         created: row.try_get("created")?,
         expires: some("expires")?,
         is_expired: some("expires")?.is_some_and(|expires| expires <= now()),
@@ -42,7 +45,7 @@ async fn find(db: &mut AnyConnection, org: &OrgId, id: &RecordId) -> Result<Opti
     row.as_ref().map(read_deploy).transpose()
 }
 
-async fn all(db: &mut AnyConnection, org: &OrgId) -> Result<Vec<Deploy>> {
+pub(super) async fn all(db: &mut AnyConnection, org: &OrgId) -> Result<Vec<Deploy>> {
     let rows = query("SELECT * FROM deploys WHERE org_id = $1 ORDER BY project, env, created, id")
         .bind(org.as_str())
         .fetch_all(db)
@@ -69,14 +72,27 @@ pub(super) async fn end_made_by(
     Ok(())
 }
 
-pub(super) async fn end_all_of(db: &mut AnyConnection, org: &OrgId, id: &EnvId) -> Result<()> {
-    query("DELETE FROM deploys WHERE org_id = $1 AND project = $2 AND env = $3")
-        .bind(org.as_str())
-        .bind(id.project.as_str())
-        .bind(id.env.as_str())
-        .execute(db)
-        .await
-        .map(drop)
+pub(super) async fn end_all_of(
+    db: &mut AnyConnection,
+    org: &OrgId,
+    id: &EnvId,
+    except: &BTreeSet<RecordId>,
+) -> Result<()> {
+    let tokens: Vec<String> = sqlx::query_scalar(
+        "SELECT id FROM deploys WHERE org_id = $1 AND project = $2 AND env = $3",
+    )
+    .bind(org.as_str())
+    .bind(id.project.as_str())
+    .bind(id.env.as_str())
+    .fetch_all(&mut *db)
+    .await?;
+    for token in tokens {
+        let token = parse(&token)?;
+        if !except.contains(&token) {
+            delete(db, &token).await?;
+        }
+    }
+    hand_overs::sweep(db, org).await
 }
 
 /// A live token, and whether `attempt` has already been counted.
@@ -109,9 +125,7 @@ impl Store {
     ) -> DomainResult<RecordId> {
         let (mut tx, org, id) =
             (self.write(admin.org.as_str()).await?, &admin.org, RecordId::random());
-        // Again, since a kick that came in between would miss this token.
-        let grant = members::find(&mut tx, org, &admin.user.email).await?;
-        ensure(grant.is_some_and(|(_, grant)| grant == admin.grant), DomainError::GrantChanged)?;
+        members::require_unchanged(&mut tx, admin).await?;
         match head(&mut tx, org, &new.project_id).await?.filter(|head| !head.removed) {
             None => return Err(DomainError::NoSuchEnvironment),
             Some(head)
@@ -132,8 +146,8 @@ impl Store {
             .await?;
         ensure(held < MAX_RECORDS, DomainError::TooManyDeploys)?;
         query(
-            "INSERT INTO deploys (id, org_id, project, env, name, maker, created, expires, max_uses, last_used, uses)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, 0, 0)",
+            "INSERT INTO deploys (id, org_id, project, env, name, maker, minted_by, created, expires, max_uses, last_used, uses)
+             VALUES ($1, $2, $3, $4, $5, $6, $6, $7, $8, $9, 0, 0)",
         )
         .bind(id.as_str())
         .bind(org.as_str())
@@ -162,7 +176,24 @@ impl Store {
         let deploy = find(&mut tx, &caller.org, id).await?;
         let deploy = deploy.ok_or(DomainError::NoSuchDeploy)?;
         ensure(caller.manages(&deploy), DomainError::NotDeployManager)?;
+        ensure(caller.may_change(&deploy), DomainError::ReadOnly)?;
         delete(&mut tx, id).await?;
+        hand_overs::sweep(&mut tx, &caller.org).await?;
+        Ok(tx.commit().await?)
+    }
+
+    /// Makes the token the admin's, so that it outlives its maker's membership.
+    pub(crate) async fn take_deploy(&self, admin: &Member, id: &RecordId) -> DomainResult<()> {
+        let (mut tx, org) = (self.write(admin.org.as_str()).await?, &admin.org);
+        members::require_unchanged(&mut tx, admin).await?;
+        let deploy = find(&mut tx, org, id).await?.ok_or(DomainError::NoSuchDeploy)?;
+        ensure(admin.manages(&deploy), DomainError::NotDeployManager)?;
+        ensure(admin.may_change(&deploy), DomainError::ReadOnly)?;
+        query("UPDATE deploys SET maker = $1 WHERE id = $2")
+            .bind(admin.user.email.as_str())
+            .bind(id.as_str())
+            .execute(&mut *tx)
+            .await?;
         Ok(tx.commit().await?)
     }
 

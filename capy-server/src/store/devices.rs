@@ -6,7 +6,7 @@ use sqlx::{Result, query, query_as, query_scalar};
 
 use super::accounts::bar_sessions;
 use super::members::{grant, require_phrase};
-use super::{Store, invites, parse};
+use super::{Store, hand_overs, invites, parse};
 use crate::model::clock::now;
 use crate::model::domain_error::{DomainError, DomainResult, ensure};
 use crate::model::member::{Member, User};
@@ -26,6 +26,17 @@ impl Store {
             invites::redeem(&mut tx, org, user, invite).await?;
         }
         require_phrase(&mut tx, org, key_check).await?;
+        // A session alone can ask for a wrap. It must not inherit what was handed to the machine's key.
+        query(
+            "DELETE FROM devices WHERE org_id = $1 AND user_id = $2 AND machine = $3
+             AND EXISTS (SELECT 1 FROM kept_devices WHERE device_id = devices.id)",
+        )
+        .bind(org.as_str())
+        .bind(user.id.as_str())
+        .bind(user.machine.as_str())
+        .execute(&mut *tx)
+        .await?;
+        hand_overs::sweep(&mut tx, org).await?;
         let id: String = query_scalar(
             "INSERT INTO devices (id, org_id, user_id, machine, name, next_id, created)
              VALUES ($1, $2, $3, $4, $5, '', $6)
@@ -93,6 +104,7 @@ impl Store {
         .execute(&mut *tx)
         .await?;
         bar_sessions(&mut tx, caller, &user, Some(&machine)).await?;
+        hand_overs::sweep(&mut tx, &caller.org).await?;
         Ok(tx.commit().await?)
     }
 }

@@ -1,7 +1,9 @@
 //! Blobs, revisions, and the compare-and-swap that moves a head.
 
-use capy_core::wire::{Exposure, Grant, REVISIONS_PER_PAGE, Role};
-use capy_core::{Blob, BlobId, Email, EnvId, OrgId, ProjectId, Revision, RevisionId};
+use std::collections::BTreeSet;
+
+use capy_core::wire::{REVISIONS_PER_PAGE, Role};
+use capy_core::{Blob, BlobId, EnvId, OrgId, ProjectId, RecordId, Revision, RevisionId};
 use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, Result, Row, query, query_as, query_scalar};
 
@@ -15,7 +17,7 @@ use crate::model::revision::check_follows;
 /// What a row counts as, beyond its contents.
 const ROW_BYTES: usize = 512;
 
-fn read_revision(row: &AnyRow) -> Result<Revision> {
+pub(super) fn read_revision(row: &AnyRow) -> Result<Revision> {
     let text = |column: &str| row.try_get::<String, _>(column);
     let number = |column: &str| row.try_get::<i64, _>(column);
     let parent = text("parent")?;
@@ -48,7 +50,11 @@ impl Store {
     ) -> DomainResult<()> {
         let (id, content) = (blob.id(), blob.to_string());
         let mut tx = self.write(org.as_str()).await?;
-        let added = query("INSERT INTO blobs (org_id, id, created, content) VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING")
+        // The id is the content's hash, so other content under it has been damaged.
+        let added = query(
+            "INSERT INTO blobs (org_id, id, created, content) VALUES ($1, $2, $3, $4)
+             ON CONFLICT (org_id, id) DO UPDATE SET content = excluded.content WHERE blobs.content <> excluded.content",
+        )
             .bind(org.as_str()).bind(id.as_str()).bind(now()).bind(&content).execute(&mut *tx).await?;
         if added.rows_affected() > 0 {
             self.charge(&mut tx, org, content.len(), is_rotation).await?;
@@ -101,26 +107,11 @@ impl Store {
         head(&mut *self.pool.acquire().await?, org, id).await
     }
 
-    pub(crate) async fn exposures(&self, org: &OrgId) -> Result<Vec<Exposure>> {
-        let rows = query(
-            "SELECT x.email, r.* FROM exposures x JOIN revisions r USING (org_id, project, env, seq)
-             WHERE x.org_id = $1 ORDER BY x.email, x.project, x.env",
-        ).bind(org.as_str()).fetch_all(&self.pool).await?;
-        rows.iter()
-            .map(|row| {
-                Ok(Exposure {
-                    email: parse(&row.try_get::<String, _>("email")?)?,
-                    revision: read_revision(row)?,
-                })
-            })
-            .collect()
-    }
-
     pub(crate) async fn import(&self, org: &OrgId, revisions: &[Revision]) -> DomainResult<()> {
         let mut tx = self.write(org.as_str()).await?;
         for revision in revisions {
             let head = head(&mut tx, org, &revision.project_id).await?;
-            append(&mut tx, org, head.as_ref(), revision).await?;
+            append(&mut tx, org, head.as_ref(), revision, &BTreeSet::new()).await?;
             self.charge(&mut tx, org, revision.seal.to_string().len(), false).await?;
         }
         Ok(tx.commit().await?)
@@ -170,7 +161,7 @@ impl Store {
             on_rotation();
             member.require_role(Role::Admin)?;
         }
-        append(&mut tx, &member.org, head.as_ref(), revision).await?;
+        append(&mut tx, &member.org, head.as_ref(), revision, &BTreeSet::new()).await?;
         self.charge(&mut tx, &member.org, revision.seal.to_string().len(), is_rotation).await?;
         Ok(tx.commit().await?)
     }
@@ -192,43 +183,6 @@ pub(super) async fn heads(
     rows.iter().map(read_revision).collect()
 }
 
-/// Notes where the heads stand that a person is losing.
-pub(super) async fn record_exposures(
-    db: &mut AnyConnection,
-    org: &OrgId,
-    email: &Email,
-    is_lost: impl Fn(&EnvId) -> bool,
-) -> Result<()> {
-    for head in heads(db, org, None).await? {
-        if is_lost(&head.project_id) {
-            query(
-                "INSERT INTO exposures (org_id, email, project, env, seq) VALUES ($1, $2, $3, $4, $5)
-                 ON CONFLICT (org_id, email, project, env) DO UPDATE SET seq = excluded.seq",
-            ).bind(org.as_str()).bind(email.as_str()).bind(head.project_id.project.as_str()).bind(head.project_id.env.as_str())
-            .bind(i64::from(head.seq)).execute(&mut *db).await?;
-        }
-    }
-    Ok(())
-}
-
-/// What a person may read again is no longer exposed to them.
-pub(super) async fn forget_exposures(
-    db: &mut AnyConnection,
-    org: &OrgId,
-    email: &Email,
-    grant: &Grant,
-) -> Result<()> {
-    let scope = grant
-        .scope
-        .as_ref()
-        .map_or(vec![String::new()], |scope| scope.iter().map(ToString::to_string).collect());
-    for id in scope {
-        query("DELETE FROM exposures WHERE org_id = $1 AND email = $2 AND ($3 = '' OR project || '/' || env = $3)")
-            .bind(org.as_str()).bind(email.as_str()).bind(id).execute(&mut *db).await?;
-    }
-    Ok(())
-}
-
 pub(super) async fn head(
     db: &mut AnyConnection,
     org: &OrgId,
@@ -246,12 +200,19 @@ pub(super) async fn head(
     row.as_ref().map(read_revision).transpose()
 }
 
+/// If the revision retires a key, the environment's deploy tokens end, but for `kept_deploys`.
 pub(super) async fn append(
     db: &mut AnyConnection,
     org: &OrgId,
     head: Option<&Revision>,
     revision: &Revision,
+    kept_deploys: &BTreeSet<RecordId>,
 ) -> DomainResult<()> {
+    let has_moved: i64 = query_scalar("SELECT moved FROM orgs WHERE id = $1")
+        .bind(org.as_str())
+        .fetch_one(&mut *db)
+        .await?;
+    ensure(has_moved == 0, DomainError::OrgMoved)?;
     check_follows(head, revision)?;
     let blob = query("SELECT id FROM blobs WHERE org_id = $1 AND id = $2")
         .bind(org.as_str())
@@ -283,7 +244,7 @@ pub(super) async fn append(
             || head.key_check != revision.key_check
     };
     if head.is_some_and(retires_key) {
-        deploys::end_all_of(db, org, &revision.project_id).await?;
+        deploys::end_all_of(db, org, &revision.project_id, kept_deploys).await?;
         invites::end_limited_to(db, org, &revision.project_id).await?;
     }
     query(

@@ -5,9 +5,8 @@ use capy_core::wire::{Grant, MAX_INVITE_SECONDS, PendingInvite};
 use capy_core::{Email, EnvId, KeyCheck, OrgId, RecordId};
 use sqlx::{AnyConnection, Result, query, query_as};
 
-use super::history::forget_exposures;
 use super::members::{self, grant, require_phrase, rights};
-use super::{Store, parse};
+use super::{Store, exposures, parse};
 use crate::model::clock::now;
 use crate::model::domain_error::{DomainError, DomainResult, ensure};
 use crate::model::limits::MAX_RECORDS;
@@ -52,12 +51,22 @@ pub(super) async fn redeem(
     id: &RecordId,
 ) -> DomainResult<()> {
     let invited = claim(db, org, user, id).await?;
-    let grant = match members::find(db, org, &user.email).await? {
-        Some((_, held)) => widened(held, &invited)?,
-        None => invited,
-    };
+    let held = members::find(db, org, &user.email).await?.map(|(_, held)| held);
+    let is_new = held.is_none();
+    let grant = held.map(|held| widened(held, &invited)).transpose()?.unwrap_or(invited);
     members::put(db, org, &user.id, &grant).await?;
-    Ok(forget_exposures(db, org, &user.email, &grant).await?)
+    if is_new {
+        query(
+            "UPDATE memberships SET invited_by = (SELECT u.email FROM invites i JOIN users u ON u.id = i.issuer WHERE i.id = $3)
+             WHERE org_id = $1 AND user_id = $2",
+        )
+        .bind(org.as_str())
+        .bind(user.id.as_str())
+        .bind(id.as_str())
+        .execute(&mut *db)
+        .await?;
+    }
+    Ok(exposures::forget(db, org, &user.email, &grant).await?)
 }
 
 /// Withdraws the pending invites that carry this environment's own key, which is being retired.

@@ -6,8 +6,7 @@ use sqlx::{AnyConnection, Result, query, query_as, query_scalar};
 
 use super::accounts::bar_sessions;
 use super::deploys::end_made_by;
-use super::history::record_exposures;
-use super::{Store, parse};
+use super::{Store, exposures, hand_overs, parse};
 use crate::model::clock::now;
 use crate::model::domain_error::{DomainError, DomainResult, ensure};
 use crate::model::limits::MAX_ORGS;
@@ -45,6 +44,12 @@ pub(super) async fn find(
         query_as("SELECT u.id, m.rights FROM users u JOIN memberships m ON m.user_id = u.id WHERE m.org_id = $1 AND u.email = $2")
             .bind(org.as_str()).bind(email.as_str()).fetch_optional(db).await?;
     row.map(|(user, rights)| Ok((parse(&user)?, grant(&rights)?))).transpose()
+}
+
+/// Checks the caller's rights again inside a transaction, since a kick may have come in between.
+pub(super) async fn require_unchanged(db: &mut AnyConnection, caller: &Member) -> DomainResult<()> {
+    let now = find(db, &caller.org, &caller.user.email).await?;
+    ensure(now.is_some_and(|(_, grant)| grant == caller.grant), DomainError::GrantChanged)
 }
 
 /// Adds a member, or replaces their grant.
@@ -115,25 +120,41 @@ impl Store {
     }
 
     pub(crate) async fn memberships(&self, user: &UserId) -> Result<Vec<Membership>> {
-        let rows: Vec<(String, String)> =
-            query_as("SELECT org_id, rights FROM memberships WHERE user_id = $1 ORDER BY org_id")
-                .bind(user.as_str())
-                .fetch_all(&self.pool)
-                .await?;
-        rows.iter()
-            .map(|(org, rights)| Ok(Membership { org: parse(org)?, grant: grant(rights)? }))
-            .collect()
+        let rows: Vec<(String, String, i64)> = query_as(
+            "SELECT m.org_id, m.rights, o.moved FROM memberships m JOIN orgs o ON o.id = m.org_id
+             WHERE m.user_id = $1 ORDER BY m.org_id",
+        )
+        .bind(user.as_str())
+        .fetch_all(&self.pool)
+        .await?;
+        let read = |(org, rights, moved): &(String, String, i64)| {
+            Ok(Membership { org: parse(org)?, grant: grant(rights)?, moved: *moved != 0 })
+        };
+        rows.iter().map(read).collect()
+    }
+
+    /// Under the org's lock, so that no push is still on its way in when this returns.
+    pub(crate) async fn set_moved(&self, org: &OrgId, moved: bool) -> Result<()> {
+        let mut tx = self.write(org.as_str()).await?;
+        query("UPDATE orgs SET moved = $1 WHERE id = $2")
+            .bind(i64::from(moved))
+            .bind(org.as_str())
+            .execute(&mut *tx)
+            .await?;
+        tx.commit().await
     }
 
     pub(crate) async fn teammates(&self, org: &OrgId) -> Result<Vec<Teammate>> {
-        let rows: Vec<(String, String, i64, i64)> = query_as(
-            "SELECT u.email, m.rights, m.created,
+        let rows: Vec<(String, String, String, i64, i64)> = query_as(
+            "SELECT u.email, m.rights, m.invited_by, m.created,
                     (SELECT COUNT(*) FROM devices d WHERE d.org_id = m.org_id AND d.user_id = m.user_id)
              FROM memberships m JOIN users u ON u.id = m.user_id WHERE m.org_id = $1 ORDER BY u.email",
         ).bind(org.as_str()).fetch_all(&self.pool).await?;
         rows.into_iter()
-            .map(|(email, rights, joined, devices)| {
-                Ok(Teammate { email: parse(&email)?, grant: grant(&rights)?, joined, devices })
+            .map(|(email, rights, by, joined, devices)| {
+                let invited_by = (!by.is_empty()).then(|| parse(&by)).transpose()?;
+                let (email, grant) = (parse(&email)?, grant(&rights)?);
+                Ok(Teammate { email, grant, joined, devices, invited_by })
             })
             .collect()
     }
@@ -170,12 +191,10 @@ impl Store {
                 .bind(user.as_str())
                 .execute(&mut *tx)
                 .await?;
-            record_exposures(&mut tx, org, &change.email, |id| {
-                old.reaches(id) && !change.grant.reaches(id)
-            })
-            .await?;
+            exposures::record(&mut tx, org, &change.email, &old, Some(&change.grant)).await?;
         }
         end_made_by(&mut tx, org, &change.email, |id| !change.grant.reaches(id)).await?;
+        hand_overs::sweep(&mut tx, org).await?;
         if change.step_down {
             put(&mut tx, org, &admin.user.id, &Grant { role: Role::Admin, ..admin.grant.clone() })
                 .await?;
@@ -223,7 +242,8 @@ impl Store {
                 }
                 bar_sessions(&mut tx, caller, user, None).await?;
                 end_made_by(&mut tx, org, email, |_| !keep_deploys).await?;
-                record_exposures(&mut tx, org, email, |id| grant.reaches(id)).await?;
+                exposures::record(&mut tx, org, email, grant, None).await?;
+                hand_overs::sweep(&mut tx, org).await?;
             }
         }
         tx.commit().await?;

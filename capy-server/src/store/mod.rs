@@ -14,10 +14,13 @@ mod deploys;
 mod devices;
 mod error;
 mod events;
+mod exposures;
+mod hand_overs;
 mod history;
 mod invites;
 mod lookups;
 mod members;
+mod repair;
 mod rotation;
 mod wrap_keys;
 
@@ -31,6 +34,7 @@ use std::time::Duration;
 pub(crate) use access::{AccessKind, AccessRecord};
 pub(crate) use error::DbError;
 pub(crate) use events::NewEvent;
+pub(crate) use hand_overs::StoredHandOver;
 use sqlx::any::AnyPoolOptions;
 use sqlx::migrate::{Migration, MigrationType, Migrator};
 use sqlx::{
@@ -44,6 +48,7 @@ const MIGRATIONS: &[(&str, &str)] = &[
     ("start", include_str!("../../migrations/0001_start.sql")),
     ("deploys", include_str!("../../migrations/0002_deploys.sql")),
     ("limits", include_str!("../../migrations/0003_limits.sql")),
+    ("hand-overs", include_str!("../../migrations/0004_hand_overs.sql")),
 ];
 
 /// With either, a commit returns only once its log is on disk.

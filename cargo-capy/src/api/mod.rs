@@ -1,9 +1,12 @@
 //! The server's routes as methods. Nothing that they return is trusted yet.
 
+mod rotations;
 mod routes;
 mod sso;
 mod team;
 mod transport;
+
+use std::sync::Mutex;
 
 use capy_core::Email;
 use capy_core::wire::{Credential, Login, Person, Reason, Refusal, Session};
@@ -34,6 +37,8 @@ pub(crate) struct Connection {
 pub(crate) struct Client {
     connection: Connection,
     session: Session,
+    /// In local mode, the token that has since taken the place of the session's.
+    renewed: Mutex<Option<Credential>>,
 }
 
 enum Payload<'a> {
@@ -88,8 +93,20 @@ impl Connection {
         }
     }
 
-    /// Trades a code for a session, and saves it.
+    /// Trades a code for a session, saves it, and ends the one that it replaces.
     pub(crate) fn log_in(&self, email: &Email, code: Credential) -> Result<Session> {
+        let replaced = self.home.session(&self.address).ok().flatten();
+        let session = self.start_session(email, code)?;
+        if let Some(Session { token, .. }) = replaced {
+            match self.exchange(Method::DELETE, "/session", &Payload::None, Some(&token))? {
+                Err(refusal) if refusal.error == Reason::NoSession => {}
+                answer => drop(self.accepted(answer)?),
+            }
+        }
+        Ok(session)
+    }
+
+    fn start_session(&self, email: &Email, code: Credential) -> Result<Session> {
         let machine = self.home.device_secret_or_create()?.machine_id(email);
         let login = Payload::json(&Login { email: email.clone(), code, machine });
         let body = self.accepted(self.exchange(Method::POST, "/login", &login, None)?)?;
@@ -105,7 +122,7 @@ impl Connection {
     fn log_in_locally(&self) -> Result<Option<Session>> {
         let Transport::InProcess(local) = &self.transport else { return Ok(None) };
         let email = LOCAL_EMAIL.parse()?;
-        self.log_in(&email, local.login_code(&email)?).map(Some)
+        self.start_session(&email, local.login_code(&email)?).map(Some)
     }
 
     fn exchange(
@@ -193,7 +210,14 @@ impl Connection {
                 ErrorKind::Failed,
                 "`cargo capy members` and `cargo capy device list` show what there is",
             ),
-            Reason::StaleKey => (ErrorKind::Integrity, "use the org's newest phrase or key"),
+            Reason::StaleKey => (
+                ErrorKind::Integrity,
+                "use the org's newest phrase or key; if it has only just been rotated, run this again",
+            ),
+            Reason::Moved => (
+                ErrorKind::Denied,
+                "pull the commit whose Cargo.toml names the new server, and ask for an invite there",
+            ),
             Reason::StorageFull => {
                 (ErrorKind::Failed, "free some space there, and run the command again")
             }
@@ -225,7 +249,7 @@ impl Client {
             Some(session) => session,
             None => connection.log_in_locally()?.ok_or_else(|| not_logged_in(address))?,
         };
-        Ok(Self { connection, session })
+        Ok(Self { connection, session, renewed: Mutex::default() })
     }
 
     pub(crate) fn session(&self) -> &Session {
@@ -238,12 +262,16 @@ impl Client {
 
     fn ask(&self, method: Method, path: &str, payload: &Payload<'_>) -> Result<Answer> {
         let connection = &self.connection;
-        let answer =
-            connection.exchange(method.clone(), path, payload, Some(&self.session.token))?;
-        if matches!(&answer, Err(refusal) if matches!(refusal.error, Reason::NoSession | Reason::StaleLogin))
+        let mut renewed = self.renewed.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
+        let token = renewed.as_ref().unwrap_or(&self.session.token);
+        let answer = connection.exchange(method.clone(), path, payload, Some(token))?;
+        // A rotation in another process bars every session but its own.
+        let is_cured_by_login =
+            |reason| matches!(reason, Reason::NoSession | Reason::StaleLogin | Reason::Forbidden);
+        if answer.as_ref().is_err_and(|refusal| is_cured_by_login(refusal.error))
             && let Some(session) = connection.log_in_locally()?
         {
-            return connection.exchange(method, path, payload, Some(&session.token));
+            return connection.exchange(method, path, payload, Some(renewed.insert(session.token)));
         }
         Ok(answer)
     }
@@ -252,12 +280,25 @@ impl Client {
         self.connection.accepted(self.ask(method, path, payload)?)
     }
 
+    /// Posts to a route that has no reply.
+    fn tell(&self, path: &str, data: &impl Serialize) -> Result<()> {
+        self.call(Method::POST, path, &Payload::json(data)).map(drop)
+    }
+
     fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
         self.connection.parse(&self.call(Method::GET, path, &Payload::None)?)
     }
 
     fn post<T: DeserializeOwned>(&self, path: &str, data: &impl Serialize) -> Result<T> {
         self.connection.parse(&self.call(Method::POST, path, &Payload::json(data))?)
+    }
+}
+
+/// Nothing, if the server is from before the route.
+pub(crate) fn if_supported<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(unknown) if unknown.reason == Some(Reason::NotFound) => Ok(None),
+        other => other.map(Some),
     }
 }
 

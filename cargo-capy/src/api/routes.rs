@@ -36,7 +36,7 @@ impl Client {
     }
 
     pub(crate) fn create_org(&self, org: &NewOrg) -> Result<()> {
-        self.call(Method::POST, "/orgs", &Payload::json(org)).map(drop)
+        self.tell("/orgs", org)
     }
 
     pub(crate) fn devices(&self, org: &OrgId) -> Result<Vec<Device>> {
@@ -136,13 +136,17 @@ impl Client {
         if is_new {
             self.put_blob(org, verified.blob())?;
         }
-        match self.ask(Method::POST, &format!("/orgs/{org}/revisions"), &Payload::json(revision))? {
-            Ok(_) => Ok(Pushed::Yes),
-            Err(refusal) if refusal.error == Reason::StaleParent => Ok(Pushed::LostRace),
-            Err(refusal) if refusal.error == Reason::MissingBlob && !is_new => {
+        match self.append(org, revision) {
+            Err(stale) if stale.reason == Some(Reason::StaleParent) => Ok(Pushed::LostRace),
+            Err(missing) if missing.reason == Some(Reason::MissingBlob) && !is_new => {
                 self.push(org, verified, true)
             }
-            Err(refusal) => Err(self.connection.refused(&refusal)),
+            other => other.map(|()| Pushed::Yes),
         }
+    }
+
+    /// Pushes a revision whose blob is there.
+    pub(crate) fn append(&self, org: &OrgId, revision: &Revision) -> Result<()> {
+        self.tell(&format!("/orgs/{org}/revisions"), revision)
     }
 }

@@ -1,10 +1,10 @@
 //! The routes that manage an org.
 
 use capy_core::wire::{
-    Deploy, EVENTS_PER_PAGE, Event, EventFilter, Exposure, Kick, Kicked, Minted, NewDeploy,
-    Regrant, Revisions, Roster, Rotation,
+    Deploy, EVENTS_PER_PAGE, Event, EventFilter, Exposure, Kick, Kicked, Minted, Moved, NewDeploy,
+    NewKeyFile, Regrant, Revisions, Roster,
 };
-use capy_core::{Email, OrgId, RecordId, Revision};
+use capy_core::{Email, EnvId, OrgId, RecordId, Revision};
 use http::Method;
 
 use super::{Client, Payload};
@@ -16,7 +16,7 @@ impl Client {
     }
 
     pub(crate) fn regrant(&self, org: &OrgId, change: &Regrant) -> Result<()> {
-        self.call(Method::POST, &format!("/orgs/{org}/grants"), &Payload::json(change)).map(drop)
+        self.tell(&format!("/orgs/{org}/grants"), change)
     }
 
     pub(crate) fn kick(&self, org: &OrgId, email: &Email, keep_deploys: bool) -> Result<Kicked> {
@@ -33,6 +33,15 @@ impl Client {
 
     pub(crate) fn revoke_deploy(&self, org: &OrgId, id: &RecordId) -> Result<()> {
         self.call(Method::DELETE, &format!("/orgs/{org}/deploys/{id}"), &Payload::None).map(drop)
+    }
+
+    pub(crate) fn take_deploy(&self, org: &OrgId, id: &RecordId) -> Result<()> {
+        self.call(Method::POST, &format!("/orgs/{org}/deploys/{id}/maker"), &Payload::None)
+            .map(drop)
+    }
+
+    pub(crate) fn report_key_file(&self, org: &OrgId, project_id: EnvId) -> Result<()> {
+        self.tell(&format!("/orgs/{org}/key-files"), &NewKeyFile { project_id })
     }
 
     pub(crate) fn revoke_device(&self, org: &OrgId, device: &RecordId) -> Result<()> {
@@ -86,13 +95,12 @@ impl Client {
         self.get(&format!("/orgs/{org}/events?{query}"))
     }
 
-    pub(crate) fn rotate(&self, org: &OrgId, rotation: &Rotation) -> Result<()> {
-        self.call(Method::POST, &format!("/orgs/{org}/rotation"), &Payload::json(rotation))
-            .map(drop)
+    pub(crate) fn import(&self, org: &OrgId, revisions: &[Revision]) -> Result<()> {
+        self.tell(&format!("/orgs/{org}/imports"), &Revisions { revisions: revisions.to_vec() })
     }
 
-    pub(crate) fn import(&self, org: &OrgId, revisions: &[Revision]) -> Result<()> {
-        let page = Payload::json(&Revisions { revisions: revisions.to_vec() });
-        self.call(Method::POST, &format!("/orgs/{org}/imports"), &page).map(drop)
+    pub(crate) fn set_moved(&self, org: &OrgId, moved: bool) -> Result<()> {
+        let body = Payload::json(&Moved { moved });
+        self.call(Method::PUT, &format!("/orgs/{org}/moved"), &body).map(drop)
     }
 }

@@ -167,7 +167,7 @@ enum Command {
     /// Mint a code for a pipeline; with CI or CAPY_DEPLOY_CODE set, bootstrap from one
     #[command(after_help = deploy::EXAMPLES)]
     Deploy(deploy::Opts),
-    /// List, add, remove or rotate environments
+    /// List, add, remove, rotate or repair environments
     #[command(subcommand, after_help = env::EXAMPLES)]
     Env(env::EnvCommand),
     /// Print a code that lets one person join; --env limits it to those environments
@@ -179,7 +179,7 @@ enum Command {
     /// List the members and pending invites, or change a member
     #[command(after_help = members::EXAMPLES)]
     Members(members::Opts),
-    /// Remove a member or withdraw an invite, and list what they could read
+    /// Remove a member or withdraw an invite; --rotate also ends the keys that they held
     #[command(after_help = kick::EXAMPLES)]
     Kick(kick::Opts),
     /// Leave the org
@@ -194,7 +194,7 @@ enum Command {
     /// Get the keys or the values back from the recovery phrase, read from stdin or a hidden prompt
     #[command(after_help = recover::EXAMPLES)]
     Recover(recover::Opts),
-    /// Move the whole org to a new recovery phrase, and end every other key
+    /// Move the whole org to a new recovery phrase, and end the old keys
     #[command(after_help = rotate_seed::EXAMPLES)]
     RotateSeed(rotate_seed::Opts),
     /// Take the org to a team server, with its history

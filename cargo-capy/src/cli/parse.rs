@@ -22,7 +22,7 @@ impl Cli {
         Self::parse_words(words).unwrap_or_else(|error| match has_code && error.use_stderr() {
             // clap's own message would repeat it.
             true => Self::command().error(error.kind(), "these arguments are wrong, and are not shown since one holds a code; a deploy code goes in CAPY_DEPLOY_CODE").exit(),
-            false => error.exit(),
+            false => capy_core::arguments::without_echo(error).exit(),
         })
     }
 

@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::home::Slot;
 use crate::keys::{self, UnlockedOrg};
 use crate::text;
-use crate::ui::options::{Format, by_id_prefix, examples};
+use crate::ui::options::{Format, examples};
 use crate::ui::{codes, shell};
 use crate::workspace::Checkout;
 
@@ -60,6 +60,8 @@ fn list(checkout: &Checkout, format: &Format) -> Result<()> {
         name: String,
         added: String,
         current: bool,
+        /// Whether a rotation has left keys that it has yet to take. Only an admin is told.
+        behind: bool,
     }
     let (client, org) = (keys::connect(checkout)?, &checkout.settings.org);
     let own = checkout
@@ -69,7 +71,11 @@ fn list(checkout: &Checkout, format: &Format) -> Result<()> {
         .ok()
         .flatten()
         .map(|key| key.device);
-    let listed = client.devices(org)?.into_iter().map(|device| Listed {
+    let devices = client.devices(org)?;
+    let is_admin = devices.iter().any(|device| device.email != client.session().email);
+    let holders = is_admin.then(|| client.key_holders(org).ok()).flatten();
+    let listed = devices.into_iter().map(|device| Listed {
+        behind: holders.as_ref().is_some_and(|holders| holders.behind.contains(&device.id)),
         current: own.as_ref() == Some(&device.id),
         id: device.id,
         email: device.email,
@@ -85,7 +91,12 @@ fn list(checkout: &Checkout, format: &Format) -> Result<()> {
             each.email.to_string(),
             each.name,
             each.added,
-            if each.current { "this machine" } else { "" }.into(),
+            match (each.current, each.behind) {
+                (true, _) => "this machine",
+                (_, true) => "has yet to take new keys",
+                _ => "",
+            }
+            .into(),
         ]
     }))
 }
@@ -93,7 +104,7 @@ fn list(checkout: &Checkout, format: &Format) -> Result<()> {
 fn revoke(checkout: &Checkout, start: &str) -> Result<()> {
     let (client, org) = (keys::connect(checkout)?, &checkout.settings.org);
     let devices = client.devices(org)?;
-    let Some(device) = by_id_prefix(&devices, start, |device| &device.id) else {
+    let Some(device) = text::by_id_prefix(&devices, start, |device| &device.id) else {
         return Err(Error::failed(
             "that is not the id of exactly one device that you manage",
             "`cargo capy device list` shows them",

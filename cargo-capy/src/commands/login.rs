@@ -2,6 +2,7 @@
 
 use clap::Args;
 
+use crate::api::Client;
 use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::keys::check_server;
@@ -38,13 +39,18 @@ pub(crate) fn run(cx: &Context, opts: Opts) -> Result<()> {
     }
 
     // Only a server that the user typed gets here with the org pinned to another.
-    if let Some(org) = checkout
-        .filter(|checkout| checkout.address == address)
-        .map(|checkout| checkout.settings.org)
-        && check_server(home, &org, &address).is_err()
-    {
-        home.pin_server(&org, &address)?;
-        shell::status("Moved", format_args!("org {org} to {address}"));
+    let org = checkout.filter(|each| each.named_address == address).map(|each| each.settings.org);
+    let Some(org) = org.filter(|org| check_server(home, org, &address).is_err()) else {
+        return Ok(());
+    };
+    let orgs = Client::connect(home, &address)?.account()?.orgs;
+    if orgs.iter().any(|each| each.org == org && each.moved) {
+        shell::note(format_args!(
+            "org {org} has moved away from there, so this machine does not go back"
+        ));
+        return Ok(());
     }
+    home.pin_server(&org, &address)?;
+    shell::status("Moved", format_args!("org {org} to {address}"));
     Ok(())
 }

@@ -10,7 +10,7 @@ use serde::Serialize;
 use crate::context::Context;
 use crate::engine::{deploy_codes, grants, invites};
 use crate::error::{Error, Result};
-use crate::keys::{self, UnlockedOrg};
+use crate::keys::{self, LazyOrg};
 use crate::text;
 use crate::ui::options::{Format, ProjectChoice, checked, examples};
 use crate::ui::{codes, membership, shell};
@@ -90,7 +90,7 @@ fn list(checkout: &Checkout, format: &Format) -> Result<()> {
         pending: false,
         devices: member.devices,
         joined: Some(text::time(member.joined)),
-        invited_by: None,
+        invited_by: member.invited_by,
         expires: None,
     });
     let invites = roster.invites.into_iter().map(|invite| Listed {
@@ -116,8 +116,8 @@ fn list(checkout: &Checkout, format: &Format) -> Result<()> {
 }
 
 fn set(cx: &Context, checkout: &Checkout, opts: &SetMemberOpts) -> Result<()> {
-    let access = UnlockedOrg::unlock(checkout)?;
-    let members = access.client.roster(&access.org)?.members;
+    let (client, org) = (keys::connect(checkout)?, &checkout.settings.org);
+    let (members, mut access) = (client.roster(org)?.members, LazyOrg::default());
     let Some(old) =
         members.iter().find(|member| member.email == opts.email).map(|member| &member.grant)
     else {
@@ -144,45 +144,41 @@ fn set(cx: &Context, checkout: &Checkout, opts: &SetMemberOpts) -> Result<()> {
         grant.scope = None;
     } else if !cx.envs.is_empty() {
         let projects = grants::chosen_projects(checkout, &opts.projects.folders)?;
-        let elsewhere = old
-            .scope
-            .iter()
-            .flatten()
-            .filter(|id| projects.iter().all(|each| each.settings.project != id.project))
-            .cloned();
-        grant.scope = Some(
-            grants::scope_across(&projects, &access, &cx.envs)?
-                .into_iter()
-                .chain(elsewhere)
-                .collect(),
-        );
+        let access = access.get(checkout)?;
+        let live = client.all_heads(org)?.into_iter().filter(|head| !head.removed);
+        let mut scope =
+            old.scope.clone().unwrap_or_else(|| live.map(|head| head.project_id).collect());
+        scope.retain(|id| projects.iter().all(|each| each.settings.project != id.project));
+        scope.extend(grants::scope_across(&projects, access, &cx.envs)?);
+        grant.scope = Some(scope);
     }
     let changes_keys = grant.scope != old.scope;
     if role == Role::Owner && (grant != Grant::OWNER || changes_keys) {
         return Err(not_fit_to_own(&opts.email));
     }
-    if changes_keys && opts.email == access.client.session().email {
+    if changes_keys && opts.email == client.session().email {
         return Err(Error::failed("you cannot change your own environments", "ask another admin"));
     }
+    // What a person reads follows from their keys, so another scope takes another keyring.
+    let access = changes_keys.then(|| access.get(checkout)).transpose()?;
 
     deploy_codes::warn_of_codes(
         checkout,
-        &access.client,
+        &client,
         &opts.email,
         |id| !grant.reaches(id),
         "this revokes",
     )?;
-    access.client.regrant(
-        &access.org,
+    client.regrant(
+        org,
         &Regrant { email: opts.email.clone(), grant: grant.clone(), step_down: false },
     )?;
     shell::status(
         "Changed",
         format_args!("{} to {}", opts.email, grants::describe(&grant, |id| checkout.label(id))),
     );
-    // What a person reads follows from their keys, so another scope takes another keyring.
-    if changes_keys {
-        codes::print(&invites::issue(&access, &opts.email, &grant, NEW_SCOPE_CODE_LASTS)?)?;
+    if let Some(access) = access {
+        codes::print(&invites::issue(access, &opts.email, &grant, NEW_SCOPE_CODE_LASTS)?)?;
         codes::explain(NEW_SCOPE_CODE_LASTS);
         shell::warn(
             "their devices are ended until they redeem that code; `cargo capy status` lists any values that they lost",
@@ -210,7 +206,7 @@ fn transfer(cx: &Context, checkout: &Checkout, email: Email) -> Result<()> {
     client.regrant(org, &Regrant { email: email.clone(), grant: Grant::OWNER, step_down: true })?;
     shell::status("Transferred", format_args!("the org to {email}; you are now an admin"));
     shell::note(
-        "the recovery phrase is unchanged; `cargo capy rotate-seed` gives them one of their own",
+        "the recovery phrase is unchanged; `cargo capy rotate-seed --keep-access` gives them one of their own",
     );
     Ok(())
 }

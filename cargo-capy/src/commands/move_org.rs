@@ -24,7 +24,7 @@ pub(crate) struct Opts {
 pub(crate) fn run(cx: &Context, Opts { server, credentials }: &Opts) -> Result<()> {
     let (checkout, home, address) = (Checkout::open(cx)?, cx.home()?, server.parse::<ServerUrl>()?);
     let _lock = WorkspaceLock::acquire(&checkout.cx, checkout.workspace_dir());
-    if address == checkout.address {
+    if address == checkout.address && address == checkout.named_address {
         shell::status("Fresh", format_args!("this project is already on {address}"));
         return Ok(());
     }

@@ -2,22 +2,24 @@
 
 use std::io::IsTerminal;
 
+use capy_core::Name;
 use capy_core::dotenv::quote;
 use capy_core::text::read_file;
-use capy_core::wire::{NewOrg, Reason};
 use capy_core::workspace::{LOCK_FILE, Lock, MAX_LOCK_BYTES};
-use capy_core::{Keyring, Phrase, VerifiedRevision};
 use clap::Args;
 use zeroize::Zeroizing;
 
 use crate::context::Context;
+use crate::engine::recovery::Phrases;
+use crate::engine::rotation::NewSeed;
 use crate::engine::sync::{self, Intent, Request, Scope};
 use crate::error::{Error, ErrorKind, Result};
 use crate::keys::{UnlockedOrg, check_server};
 use crate::server_url::ServerUrl;
-use crate::ui::options::{Credentials, examples};
+use crate::ui::options::{Credentials, checked, examples};
+use crate::ui::prompt::{self, Need};
 use crate::ui::{login, phrase, questions, shell};
-use crate::workspace::{Checkout, LockFile, WorkspaceLock, locate, no_such_env};
+use crate::workspace::{Checkout, WorkspaceLock, locate, no_such_env};
 
 pub(crate) const EXAMPLES: &str = examples!["cargo capy recover --print --env production"];
 
@@ -29,6 +31,12 @@ pub(crate) struct Opts {
     /// Print one environment's values from capy.lock, with no server, and change nothing
     #[arg(long, conflicts_with = "server")]
     print: bool,
+    /// In a conflict over NAME, keep capy.lock's side
+    #[arg(long, value_name = "NAME", value_parser = checked::<Name>, conflicts_with = "print")]
+    ours: Vec<Name>,
+    /// In a conflict over NAME, take the server's side
+    #[arg(long, value_name = "NAME", value_parser = checked::<Name>, conflicts_with = "print")]
+    theirs: Vec<Name>,
     #[command(flatten)]
     credentials: Credentials,
 }
@@ -44,9 +52,10 @@ pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
         Some(server) => server.parse()?,
         None => check_server(home, org, &checkout.address).map(|()| checkout.address.clone())?,
     };
-    let manifest =
-        (address != checkout.address).then(|| checkout.stage_server(&address)).transpose()?;
-    let keyring = Keyring::full(org.clone(), phrase::read()?.master_key());
+    let manifest = (opts.server.is_some() && address != checkout.named_address)
+        .then(|| checkout.stage_server(&address))
+        .transpose()?;
+    let mut phrases = Phrases::new(cx, &lock, phrase::read()?);
 
     let offline = "if it is gone for good, `--server URL` or `--server local` seeds a new one from capy.lock, and `--print` shows the values";
     let client =
@@ -56,71 +65,60 @@ pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
                 _ => failure,
             }
         })?;
-    let access = UnlockedOrg { client, org: org.clone(), keyring };
-    if !access.client.account()?.orgs.iter().any(|membership| membership.org == *org) {
-        create_org(&access, &lock)?;
+    if !client.account()?.orgs.iter().any(|membership| membership.org == *org) {
+        phrases.create_org(&client, &lock)?;
     }
-    let key = access.enrol(home, None).map_err(|failure| {
-        if failure.reason == Some(Reason::StaleKey) { wrong_phrase("the org's") } else { failure }
-    })?;
-    access.save(home, &key)?;
+    let mut access = phrases.enrol(cx, client)?;
     manifest.map(|manifest| manifest.commit()).transpose()?;
+    if !phrases.is_newest(&access.keyring) {
+        repeat_rotation(cx, &access, &phrases)?;
+    } else if phrases.may_be_out_of_order(&access.client, &lock)? && !cx.yes {
+        return Err(Error::needs_decision(
+            "capy.lock is not under the first of these phrases, but one that the server has never had, so no value was restored",
+            "if that one is the newest, give it first; if it is the older, pass --yes",
+        ));
+    }
+    access.keyring = phrases.keyring();
     shell::status("Recovered", format_args!("org {org} on the server {address}"));
+    let fix =
+        "run this again with the newer phrase and then this one, or run `cargo capy rotate-seed`";
+    phrases.warn_if_retired(cx, &access.keyring.key_check(), fix);
 
-    // Only where the server has nothing of a project. Any other loss is for the user to accept.
+    // With one phrase, only where the server has nothing of a project: any other loss is for the
+    // user to accept. Further phrases are not saved, so what they open goes back now.
     let mut lost = Vec::new();
     for project in Checkout::open(cx)?.all() {
         let has_values = !project.settled_lock()?.lock.sections.is_empty();
-        if has_values && access.client.heads(org, &project.settings.project)?.is_empty() {
+        let is_unknown =
+            || access.client.heads(org, &project.settings.project).map(|heads| heads.is_empty());
+        if has_values && (phrases.are_several() || is_unknown()?) {
             lost.push(project);
         }
     }
     let mut request = Request::new(Scope::Headers, Intent::Pull, cx.yes, questions::ask);
     request.options.accept_rollback = true;
+    (request.options.ours, request.options.theirs) = (opts.ours.clone(), opts.theirs.clone());
     sync::run_in_each(&lost, &mut Some(access).into(), &request)?;
     shell::note("run `cargo capy sync` to get .env up to date");
     Ok(())
 }
 
-fn wrong_phrase(whose: &str) -> Error {
-    Error::denied(
-        format!("this is a valid phrase, but not {whose}"),
-        "a server takes the newest phrase, and a capy.lock the one from when it was last synced; after seeding with a retired phrase, run `rotate-seed`",
-    )
-}
-
-/// Makes the org anew, once the phrase is known to open all that is to go into it.
-fn create_org(access: &UnlockedOrg, lock: &Lock) -> Result<()> {
-    if lock.sections.is_empty() {
-        return Err(Error::failed(
-            "this server does not know you in this org, and there is no capy.lock to seed it from",
-            "restore capy.lock from git",
+/// Nobody is kept, since the backup has also brought back the devices that the rotation ended.
+fn repeat_rotation(cx: &Context, access: &UnlockedOrg, phrases: &Phrases) -> Result<()> {
+    let seed = NewSeed::reserve(cx.home()?, access, phrases.newest())?;
+    let question = "The server has lost the rotation to the first phrase, if that is the newest. Repeat it, and end every other device and deploy code?";
+    if !prompt::confirm(question, cx.yes, Need::YesBesidePipe)? {
+        return Err(Error::needs_decision(
+            "the server is on another of these phrases than the first, so no value was restored",
+            "if it was restored from a backup from before `rotate-seed`, pass --yes to repeat that rotation; otherwise give the newest phrase first",
         ));
     }
-    lock.sections.values().try_for_each(|section| open(&access.keyring, section).map(drop))?;
-    access
-        .client
-        .create_org(&NewOrg { id: access.org.clone(), key_check: access.keyring.key_check() })
-        .map_err(|failure| {
-            match failure.reason {
-        Some(Reason::OrgExists) => Error::denied(
-            "this server has the org, but the address that you are logged in with is not a member",
-            "pass a member's address with --email; the phrase alone makes nobody a member",
-        ),
-        _ => failure,
-    }
-        })
-}
-
-fn open(keyring: &Keyring, section: &capy_core::workspace::Section) -> Result<VerifiedRevision> {
-    let revision = section.revision();
-    let keys = keyring
-        .env_keys(&revision.project_id, revision.generation)
-        .filter(|keys| keys.made(revision));
-    LockFile::verify(
-        section,
-        &keys.ok_or_else(|| wrong_phrase("the one that capy.lock was made with"))?,
-    )
+    seed.commit(cx, access, None, || Ok(()))?;
+    shell::status("Rotated", "the org back to its newest phrase");
+    shell::warn(
+        "every other device and deploy code has ended; kick again whoever the backup brought back, and invite the others again",
+    );
+    Ok(())
 }
 
 /// Prints one environment as a `.env` file. It needs nothing but the phrase and the lock.
@@ -133,11 +131,13 @@ fn print(cx: &Context) -> Result<()> {
     let lock = lock.ok_or_else(|| {
         Error::failed("there is no capy.lock here", "run this in the folder that holds it")
     })?;
-    let (org, env, sections) = (lock.org.clone(), cx.env_or_dev(), lock.into_live_sections());
+    let (env, sections) = (cx.env_or_dev(), lock.clone().into_live_sections());
     let section = sections
         .get(&env)
         .ok_or_else(|| no_such_env(&env, sections.keys(), "capy.lock names those that it has"))?;
-    let verified = open(&Keyring::full(org, Phrase::master_key(&phrase::read()?)), section)?;
+    let phrases = Phrases::new(cx, &lock, phrase::read()?);
+    let verified = phrases.open(section)?;
+    phrases.warn_if_retired(cx, &verified.revision().key_check, "this capy.lock is from before it");
     for (name, value) in verified.variables().values() {
         let text = quote(value).unwrap_or_else(|| {
             shell::warn(format_args!(

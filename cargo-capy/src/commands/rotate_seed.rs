@@ -5,33 +5,31 @@ use std::path::PathBuf;
 use clap::Args;
 
 use crate::context::Context;
-use crate::engine::deploy_codes;
-use crate::engine::rotation::{self, NewSeed};
-use crate::engine::sync::{self, Scope};
+use crate::engine::recipients::{Recipients, Target};
+use crate::engine::{deploy_codes, rotation};
 use crate::error::{Error, Result};
 use crate::keys::UnlockedOrg;
-use crate::text;
-use crate::ui::options::examples;
-use crate::ui::phrase::Destination;
+use crate::ui::options::{KeepAccess, examples};
 use crate::ui::prompt::{self, Need};
-use crate::ui::{codes, questions, shell};
-use crate::workspace::ignores::stage_ignore;
+use crate::ui::rotation::PlannedSeed;
+use crate::ui::{codes, recipients, shell};
 use crate::workspace::{Checkout, WorkspaceLock};
 
-pub(crate) const EXAMPLES: &str = examples!["cargo capy rotate-seed --phrase-file ../phrase.txt"];
+pub(crate) const EXAMPLES: &str =
+    examples!["cargo capy rotate-seed --keep-access --phrase-file ../phrase.txt"];
 
 #[derive(Args)]
 pub(crate) struct Opts {
     /// Write the new phrase to this new file, and do not show it
     #[arg(long, value_name = "FILE")]
     phrase_file: Option<PathBuf>,
+    #[command(flatten)]
+    access: KeepAccess,
 }
 
 pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
     let checkout = Checkout::open(cx)?;
-    let (home, _lock) =
-        (cx.home()?, WorkspaceLock::acquire(&checkout.cx, checkout.workspace_dir()));
-    let destination = Destination::choose(opts.phrase_file.as_deref())?;
+    let _lock = WorkspaceLock::acquire(cx, checkout.workspace_dir());
     let access = UnlockedOrg::unlock(&checkout)?;
     if !access.keyring.is_full() {
         return Err(Error::denied(
@@ -39,56 +37,41 @@ pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
             "ask an owner",
         ));
     }
-    // A history that the server altered must not be sealed under the new phrase.
-    sync::verify_workspace(&checkout, &access)?;
-    let roster = access.client.roster(&access.org)?;
-
-    let tokens = deploy_codes::describe(
-        &checkout,
-        &deploy_codes::matching(&checkout, &access.client, |_| true)?,
+    let seed = PlannedSeed::new(&checkout, &access, opts.phrase_file.as_deref())?;
+    match opts.access.named() {
+        Some(named) => {
+            access.client.key_holders(&access.org)?;
+            let mut all = Recipients::list(&checkout, &access.client, &Target::Seed, None, named)?;
+            recipients::confirm(&checkout, &mut all, &Target::Seed, "Rotate the seed")?;
+            seed.commit(&checkout, access, Some(&all.kept()))?;
+        }
+        None => end_every_other_key(&checkout, access, seed)?,
+    }
+    shell::warn(
+        "the values themselves are unchanged; change them at their providers, since the old phrase still opens old copies of capy.lock",
     );
-    let seed = NewSeed::generate(home, &access)?;
+    Ok(())
+}
+
+fn end_every_other_key(checkout: &Checkout, access: UnlockedOrg, seed: PlannedSeed) -> Result<()> {
+    let mut others = rotation::everyone(access.client.roster(&access.org)?);
+    others.retain(|each| each.email != access.client.session().email);
+    let tokens = deploy_codes::matching(checkout, &access.client, |_| true)?;
+    shell::note(
+        "with --keep-access, the other devices and the deploy codes would get the new keys",
+    );
     let question = "This ends every other device, and every invite, deploy code and key file of the org. Go on?";
-    if !prompt::confirm(question, cx.yes, Need::YesInTerminal)? {
+    if !prompt::confirm(question, checkout.cx.yes, Need::YesInTerminal)? {
         return Err(Error::needs_decision("nothing was changed", ""));
     }
-    let inside = destination.within(checkout.workspace_dir());
-    stage_ignore(checkout.workspace_dir(), inside.as_deref())?
-        .map(|ignore| ignore.commit())
-        .transpose()?;
-
-    // The phrase is safe before the server can come to need it.
-    destination.deliver(&seed.phrase, cx.yes)?;
-    shell::note(
-        "keep the old phrase too, until every repository of the org has synced and committed its capy.lock",
-    );
-    let live = seed.commit(cx, &access)?;
-    shell::status(
-        "Rotated",
-        format_args!("the seed, and re-encrypted {}", text::counted(live.len(), "environment")),
-    );
-
-    tokens.iter().for_each(|token| shell::status("Revoked", token));
-    let you = access.client.session().email.clone();
-    let mut others = rotation::everyone(roster);
-    others.retain(|each| each.email != you);
+    let (_, live) = seed.commit(checkout, access, None)?;
+    tokens
+        .iter()
+        .for_each(|token| shell::status("Revoked", deploy_codes::describe(checkout, token)));
     if !others.is_empty() {
         shell::note(
             "every other key is dead; invite these again, and run `cargo capy device add` for your own machines:",
         );
     }
-    others.iter().try_for_each(|teammate| codes::print_invites(&checkout, teammate, &live))?;
-    shell::warn(
-        "the values themselves are unchanged; change them at their providers, since the old phrase still opens old copies of capy.lock",
-    );
-
-    let projects: Vec<_> = checkout.all().into_iter().filter(|each| each.dir().is_dir()).collect();
-    rotation::catch_up(
-        cx,
-        &projects,
-        UnlockedOrg { keyring: seed.keyring, ..access },
-        Scope::All,
-        questions::ask,
-    );
-    Ok(())
+    others.iter().try_for_each(|teammate| codes::print_invites(checkout, teammate, &live))
 }

@@ -1,5 +1,7 @@
 //! `status`: where the working copy, the lock and the server each stand.
 
+use std::collections::BTreeSet;
+
 use capy_core::{EnvId, EnvName, Name, OrgId, ProjectId, VerifiedRevision};
 use serde::Serialize;
 
@@ -64,7 +66,7 @@ pub(crate) fn run(cx: &Context, format: &Format) -> Result<()> {
         projects.push(report.map_err(|failure| project.blame(failure))?);
     }
     let exposed =
-        former_members::find(&checkout, access.get(&checkout)?, |_, id| shown.contains(id))?;
+        former_members::find(&checkout, access.get(&checkout)?, None, |id| shown.contains(id))?;
     let mut own = match projects[0].project == checkout.settings.project {
         true => projects.remove(0),
         false => ProjectReport::empty(&checkout),
@@ -87,6 +89,8 @@ pub(crate) fn run(cx: &Context, format: &Format) -> Result<()> {
     if !report.own.in_sync {
         shell::note("run `cargo capy sync`");
     }
+    let holders = report.exposed.iter().filter(|each| each.key_held).map(|each| &each.email);
+    BTreeSet::from_iter(holders).into_iter().for_each(known_values::advise_rotation);
     known_values::print(&checkout, &report.exposed)
 }
 

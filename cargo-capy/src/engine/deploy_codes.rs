@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use capy_client::{DeploySession, GivenCode};
 use capy_core::dotenv::Entry;
-use capy_core::wire::{Deploy, Minted, NewDeploy, Reason};
+use capy_core::wire::{Deploy, Minted, NewDeploy};
 use capy_core::workspace::Section;
 use capy_core::{DeployCode, DeployToken, Email, EnvId, EnvKeys, EnvName};
 
-use crate::api::Client;
+use crate::api::{Client, if_supported};
 use crate::engine::grants;
 use crate::engine::history::{self, Present};
 use crate::engine::reading::live_section;
@@ -68,21 +68,13 @@ pub(crate) fn matching(
     client: &Client,
     wanted: impl Fn(&Deploy) -> bool,
 ) -> Result<Vec<Deploy>> {
-    match client.deploys(&checkout.settings.org) {
-        Err(failure) if failure.reason == Some(Reason::NotFound) => Ok(Vec::new()),
-        other => {
-            Ok(other?.into_iter().filter(|deploy| !deploy.is_expired && wanted(deploy)).collect())
-        }
-    }
+    let all = if_supported(client.deploys(&checkout.settings.org))?.unwrap_or_default();
+    Ok(all.into_iter().filter(|deploy| !deploy.is_expired && wanted(deploy)).collect())
 }
 
-/// One line for each token.
-pub(crate) fn describe(checkout: &Checkout, deploys: &[Deploy]) -> Vec<String> {
-    let line = |deploy: &Deploy| {
-        let place = checkout.label(&deploy.project_id);
-        format!("{} ({}) for {place}, {}", deploy.name, &deploy.id.as_str()[..8], last_use(deploy))
-    };
-    deploys.iter().map(line).collect()
+pub(crate) fn describe(checkout: &Checkout, deploy: &Deploy) -> String {
+    let place = checkout.label(&deploy.project_id);
+    format!("{} ({}) for {place}, {}", deploy.name, &deploy.id.as_str()[..8], last_use(deploy))
 }
 
 pub(crate) fn last_use(deploy: &Deploy) -> String {
@@ -104,7 +96,9 @@ pub(crate) fn warn_of_codes(
             "{verb} {} that {maker} minted:",
             text::counted(codes.len(), "deploy code")
         ));
-        checkout.cx.report(Notice::Details(describe(checkout, &codes)));
+        checkout
+            .cx
+            .report(Notice::Details(codes.iter().map(|each| describe(checkout, each)).collect()));
     }
     Ok(!codes.is_empty())
 }

@@ -54,8 +54,7 @@ pub(crate) fn present(
 
 impl<'a> History<'a> {
     pub(crate) fn up_to(access: &'a UnlockedOrg, head: &Revision) -> Result<Self> {
-        let mut keys = access.keys(&head.project_id, head.generation)?;
-        keys.open_head(head).map_err(Error::from_server)?;
+        let mut keys = access.keys_of_head(head)?;
         let mut chain = access.client.revisions_between(&access.org, 0, head)?;
         chain.push(head.clone());
         let parents = [None].into_iter().chain(chain.iter().map(|revision| Some(revision.id())));

@@ -37,9 +37,7 @@ pub(crate) fn issue(
             .iter()
             .filter(|head| scope.contains(&head.project_id))
         {
-            let held = access.keys(&head.project_id, head.generation)?;
-            held.open_head(head).map_err(Error::from_server)?;
-            keys.push(held);
+            keys.push(access.keys_of_head(head)?);
         }
         Ok::<_, Error>(access.keyring.scoped(&keys))
     });

@@ -34,6 +34,7 @@ impl LogEntry {
             .map(|(before, now)| difference::between(before, now.variables().values()))
             .unwrap_or_default();
         let event = note.and_then(|note| match () {
+            () if note.repair => Some("repair"),
             () if note.removed => Some("removal"),
             () if note.abandoned.is_some() => Some("restore"),
             () if !note.previous.is_empty() => Some("rotation"),

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use capy_core::wire::{NewOrg, REVISIONS_PER_PAGE, Reason, Role};
 use capy_core::{BlobId, Descent, Revision, verify_descent};
 
-use crate::api::Client;
+use crate::api::{Client, if_supported};
 use crate::context::Context;
 use crate::engine::sync;
 use crate::error::{Error, Result};
@@ -34,11 +34,17 @@ pub(crate) fn run(
         other => other?,
     }
 
-    let (there, mut uploaded) = (target.all_heads(&org)?, BTreeSet::new());
-    let heads = source.client.all_heads(&org)?;
-    for head in &heads {
-        let copied = there.iter().find(|copied| copied.project_id == head.project_id);
-        copy_history(cx, &source, &target, head, copied, &mut uploaded)?;
+    // The org may once have left that server.
+    let open_target = || if_supported(target.set_moved(&org, false));
+    open_target()?;
+    let (mut uploaded, is_shared) = (BTreeSet::new(), *source.client.address() != ServerUrl::Local);
+    // The old org closes only once most of the copying has worked, and what came meanwhile follows.
+    let mut heads = copy_all(cx, &source, &target, &mut uploaded)?;
+    let is_closed = is_shared && if_supported(source.client.set_moved(&org, true))?.is_some();
+    if is_closed {
+        heads = copy_all(cx, &source, &target, &mut uploaded)?;
+        // The two addresses may be one server.
+        open_target()?;
     }
     cx.status(
         "Copied",
@@ -58,12 +64,27 @@ pub(crate) fn run(
     if heads.iter().any(|head| checkout.sibling(&head.project_id.project).is_none()) {
         cx.note("run the same command in the org's other projects, to point them there");
     }
-    if *old.address() != ServerUrl::Local {
-        cx.warn(
-            "members stay on the old server and can still push there; stop it, invite them again, and mint new deploy codes",
-        );
+    if is_closed {
+        cx.warn("the old server now refuses pushes, but members and deploy codes still read what it has; invite them again, mint new codes, and then stop it");
+    } else if is_shared {
+        cx.warn("members stay on the old server and can still push there; stop it, invite them again, and mint new deploy codes");
     }
     Ok(())
+}
+
+/// Gives the heads that the target now has.
+fn copy_all(
+    cx: &Context,
+    source: &UnlockedOrg,
+    target: &Client,
+    uploaded: &mut BTreeSet<BlobId>,
+) -> Result<Vec<Revision>> {
+    let (there, heads) = (target.all_heads(&source.org)?, source.client.all_heads(&source.org)?);
+    for head in &heads {
+        let copied = there.iter().find(|copied| copied.project_id == head.project_id);
+        copy_history(cx, source, target, head, copied, uploaded)?;
+    }
+    Ok(heads)
 }
 
 /// Copies what the target lacks of one environment's chain.
@@ -78,8 +99,7 @@ fn copy_history(
     if copied == Some(head) {
         return Ok(());
     }
-    let (org, keys) = (&source.org, source.keys(&head.project_id, head.generation)?);
-    keys.open_head(head).map_err(Error::from_server)?;
+    let (org, keys) = (&source.org, source.keys_of_head(head)?);
     let mut chain =
         source.client.revisions_between(org, copied.map_or(0, |copied| copied.seq), head)?;
     if let Some(copied) = copied

@@ -1,17 +1,22 @@
-//! Moves an environment to its next key, or the whole org to a new phrase.
+//! Moves environments to their next keys, or the whole org to a new phrase.
 
-use capy_core::wire::{NewRecord, Reason, Roster, Rotation, Teammate};
+use std::collections::BTreeSet;
+
+use capy_core::wire::{
+    HandOver, KeptRotation, NewPhrase, NewRecord, Reason, Role, Roster, Rotation, Teammate,
+};
 use capy_core::{
-    Draft, EnvId, EnvKeys, EnvName, Generation, Keyring, Note, Phrase, Revision, Variables,
-    VerifiedRevision, WrappedKeyring,
+    Draft, EnvId, EnvKeys, Keyring, Note, Phrase, Revision, Variables, VerifiedRevision,
+    WrappedKeyring,
 };
 
-use crate::api::Pushed;
 use crate::context::Context;
-use crate::engine::sync::{self, Ask, Files, Intent, Request, Scope};
+use crate::engine::history;
+use crate::engine::recipients::Kept;
+use crate::engine::sync::{self, Ask, Intent, Request, Scope};
 use crate::error::{Error, Result};
 use crate::home::{Home, Slot};
-use crate::keys::{UnlockedOrg, promote};
+use crate::keys::{LazyOrg, UnlockedOrg, promote};
 use crate::workspace::Checkout;
 
 /// How often somebody else's push may make the re-encryption start over.
@@ -19,35 +24,160 @@ const ATTEMPTS: usize = 5;
 
 /// A new master key, and this machine's `key.enc` for it. Nothing has changed until it is committed.
 pub(crate) struct NewSeed {
-    pub(crate) phrase: Phrase,
     pub(crate) keyring: Keyring,
     next: WrappedKeyring,
 }
 
+/// The first revision under a new key, whose blob is uploaded, and that key for the old one's holders.
+struct Step {
+    revision: Revision,
+    hand_over: HandOver,
+}
+
 impl NewSeed {
-    pub(crate) fn generate(home: &Home, access: &UnlockedOrg) -> Result<Self> {
-        let phrase = Phrase::generate();
+    /// The server refuses here unless the caller is an owner with a recent login.
+    pub(crate) fn reserve(home: &Home, access: &UnlockedOrg, phrase: &Phrase) -> Result<Self> {
         let keyring = Keyring::full(access.org.clone(), phrase.master_key());
         let next = access.wrap_for_device(home, &keyring, NewRecord::NextDevice)?;
-        Ok(Self { phrase, keyring, next })
+        Ok(Self { keyring, next })
     }
 
-    /// The phrase must be safe by now. Gives the environments that are not removed.
-    pub(crate) fn commit(&self, cx: &Context, access: &UnlockedOrg) -> Result<Vec<EnvId>> {
-        let home = cx.home()?;
-        // The key is safe before the server can come to need it.
-        home.save_wrapped_keyring(
-            &access.org,
-            &access.client.session().user,
-            Slot::Next,
-            &self.next,
-        )?;
-        let live = commit(cx, access, &self.keyring, &self.next).map_err(|failure| Error {
+    /// Calls `secure_phrase` once every head has verified, and before the server can come to need
+    /// the phrase. Gives the environments that are not removed.
+    pub(crate) fn commit(
+        &self,
+        cx: &Context,
+        access: &UnlockedOrg,
+        kept: Option<&Kept<'_>>,
+        secure_phrase: impl FnOnce() -> Result<()>,
+    ) -> Result<Vec<EnvId>> {
+        let (home, UnlockedOrg { client, org, keyring: old }) = (cx.home()?, access);
+        let mut prepared = Some(self.reencrypt_all(cx, access)?);
+        secure_phrase()?;
+        home.save_wrapped_keyring(org, &client.session().user, Slot::Next, &self.next)?;
+        let live = until_no_race(cx, || {
+            let steps = prepared.take().map_or_else(|| self.reencrypt_all(cx, access), Ok)?;
+            let revisions = Vec::from_iter(steps.iter().map(|step| step.revision.clone()));
+            let live = revisions.iter().filter(|next| !next.removed);
+            let live = Vec::from_iter(live.map(|next| next.project_id.clone()));
+            let (key_check, device) = (self.keyring.key_check(), self.next.device.clone());
+            let Some(kept) = kept else {
+                return client
+                    .rotate(org, &Rotation { key_check, device, revisions })
+                    .map(|()| live);
+            };
+            let mut rotation = handing_over(steps, kept);
+            rotation.phrase = Some(NewPhrase { key_check, device });
+            rotation.hand_overs.extend(old.hand_over(&self.keyring));
+            client.rotate_and_hand_over(org, &rotation).map(|()| live)
+        });
+        let live = live.map_err(|failure| Error {
             help: format!("{}; keep both phrases: after a sync, `cargo capy recover --print` accepts only the one in force", failure.help),
             ..failure
         })?;
-        promote(home, &access.client, &access.org, &self.next)?;
+        promote(home, client, org, &self.next)?;
+        home.retire_phrase(org, old.key_check())?;
         Ok(live)
+    }
+
+    fn reencrypt_all(&self, cx: &Context, access: &UnlockedOrg) -> Result<Vec<Step>> {
+        let heads = access.client.all_heads(&access.org)?;
+        let progress = cx.progress("Encrypting", Some(heads.len()));
+        let step = |head: &Revision| {
+            let (old, verified) = access.open_head(head)?;
+            let new = self.keyring.env_keys(&head.project_id, head.generation);
+            reencrypt(access, &verified, &old, &new.expect("a master key gives every key"))
+        };
+        heads.iter().map(step).inspect(|_| progress.step()).collect()
+    }
+}
+
+/// An environment's next key comes from the master key.
+pub(crate) fn require_right(access: &UnlockedOrg) -> Result<()> {
+    let grant = access.grant()?;
+    if access.keyring.is_full() && grant.role >= Role::Admin && !grant.read_only {
+        return Ok(());
+    }
+    Err(Error::denied(
+        "only an admin who may push, and is not limited to some environments, can rotate a key",
+        "ask one",
+    ))
+}
+
+/// Pushes each head again under its next key, and gives those revisions. Edits in a working copy
+/// cannot hold this up. With `kept`, all are committed together.
+pub(crate) fn rotate_envs(
+    checkout: &Checkout,
+    access: &UnlockedOrg,
+    ids: &BTreeSet<EnvId>,
+    kept: Option<&Kept<'_>>,
+) -> Result<Vec<Revision>> {
+    let UnlockedOrg { client, org, .. } = access;
+    until_no_race(&checkout.cx, || {
+        let heads = client.all_heads(org)?;
+        let step = |id: &EnvId| {
+            let head = heads.iter().find(|head| head.project_id == *id);
+            let present = match checkout.sibling(&id.project) {
+                Some(project) => history::present(&project, access, &id.env)
+                    .map_err(|failure| project.blame(failure))?
+                    .map(|present| (present.keys, present.head)),
+                None => head.map(|head| access.open_head(head)).transpose()?,
+            };
+            let Some((old, head)) = present.filter(|(_, head)| !head.revision().removed) else {
+                let cause = format!("{} has just been removed", checkout.label(id));
+                return Err(Error::failed(cause, "run this again"));
+            };
+            reencrypt(access, &head, &old, &access.keys(id, old.generation().next()?)?)
+        };
+        let steps = ids.iter().map(step).collect::<Result<Vec<_>>>()?;
+        let revisions = Vec::from_iter(steps.iter().map(|step| step.revision.clone()));
+        match kept {
+            Some(kept) => client.rotate_and_hand_over(org, &handing_over(steps, kept))?,
+            None => revisions.iter().try_for_each(|revision| client.append(org, revision))?,
+        }
+        Ok(revisions)
+    })
+}
+
+fn until_no_race<T>(cx: &Context, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+    for _ in 0..ATTEMPTS {
+        match attempt() {
+            Err(stale) if stale.reason == Some(Reason::StaleParent) => {
+                cx.status("Retrying", "since somebody else just pushed");
+            }
+            other => return other,
+        }
+    }
+    Err(Error::failed("others kept pushing, so nothing was rotated", "run this again"))
+}
+
+/// The revision after `head`: the same values under `new`, with a note that hands `old` on.
+fn reencrypt(
+    access: &UnlockedOrg,
+    head: &VerifiedRevision,
+    old: &EnvKeys,
+    new: &EnvKeys,
+) -> Result<Step> {
+    let variables = Variables::encrypt(new.current(), head.variables().values());
+    let note = Note {
+        removed: head.revision().removed,
+        previous: old.hand_on(),
+        ..access.member().note()
+    };
+    let next = Draft { parent: Some(head.revision()), note, variables }.seal(new)?;
+    access.client.put_rotated_blob(&access.org, next.blob())?;
+    Ok(Step { revision: next.revision().clone(), hand_over: old.hand_over(&access.org, new) })
+}
+
+fn handing_over(steps: Vec<Step>, kept: &Kept<'_>) -> KeptRotation {
+    let (revisions, hand_overs) =
+        steps.into_iter().map(|step| (step.revision, step.hand_over)).unzip();
+    KeptRotation {
+        phrase: None,
+        revisions,
+        hand_overs,
+        devices: kept.devices.iter().map(|device| device.id.clone()).collect(),
+        deploys: kept.deploys.iter().map(|deploy| deploy.id.clone()).collect(),
     }
 }
 
@@ -58,6 +188,7 @@ pub(crate) fn everyone(roster: Roster) -> Vec<Teammate> {
         grant: invite.grant,
         joined: 0,
         devices: 0,
+        invited_by: Some(invite.by),
     });
     roster.members.into_iter().chain(invited).collect()
 }
@@ -66,112 +197,16 @@ pub(crate) fn everyone(roster: Roster) -> Vec<Teammate> {
 pub(crate) fn catch_up(
     cx: &Context,
     projects: &[Checkout],
-    access: UnlockedOrg,
+    access: &mut LazyOrg,
     scope: Scope,
     ask: Ask,
 ) {
-    if let Err(failure) = sync::run_in_each(
-        projects,
-        &mut Some(access).into(),
-        &Request::new(scope, Intent::Pull, false, ask),
-    ) {
+    if let Err(failure) =
+        sync::run_in_each(projects, access, &Request::new(scope, Intent::Pull, false, ask))
+    {
         cx.warn(format_args!(
             "this checkout was not updated ({}); run `cargo capy sync`",
             failure.cause
         ));
     }
-}
-
-/// Re-encrypts every head and commits them together. Gives the environments that are not removed.
-fn commit(
-    cx: &Context,
-    access: &UnlockedOrg,
-    new: &Keyring,
-    next: &WrappedKeyring,
-) -> Result<Vec<EnvId>> {
-    for _ in 0..ATTEMPTS {
-        let heads = access.client.all_heads(&access.org)?;
-        let progress = cx.progress("Encrypting", Some(heads.len()));
-        let revisions = heads
-            .iter()
-            .map(|head| reencrypt(access, new, head))
-            .inspect(|_| progress.step())
-            .collect::<Result<_>>()?;
-        drop(progress);
-        match access.client.rotate(
-            &access.org,
-            &Rotation { key_check: new.key_check(), device: next.device.clone(), revisions },
-        ) {
-            Err(stale) if stale.reason == Some(Reason::StaleParent) => {
-                cx.status("Retrying", "since somebody else just pushed")
-            }
-            other => {
-                return other.map(|()| {
-                    heads
-                        .into_iter()
-                        .filter(|head| !head.removed)
-                        .map(|head| head.project_id)
-                        .collect()
-                });
-            }
-        }
-    }
-    Err(Error::failed("others kept pushing, so the seed was not rotated", "run this again"))
-}
-
-fn reencrypt(access: &UnlockedOrg, new: &Keyring, head: &Revision) -> Result<Revision> {
-    let (old_keys, verified) = access.open_head(head)?;
-    let keys =
-        new.env_keys(&head.project_id, head.generation).expect("a master key gives every key");
-    let next = reencrypted(access, &verified, &old_keys, &keys)?;
-    Ok(next.revision().clone())
-}
-
-/// The revision after `head`: the same values under `new`, with a note that hands `old` on.
-/// Its blob is uploaded.
-fn reencrypted(
-    access: &UnlockedOrg,
-    head: &VerifiedRevision,
-    old: &EnvKeys,
-    new: &EnvKeys,
-) -> Result<VerifiedRevision> {
-    let mut variables = Variables::default();
-    for (name, value) in head.variables().values() {
-        variables.set(new.current(), name, Some(value));
-    }
-    let note = Note {
-        removed: head.revision().removed,
-        previous: old.hand_on(),
-        ..access.member().note()
-    };
-    let next = Draft { parent: Some(head.revision()), note, variables }.seal(new)?;
-    access.client.put_rotated_blob(&access.org, next.blob()).map(|()| next)
-}
-
-/// Pushes the head again under the next key. Edits in the working copy cannot hold this up.
-pub(crate) fn rotate_env(
-    checkout: &Checkout,
-    access: &UnlockedOrg,
-    env: &EnvName,
-) -> Result<Generation> {
-    let files = Files::read(checkout, &Scope::Header(env.clone()))?;
-    for _ in 0..ATTEMPTS {
-        let verified = files.verify(checkout, access, false)?;
-        let Some((old, head)) =
-            verified.first().and_then(|env| Some((&env.keys, env.live_head()?)))
-        else {
-            break;
-        };
-        let keys = access.keys(&checkout.env_id(env), old.generation().next()?)?;
-        if access.client.push(&access.org, &reencrypted(access, head, old, &keys)?, false)?
-            == Pushed::Yes
-        {
-            return Ok(keys.generation());
-        }
-        checkout.cx.status("Retrying", "since somebody else just pushed");
-    }
-    Err(Error::failed(
-        format!("others kept changing {env}, so it was not rotated"),
-        "run this again",
-    ))
 }

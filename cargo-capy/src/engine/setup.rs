@@ -45,7 +45,7 @@ impl<'a> Setup<'a> {
         if manifest.dir().join(capy_core::workspace::LOCK_FILE).exists() {
             return Err(Error::failed(
                 "there is a capy.lock here, but Cargo.toml names no Capy project",
-                "restore the metadata from git, or copy `org` and `project` from the lock; delete capy.lock to start anew",
+                "restore the metadata from git, or copy `org` and `project` from the lock; to start anew, move capy.lock aside",
             ));
         }
         let address: ServerUrl =

@@ -1,5 +1,6 @@
 //! `~/.capy`: sessions, the device secret, and each org's `key.enc`.
 
+mod org_record;
 mod store;
 
 use std::path::{Path, PathBuf};
@@ -7,7 +8,7 @@ use std::sync::Arc;
 
 use capy_core::text::read_file;
 use capy_core::wire::Session;
-use capy_core::{DeviceSecret, OrgId, UserId, WrappedKeyring};
+use capy_core::{DeviceSecret, EnvId, OrgId, Sealed, UserId, WrappedKeyring};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
@@ -42,11 +43,6 @@ struct StoredSession<S> {
     server: String,
     #[serde(flatten)]
     session: S,
-}
-
-#[derive(Deserialize, Serialize)]
-struct OrgRecord {
-    server: String,
 }
 
 impl Home {
@@ -131,7 +127,7 @@ impl Home {
         let state = if bytes.is_some() { "damaged" } else { "missing" };
         Err(Error::failed(
             format!("this machine's device secret, {label}, is {state}"),
-            "restore it, or delete it and run `cargo capy redeem` with a new code or `cargo capy recover` with the phrase",
+            "restore it, or move it aside and run `cargo capy redeem` with a new code or `cargo capy recover` with the phrase",
         ))
     }
 
@@ -152,23 +148,8 @@ impl Home {
         self.path().join("orgs").join(org.as_str())
     }
 
-    /// The server that issued this machine's key for `org`.
-    pub(crate) fn server_of(&self, org: &OrgId) -> Result<Option<ServerUrl>> {
-        let path = self.org_dir(org).join("org.json");
-        let record: Option<OrgRecord> =
-            json_file::read(&path, "delete it, and run `cargo capy login --server URL`")?;
-        record.map(|record| record.server.parse()).transpose()
-    }
-
     pub(crate) fn knows(&self, org: &OrgId) -> bool {
         self.org_dir(org).exists()
-    }
-
-    pub(crate) fn pin_server(&self, org: &OrgId, address: &ServerUrl) -> Result<()> {
-        self.files.write_at(
-            &self.org_dir(org).join("org.json"),
-            &json_file::to_bytes(&OrgRecord { server: address.to_string() }),
-        )
     }
 
     /// The orgs on one server that `user` has a key for on this machine.
@@ -186,9 +167,14 @@ impl Home {
         Ok(orgs)
     }
 
+    /// The folder of one person's keys, which is locked while they are replaced.
+    pub(crate) fn key_dir(&self, org: &OrgId, user: &UserId) -> PathBuf {
+        self.org_dir(org).join("users").join(user.as_str())
+    }
+
     fn key_path(&self, org: &OrgId, user: &UserId, slot: Slot) -> PathBuf {
         let name = if slot == Slot::Current { "key.enc" } else { "key.enc.next" };
-        self.org_dir(org).join("users").join(user.as_str()).join(name)
+        self.key_dir(org, user).join(name)
     }
 
     pub(crate) fn wrapped_keyring(
@@ -223,5 +209,18 @@ impl Home {
         slot: Slot,
     ) -> Result<()> {
         files::remove_if_present(&self.key_path(org, user, slot))
+    }
+
+    fn cache_path(&self, org: &OrgId, id: &EnvId) -> PathBuf {
+        self.org_dir(org).join("cache").join(format!("{}.{}", id.project, id.env))
+    }
+
+    /// What [`Home::save_cache`] was given. Losing it costs only time.
+    pub(crate) fn cache(&self, org: &OrgId, id: &EnvId) -> Option<Vec<u8>> {
+        std::fs::read(self.cache_path(org, id)).ok()
+    }
+
+    pub(crate) fn save_cache(&self, org: &OrgId, id: &EnvId, sealed: &Sealed) {
+        let _ = self.files.write_at(&self.cache_path(org, id), sealed.as_bytes());
     }
 }

@@ -1,10 +1,14 @@
 //! The keys that a command works with: a member's, a deploy code's or a key file's.
 
 pub(crate) mod deploy_code;
+mod device;
 mod member;
 mod org;
+mod session;
 mod source;
 
+pub(crate) use device::{promote, saved_keyring};
 pub(crate) use member::Member;
-pub(crate) use org::{LazyOrg, UnlockedOrg, check_server, connect, promote, saved_keyring};
+pub(crate) use org::{LazyOrg, UnlockedOrg, check_head};
+pub(crate) use session::{check_server, connect};
 pub(crate) use source::{KeySource, OpenedLock, Sections, fitting_code, open_locks};

@@ -1,17 +1,19 @@
 //! Joins this machine's share and the server's into a keyring, and makes a machine's share.
 
-use capy_core::wire::{Grant, NewRecord, Purpose, Wrap, Wrapped};
+use capy_core::wire::{Grant, NewRecord, Wrap};
 use capy_core::{
-    Descent, EnvId, EnvKeys, Generation, Identity, KeyFile, Keyring, OrgId, RecordId, Revision,
-    VerifiedRevision, WrappedKeyring, verify_descent,
+    EnvId, EnvKeys, Generation, Identity, Keyring, OrgId, RecordId, Revision, VerifiedRevision,
+    WrappedKeyring, verify_descent,
 };
 
+use super::device::saved_keyring;
+use super::session::connect;
 use crate::api::Client;
 use crate::context::Context;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, Result};
 use crate::home::{Home, Slot};
-use crate::keys::{Member, deploy_code};
-use crate::server_url::ServerUrl;
+use crate::keys::Member;
+use crate::text;
 use crate::workspace::Checkout;
 
 /// A member's session and keys. The keys live only in this process.
@@ -75,12 +77,20 @@ impl UnlockedOrg {
         })
     }
 
+    /// The key that a head names and those before it, once it has opened the head's seal.
+    pub(crate) fn keys_of_head(&self, head: &Revision) -> Result<EnvKeys> {
+        let keys = self.keys(&head.project_id, head.generation)?;
+        check_head(&keys, head, &text::qualified(&head.project_id)).map(|()| keys)
+    }
+
     /// Fetches and verifies a head that there is nothing here to compare with.
     pub(crate) fn open_head(&self, head: &Revision) -> Result<(EnvKeys, VerifiedRevision)> {
-        let keys = self.keys(&head.project_id, head.generation)?;
-        let key = keys.open_head(head).map_err(Error::from_server)?;
-        let verified =
-            head.verify(key, &self.client.blob(&self.org, head)?).map_err(Error::from_server)?;
+        let keys = self.keys_of_head(head)?;
+        let verified = self
+            .client
+            .blob(&self.org, head)
+            .and_then(|blob| head.verify(keys.current(), &blob).map_err(Error::from_server));
+        let verified = verified.map_err(|bad| bad.in_head_of(text::qualified(&head.project_id)))?;
         Ok((keys, verified))
     }
 
@@ -103,67 +113,34 @@ impl UnlockedOrg {
         };
         let Some(head) = head else { return self.keys(id, past.generation) };
         let mut keys = self.keys(id, head.generation)?;
-        keys.open_head(&head).map_err(Error::from_server)?;
-        let between = self.client.revisions_between(&self.org, past.seq, &head)?;
+        let mut chain = self.client.revisions_between(&self.org, past.seq, &head)?;
+        // A bad push must not stop an old checkout from running.
+        chain.push(head);
+        let sound = chain.iter().rposition(|each| keys.open_head(each).is_ok());
+        chain.truncate(sound.map_or(chain.len(), |at| at + 1));
+        keys.learn(chain.iter());
+        let head = chain.pop().expect("a chain ends in its head");
+        check_head(&keys, &head, &text::qualified(id))?;
         // Whoever kept the old phrase can seal anything with it, but cannot put it on the chain.
-        if verify_descent(past, &between, &head, &keys).map_err(Error::from_server)?
-            == Descent::RolledBack
-        {
+        if !verify_descent(past, &chain, &head, &keys).map_err(Error::from_server)?.is_readable() {
             let cause = format!(
                 "revision {} of {} here is under another phrase than yours, and is not in the server's history",
                 past.seq, id.env
             );
             return Err(Error::integrity(cause, capy_core::workspace::Lock::REPAIR));
         }
-        keys.learn(between.iter().chain([&head]));
         Ok(keys)
     }
 }
 
-/// A session at the org's server, for a machine that holds a key for it. It unlocks nothing.
-pub(crate) fn connect(checkout: &Checkout) -> Result<Client> {
-    let (home, org, address) = (checkout.cx.home()?, &checkout.settings.org, &checkout.address);
-    if !home.knows(org) {
-        return Err(no_key(home, org, address));
+/// Opens a head's seal. `env` is how `env repair` would name it.
+pub(crate) fn check_head(keys: &EnvKeys, head: &Revision, env: &str) -> Result<()> {
+    let Err(failure) = keys.open_head(head).map_err(Error::from_server) else { return Ok(()) };
+    if head.key_check == *keys.key_check() {
+        return Err(failure.in_head_of(env));
     }
-    check_server(home, org, address)?;
-    Client::connect(home, address)
-}
-
-pub(crate) fn saved_keyring(cx: &Context, client: &Client, org: &OrgId) -> Result<Keyring> {
-    let (home, user) = (cx.home()?, &client.session().user);
-    let open = |WrappedKeyring { device, outer }: WrappedKeyring| {
-        let inner_key = home.device_secret()?.inner_key(&Identity::new(user, org));
-        let inner =
-            client.co_decrypt(org, &Wrapped { purpose: Purpose::Device, record: device, outer })?;
-        Ok::<_, Error>(inner_key.unwrap(org, &inner)?)
-    };
-    let current = home
-        .wrapped_keyring(org, user, Slot::Current)?
-        .ok_or_else(|| no_key(home, org, client.address()))?;
-    match open(current) {
-        // A rotation was committed, and the command that made it was stopped before it could say so.
-        Err(denied) if denied.kind == ErrorKind::Denied => {
-            let Some(next) = home.wrapped_keyring(org, user, Slot::Next)? else {
-                return Err(denied);
-            };
-            let keyring = open(next.clone())?;
-            promote(home, client, org, &next)?;
-            cx.warn("the interrupted `rotate-seed` took effect, so its new phrase is the org's");
-            Ok(keyring)
-        }
-        other => other,
-    }
-}
-
-pub(crate) fn promote(
-    home: &Home,
-    client: &Client,
-    org: &OrgId,
-    next: &WrappedKeyring,
-) -> Result<()> {
-    home.save_wrapped_keyring(org, &client.session().user, Slot::Current, next)?;
-    home.forget_wrapped_keyring(org, &client.session().user, Slot::Next)
+    let help = "nothing was written; run this again, in case a rotation has only just come in; if the server was restored from a backup, an owner runs `cargo capy recover` with the newest phrase and then the backup's";
+    Err(Error { help: help.into(), ..failure })
 }
 
 fn machine_name() -> String {
@@ -173,52 +150,6 @@ fn machine_name() -> String {
         .filter(|c| !c.is_control())
         .take(32)
         .collect()
-}
-
-/// Stops before anything is sent, if the repository points a known org at another server.
-pub(crate) fn check_server(home: &Home, org: &OrgId, named: &ServerUrl) -> Result<()> {
-    match home.server_of(org)? {
-        Some(issuer) if issuer == *named => Ok(()),
-        None if !home.knows(org) => Ok(()),
-        Some(issuer) if *named == ServerUrl::Local => Err(Error::denied(
-            format!("this project is in local mode, but its org is on {issuer}; nothing was sent"),
-            format!("run `cargo capy move --server {issuer}` to point the project there"),
-        )),
-        issuer => Err(Error::denied(
-            format!(
-                "this project names the server {named}, but your key for its org came from {}; nothing was sent",
-                issuer.map_or("an unknown server".into(), |issuer| issuer.to_string())
-            ),
-            format!(
-                "if the server really moved, confirm it with `cargo capy login --server {named}`; otherwise restore Cargo.toml"
-            ),
-        )),
-    }
-}
-
-fn no_key(home: &Home, org: &OrgId, address: &ServerUrl) -> Error {
-    let cause = format!("{} holds no key of yours for org {org}", home.path().display());
-    let help = match address {
-        ServerUrl::Local => {
-            "this project is in local mode, so its key is on the machine that ran `cargo capy init`; run `cargo capy recover` with its phrase, or check CAPY_HOME"
-        }
-        ServerUrl::Remote { .. } => {
-            "run `cargo capy redeem` with a code from `cargo capy invite` or `device add`, or `cargo capy recover` with the phrase"
-        }
-    };
-    match deploy_code::get() {
-        Some(_) => Error::denied(
-            "this command takes a member's key, and this machine has only a deploy code",
-            "a code works with exec, run, test, build, get, check, `sync --locked` and `deploy bootstrap`",
-        ),
-        None if KeyFile::find(&[std::path::Path::new("")]).is_ok_and(|key| key.is_some()) => {
-            Error::denied(
-                "this command asks the server, and this machine has only a key file",
-                "`sync --locked` takes a deploy code, and the others a member's key",
-            )
-        }
-        None => Error::denied(cause, help),
-    }
 }
 
 /// A member's keys, unlocked when they are first needed, and then kept for the workspace's other projects.

@@ -82,7 +82,7 @@ impl KeySource {
             (Some((env, keys)), _) => Ok(Some(Self { env: env.clone(), key: Key::File(keys) })),
             (None, _) => Err(Error::denied(
                 format!("{what} opens no environment in capy.lock"),
-                "its key was rotated, it is another project's, or capy.lock was edited; replace or delete the key file",
+                "its key was rotated, it is another project's, or capy.lock was edited; replace the key file, or move it aside",
             )),
         }
     }
@@ -131,8 +131,13 @@ impl KeySource {
         }
         let access = access.get(checkout)?;
         let revisions = sections.iter().map(|(env, section)| (env, section.revision()));
-        let held = revisions
-            .filter(|(_, revision)| access.keys(&revision.project_id, revision.generation).is_ok());
+        let is_held = |Revision { project_id, generation, key_check, .. }: &Revision| {
+            // The server's history leads to the keys of an earlier phrase.
+            let is_earlier = *key_check != access.keyring.key_check();
+            access.keys(project_id, *generation).is_ok()
+                || (is_earlier && access.keyring.reaches(project_id))
+        };
+        let held = revisions.filter(|(_, revision)| is_held(revision));
         held.map(|(env, revision)| Ok((env.clone(), access.keys_for_past(revision)?))).collect()
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use capy_core::{Email, Name, Precedence, RecordId};
+use capy_core::{Email, Name, Precedence};
 use clap::Args;
 
 use crate::context::Context;
@@ -36,17 +36,6 @@ pub(crate) fn lifetime(
     let lasts = humantime::parse_duration(text).ok();
     let lasts = lasts.filter(|lasts| (1..=most.as_secs()).contains(&lasts.as_secs()));
     lasts.ok_or(format!("give a time from 1s to {most_in_words}, such as 24h"))
-}
-
-/// The one record whose id starts with what was typed. Fewer than four digits name none.
-pub(crate) fn by_id_prefix<'a, T>(
-    records: &'a [T],
-    start: &str,
-    id: impl Fn(&T) -> &RecordId,
-) -> Option<&'a T> {
-    let mut found =
-        records.iter().filter(|each| start.len() >= 4 && id(each).as_str().starts_with(start));
-    found.next().filter(|_| found.next().is_none())
 }
 
 #[derive(Args, Default)]
@@ -164,5 +153,22 @@ impl ProjectChoice {
                 "name the environments with --env",
             )),
         }
+    }
+}
+
+#[derive(Args)]
+pub(crate) struct KeepAccess {
+    /// Hand the new keys to the present devices and deploy codes, so that nobody needs a new one
+    #[arg(long)]
+    keep_access: bool,
+    /// Also keep this device, code or person, although a former member brought it in
+    #[arg(long, value_name = "ID|EMAIL", requires = "keep_access")]
+    keep: Vec<String>,
+}
+
+impl KeepAccess {
+    /// What `--keep` names, if access is to be kept at all.
+    pub(crate) fn named(&self) -> Option<&[String]> {
+        self.keep_access.then_some(&self.keep)
     }
 }

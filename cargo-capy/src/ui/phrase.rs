@@ -10,8 +10,8 @@ use crate::error::{Error, Result};
 use crate::sys::files;
 use crate::ui::{prompt, shell};
 
-/// Reads the phrase from stdin, or at a hidden prompt over as many lines as it takes.
-pub(crate) fn read() -> Result<Phrase> {
+/// Reads one phrase or several from stdin, or at a hidden prompt over as many lines as it takes.
+pub(crate) fn read() -> Result<Vec<Phrase>> {
     let typed = prompt::secret_lines("Recovery phrase (hidden):", 4 << 10, Phrase::is_complete)?;
     if typed.trim().is_empty() && !std::io::stdin().is_terminal() {
         return Err(Error::needs_decision(
@@ -19,7 +19,7 @@ pub(crate) fn read() -> Result<Phrase> {
             "give it on stdin, or run this in a terminal",
         ));
     }
-    Ok(Phrase::parse(&typed)?)
+    Ok(Phrase::parse_several(&typed)?)
 }
 
 /// Where a new phrase goes.

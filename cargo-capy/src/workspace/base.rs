@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use capy_core::{Blob, EnvKeys, EnvName, Revision, VerifiedRevision};
+use capy_core::{Blob, EnvKeys, EnvName, Revision, RevisionId, VerifiedRevision};
 use serde::{Deserialize, Serialize};
 
 use super::Checkout;
@@ -10,7 +10,8 @@ use crate::error::{Error, Result};
 use crate::sys::files::{self, Readers, Staged};
 use crate::sys::json_file;
 
-const HELP: &str = "delete that file, and run `cargo capy sync`";
+const HELP: &str =
+    "move that file aside, since it may hold the only copy of a value, and run `cargo capy sync`";
 
 #[derive(Deserialize, Serialize)]
 pub(crate) struct Base<B = Blob> {
@@ -19,6 +20,9 @@ pub(crate) struct Base<B = Blob> {
     /// The file that it is the base of, as [`Checkout::place`] gives it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) place: Option<String>,
+    /// The revisions that it descends from, newest first. After a restore they show what was lost.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) ancestors: Vec<RevisionId>,
 }
 
 impl Checkout {
@@ -61,10 +65,14 @@ impl Checkout {
             .map_err(|error| error.in_file(self.base_path(env).display()).with_help(HELP))?)
     }
 
-    pub(crate) fn stage_base(&self, verified: &VerifiedRevision) -> Result<Staged> {
+    pub(crate) fn stage_base(
+        &self,
+        verified: &VerifiedRevision,
+        ancestors: Vec<RevisionId>,
+    ) -> Result<Staged> {
         let revision = verified.revision().clone();
         let place = self.place(&revision.project_id.env)?;
-        let base = Base { revision, blob: verified.blob(), place };
+        let base = Base { revision, blob: verified.blob(), place, ancestors };
         files::create_private_dir(&self.state_dir())?;
         Staged::new(
             &self.base_path(&base.revision.project_id.env),

@@ -1,6 +1,7 @@
 //! A project on disk, and Capy's files in it.
 
 mod base;
+mod default_branch;
 mod dotenv_file;
 mod file_names;
 pub(crate) mod hooks;
@@ -44,6 +45,9 @@ pub(crate) struct Checkout {
     /// Those of the whole workspace, with the root's first.
     projects: Arc<[Settings]>,
     pub(crate) settings: Settings,
+    /// The server that `Cargo.toml` names.
+    pub(crate) named_address: ServerUrl,
+    /// The same, unless this commit is from before the org moved.
     pub(crate) address: ServerUrl,
 }
 
@@ -79,13 +83,17 @@ impl Checkout {
     pub(crate) fn at(cx: &Context, location: Location) -> Result<Option<Self>> {
         let projects: Arc<[Settings]> = location.root.projects()?.into();
         let Some(settings) = projects.first().cloned() else { return Ok(None) };
-        let address = settings.server.as_deref().map_or(Ok(ServerUrl::Local), str::parse).map_err(
-            |failure| Error {
-                cause: format!("{}: {}", location.root.path().display(), failure.cause),
-                ..failure
-            },
-        )?;
-        Ok(Some(Self { cx: cx.clone(), location: Arc::new(location), projects, settings, address }))
+        let named_address =
+            settings.server.as_deref().map_or(Ok(ServerUrl::Local), str::parse).map_err(
+                |failure| Error {
+                    cause: format!("{}: {}", location.root.path().display(), failure.cause),
+                    ..failure
+                },
+            )?;
+        let moved =
+            cx.home.as_ref().and_then(|home| home.moved_from(&settings.org, &named_address));
+        let (address, location) = (moved.unwrap_or(named_address.clone()), Arc::new(location));
+        Ok(Some(Self { cx: cx.clone(), location, projects, settings, named_address, address }))
     }
 
     fn with(&self, settings: &Settings) -> Self {
@@ -175,7 +183,7 @@ impl Checkout {
         match self.projects.iter().find(|each| each.project == id.project) {
             Some(root) if root.folder.is_empty() => id.env.to_string(),
             Some(listed) => format!("{} in {}", id.env, listed.folder),
-            None => format!("{}/{}", &id.project.as_str()[..8], id.env),
+            None => text::qualified(id),
         }
     }
 

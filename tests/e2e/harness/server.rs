@@ -19,6 +19,7 @@ pub(crate) struct Server {
     pub(crate) flags: Vec<String>,
     /// Its PostgreSQL database, if it is not on SQLite.
     pub(crate) database: Option<String>,
+    pub(crate) program: PathBuf,
     dir: Arc<TempDir>,
     child: Option<Child>,
 }
@@ -40,7 +41,8 @@ impl Server {
     pub(crate) fn stopped(database: Option<String>) -> Self {
         let (url, dir) =
             (format!("http://{}:0", own_address()), Arc::new(tempfile::tempdir().unwrap()));
-        Self { url, log: Arc::default(), flags: Vec::new(), database, dir, child: None }
+        let program = binary("capy-server");
+        Self { url, log: Arc::default(), flags: Vec::new(), database, program, dir, child: None }
     }
 
     /// Another process on the same database and wrap key, not yet started.
@@ -78,7 +80,7 @@ impl Server {
     }
 
     pub(crate) fn command(&self, subcommand: &str) -> Command {
-        let mut command = Command::new(binary("capy-server"));
+        let mut command = Command::new(&self.program);
         command.args([subcommand, "--data"]).arg(self.data()).current_dir(self.dir.path());
         command.args(self.database.iter().flat_map(|url| ["--database-url", url]));
         command

@@ -1,6 +1,7 @@
 //! Further people and machines in an org.
 
-use capy_core::WrappedKeyring;
+use capy_core::wire::Revisions;
+use capy_core::{Revision, WrappedKeyring};
 use serde_json::{Value, json};
 
 use super::{Api, Repo, Run, Server};
@@ -44,6 +45,39 @@ impl Repo {
         machine.redeem(server, name, &self.invite(name, flags)).ok();
         machine.capy("sync").ok();
         machine
+    }
+
+    /// Another workspace in the same org, on the same machine.
+    pub(crate) fn other_project(&self, dotenv: &str) -> Self {
+        let other = Self { home: self.home.clone(), ..Self::bare(dotenv) };
+        other.capy(&format!("init --server {}", self.setting("server"))).ok();
+        other.capy("sync").ok();
+        other
+    }
+
+    /// `rotate-seed --keep-access`. The new phrase takes the old one's place in `../phrase`.
+    #[track_caller]
+    pub(crate) fn hand_over(&self) -> Run {
+        self.remove("../phrase");
+        self.capy("rotate-seed --keep-access --yes --phrase-file ../phrase").ok()
+    }
+
+    pub(crate) fn org_path(&self, rest: &str) -> String {
+        format!("/orgs/{}/{rest}", self.setting("org"))
+    }
+
+    /// The server's newest revision.
+    pub(crate) fn head(&self, env: &str) -> Revision {
+        let path = self.org_path(&format!("projects/{}/heads", self.setting("project")));
+        let heads: Revisions = serde_json::from_value(self.api().get(&path).json()).unwrap();
+        heads.revisions.into_iter().find(|head| head.project_id.env.as_str() == env).unwrap()
+    }
+
+    /// Pushes the head again with its old seal, as a faulty client might.
+    pub(crate) fn push_garbage(&self, env: &str) {
+        let head = self.head(env);
+        let garbage = Revision { seq: head.seq + 1, parent: Some(head.id()), ..head };
+        assert_eq!(self.api().post(&self.org_path("revisions"), json!(garbage)).status, 201);
     }
 
     /// This machine's one session, for requests without the CLI.

@@ -43,6 +43,23 @@ const ROWS: &[(&str, &str, [u16; 9])] = &[
     ("POST /orgs/{org}/co-decrypt", "others' code",       [401, 401, 403, 401, 403, 403, 403, 403, 403]),
     ("DELETE /orgs/{org}/invites/{invite}", "",           [401, 401, 403, 403, 403, 403, OK,  403, 403]),
     ("POST /orgs/{org}/rotation", "rotation",             [401, 401, 403, 403, 403, 403, 403, 403, OK]),
+    ("POST /orgs/{org}/hand-overs", "kept phrase",        [401, 401, 403, 403, 403, 403, 403, 403, OK]),
+    ("POST /orgs/{org}/hand-overs", "kept key",           [401, 401, 403, 403, 403, 403, 403, OK,  OK]),
+    ("POST /orgs/{org}/devices/{device}/hand-overs", "owner's proof",
+                                                          [401, 401, 403, 403, 403, 403, 403, 403, OK]),
+    ("POST /orgs/{org}/devices/{device}/hand-overs", "others' proof",
+                                                          [401, 401, 403, 403, 403, 403, 403, 403, 403]),
+    ("POST /orgs/{org}/devices/{device}/wrap", "owner's proof",
+                                                          [401, 401, 403, 403, 403, 403, 403, 403, OK]),
+    ("POST /orgs/{org}/devices/{device}/receipt", "owner's proof",
+                                                          [401, 401, 403, 403, 403, 403, 403, 403, OK]),
+    ("GET /orgs/{org}/key-holders", "",                   [401, 401, 403, 403, 403, 403, 403, OK,  OK]),
+    ("POST /orgs/{org}/key-files", "deploy",              [401, 401, 403, 403, OK,  403, OK,  OK,  OK]),
+    ("PUT /orgs/{org}/moved", "moved",                    [401, 401, 403, 403, 403, 403, 403, 403, OK]),
+    ("POST /orgs/{org}/repairs", "repair",                [401, 401, 403, 403, 403, 403, 403, OK,  OK]),
+    ("POST /orgs/{org}/deploys/{deploy}/maker", "",       [401, 401, 403, 403, 403, 403, 403, OK,  OK]),
+    ("POST /deploy/{deploy}/key-file", "claim",           [OK,  OK,  OK,  OK,  OK,  OK,  OK,  OK,  OK]),
+    ("POST /deploy/{deploy}/key-file", "unspent claim",   [403, 403, 403, 403, 403, 403, 403, 403, 403]),
     ("GET /orgs/{org}/members", "",                       [401, 401, 403, 403, OK,  OK,  OK,  OK,  OK]),
     ("POST /orgs/{org}/grants", "make admin",             [401, 401, 403, 403, 403, 403, 403, OK,  OK]),
     ("POST /orgs/{org}/grants", "make owner",             [401, 401, 403, 403, 403, 403, 403, 403, OK]),
@@ -110,6 +127,11 @@ fn wrap(mut record: Value) -> Value {
 
 fn invite(who: &str, grant: Value) -> Value {
     wrap(json!({"purpose": "invite", "email": email(who), "grant": grant, "seconds": 600}))
+}
+
+fn hand_over(project_id: Value) -> Value {
+    let label = json!({"generation": 1, "key_check": "a".repeat(64)});
+    json!({"project_id": project_id, "from": label, "to": label, "sealed": Sealed::from_bytes(vec![0; 60])})
 }
 
 fn first(env: &str) -> Revision {
@@ -252,6 +274,26 @@ impl World {
                 let next = Revision { key_check: "b".repeat(64).parse().unwrap(), ..second };
                 json!({"key_check": next.key_check, "device": self.next_device["record"], "revisions": [next]})
             }
+            "kept phrase" => {
+                let Value::Object(mut plain) = self.body(who, "rotation") else { unreachable!() };
+                let revisions = plain.remove("revisions");
+                let hand_overs = [hand_over(json!(second.project_id)), hand_over(Value::Null)];
+                json!({"phrase": plain, "revisions": revisions, "hand_overs": hand_overs, "devices": [], "deploys": []})
+            }
+            "kept key" => {
+                let (next, handed) =
+                    (self.body(who, "next key"), hand_over(json!(second.project_id)));
+                json!({"phrase": null, "revisions": [next], "hand_overs": [handed], "devices": [], "deploys": []})
+            }
+            "owner's proof" | "others' proof" => {
+                let key = key(if case == "owner's proof" { "owner" } else { "bystander" }).unwrap();
+                json!({"outer": key["outer"], "inner": key["outer"], "rotation": 1})
+            }
+            "moved" => json!({"moved": true}),
+            "repair" => {
+                let next = Revision { parent: None, ..second };
+                json!({"head": first("production").id(), "parent_seq": 0, "revision": next})
+            }
             "make admin" => regrant("bystander", "admin"),
             "make owner" => regrant("bystander", "owner"),
             "demote owner" => regrant("owner", "member"),
@@ -314,8 +356,8 @@ async fn every_route_answers_each_caller_as_the_table_says() {
         .with_mailer(|_, _| {});
     let world = World { service, ..world };
     for (route, case, statuses) in ROWS {
-        let device =
-            &world.people[if *case == "owner's" { "owner" } else { "bystander" }].key["record"];
+        let device = &world.people[if case.starts_with("owner's") { "owner" } else { "bystander" }]
+            .key["record"];
         let route = route.replace("{device}", device.as_str().unwrap());
         let route = route.replace("{invite}", world.people["member"].invite.as_str().unwrap());
         for (who, expected) in CALLERS.into_iter().zip(statuses) {

@@ -3,11 +3,13 @@
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use capy_core::wire::{Chain, Claim, Deploy, Minted, NewDeploy, Reason, Unwrapped};
+use capy_core::wire::{Chain, Claim, Deploy, DeployKeys, Minted, NewDeploy, Reason};
 use capy_core::{BlobId, OrgId, RecordId, Sealed};
+use serde::Deserialize;
 
-use super::history::{NO_BLOB, OUT_OF_SCOPE, Page};
+use super::history::{NO_BLOB, OUT_OF_SCOPE};
 use super::keys::check_label;
+use super::rotations::release;
 use crate::audit::AuditContext;
 use crate::http::Service;
 use crate::http::caller::Admin;
@@ -60,6 +62,17 @@ pub(super) async fn revoke(
     Ok(StatusCode::NO_CONTENT)
 }
 
+pub(super) async fn take(
+    State(service): State<Service>,
+    audit: AuditContext,
+    Admin(admin): Admin,
+    Path((_, id)): Path<(OrgId, RecordId)>,
+) -> ApiResult<StatusCode> {
+    audit.target(&id);
+    service.store.take_deploy(&admin, &id).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
 /// Strips the wrap, which proves that the caller holds the code. Only then is the database asked,
 /// so the deploy id alone spends no use, leaves no event and learns nothing.
 async fn prove(
@@ -83,11 +96,32 @@ pub(super) async fn decrypt(
     audit: AuditContext,
     Path(id): Path<RecordId>,
     Body(claim): Body<Claim>,
-) -> ApiResult<Json<Unwrapped>> {
+) -> ApiResult<Json<DeployKeys>> {
     let (inner, attempt) = prove(&service, &audit, &id, &claim).await?;
     let deploy = service.store.spend_deploy(&claim.org, &id, &attempt).await?;
     audit.target(format_args!("{} {id}", deploy.project_id));
-    Ok(Json(Unwrapped { inner }))
+    let stored = service.store.deploy_hand_overs(&claim.org, &id, &deploy.project_id).await?;
+    Ok(Json(DeployKeys { inner, hand_overs: release(&service, &claim.org, stored).await? }))
+}
+
+pub(super) async fn key_file(
+    State(service): State<Service>,
+    audit: AuditContext,
+    Path(id): Path<RecordId>,
+    Body(claim): Body<Claim>,
+) -> ApiResult<StatusCode> {
+    let (_, attempt) = prove(&service, &audit, &id, &claim).await?;
+    audit.target(service.store.spent_deploy(&claim.org, &id, &attempt).await?.project_id);
+    Ok(StatusCode::NO_CONTENT)
+}
+
+#[derive(Deserialize, schemars::JsonSchema)]
+pub(super) struct Page {
+    #[serde(default)]
+    after: u32,
+    /// Whether the caller takes the later keys that a decrypt gives.
+    #[serde(default)]
+    follows: bool,
 }
 
 pub(super) async fn chain(
@@ -98,7 +132,13 @@ pub(super) async fn chain(
     Body(claim): Body<Claim>,
 ) -> ApiResult<Json<Chain>> {
     let (store, (_, attempt)) = (&service.store, prove(&service, &audit, &id, &claim).await?);
-    let id = store.spent_deploy(&claim.org, &id, &attempt).await?.project_id;
+    let (token, id) = (&id, store.spent_deploy(&claim.org, &id, &attempt).await?.project_id);
+    if !page.follows && !store.deploy_hand_overs(&claim.org, token, &id).await?.is_empty() {
+        return Err(ApiError(
+            Reason::HandOver,
+            "a rotation has handed a new key to this deploy code; upgrade cargo-capy or capy-runtime to take it",
+        ));
+    }
     let head = store.head(&claim.org, &id).await?;
     let head = head.ok_or(DomainError::NoSuchEnvironment)?;
     Ok(Json(Chain { head, revisions: store.revisions_after(&claim.org, &id, page.after).await? }))

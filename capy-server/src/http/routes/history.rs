@@ -3,7 +3,7 @@
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use capy_core::wire::{Reason, Revisions, Role};
+use capy_core::wire::{Reason, Repair, Revisions, Role};
 use capy_core::{Blob, BlobId, EnvId, EnvName, OrgId, ProjectId, Revision};
 use serde::Deserialize;
 
@@ -83,7 +83,7 @@ pub(super) async fn heads(
 #[derive(Deserialize, schemars::JsonSchema)]
 pub(super) struct Page {
     #[serde(default)]
-    pub(super) after: u32,
+    after: u32,
 }
 
 pub(super) async fn revisions(
@@ -113,6 +113,20 @@ pub(super) async fn push(
         writer.require_role(Role::Admin)?;
     }
     service.store.push(&writer, &revision, || audit.action("rotate-env")).await?;
+    Ok(StatusCode::CREATED)
+}
+
+pub(super) async fn repair(
+    State(service): State<Service>,
+    audit: AuditContext,
+    Writer(admin): Writer,
+    Body(repair): Body<Repair>,
+) -> ApiResult<StatusCode> {
+    let id = &repair.revision.project_id;
+    audit.target(format_args!("{id} from revision {}", repair.parent_seq));
+    admin.require_role(Role::Admin)?;
+    require(admin.grant.reaches(id), OUT_OF_SCOPE)?;
+    service.store.repair(&admin, &repair).await?;
     Ok(StatusCode::CREATED)
 }
 

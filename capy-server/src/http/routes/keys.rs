@@ -5,11 +5,12 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use capy_core::text::{LABEL_RULE, is_label};
 use capy_core::wire::{
-    MAX_INVITE_SECONDS, NewOrg, NewRecord, Purpose, Reason, Role, Rotation, Unwrapped, Wrap,
-    Wrapped,
+    MAX_INVITE_SECONDS, Moved, NewKeyFile, NewOrg, NewRecord, Purpose, Reason, Role, Unwrapped,
+    Wrap, Wrapped,
 };
-use capy_core::{OrgId, RecordId};
+use capy_core::{OrgId, RecordId, Sealed};
 
+use super::history::OUT_OF_SCOPE;
 use crate::audit::{AuditContext, READ};
 use crate::http::Service;
 use crate::http::caller::{Owner, Visitor};
@@ -93,6 +94,24 @@ pub(super) async fn wrap(
     Ok(Json(Wrapped { purpose, record, outer }))
 }
 
+/// Strips a device's wrap, which only the session of that device's machine may have done.
+pub(super) async fn prove_device(
+    service: &Service,
+    visitor: Visitor,
+    device: &RecordId,
+    outer: &Sealed,
+) -> ApiResult<(Member, Sealed)> {
+    let binding = Binding::of_record(Purpose::Device.as_str(), &visitor.org, device);
+    let inner = service.wrap_keys.strip(&binding, outer).await?;
+    let is_own = visitor.is_on_device(device);
+    let member = visitor.member()?;
+    let inner = inner.filter(|_| is_own).ok_or(ApiError(
+        Reason::Forbidden,
+        "this key does not belong to a live device of yours: it was revoked, your scope changed, or the org has a new phrase",
+    ))?;
+    Ok((member, inner))
+}
+
 pub(super) async fn co_decrypt(
     State(service): State<Service>,
     audit: AuditContext,
@@ -100,24 +119,25 @@ pub(super) async fn co_decrypt(
     Body(wrapped): Body<Wrapped>,
 ) -> ApiResult<Json<Unwrapped>> {
     audit.target(&wrapped.record);
-    let inner = service
-        .wrap_keys
-        .strip(
-            &Binding::of_record(wrapped.purpose.as_str(), &visitor.org, &wrapped.record),
-            &wrapped.outer,
-        )
-        .await?;
-    let inner = match wrapped.purpose {
+    let Wrapped { purpose, record, outer } = &wrapped;
+    let inner = match purpose {
         Purpose::Device => {
-            let is_own = visitor.is_on_device(&wrapped.record);
-            visitor.member()?;
-            inner.filter(|_| is_own).ok_or(ApiError(
-                Reason::Forbidden,
-                "this key does not belong to a live device of yours: it was revoked, your scope changed, or the org has a new phrase",
-            ))?
+            let is_behind = visitor.is_behind();
+            let (_, inner) = prove_device(&service, visitor, record, outer).await?;
+            // A client that knows of hand-overs never shows this, and asks for them.
+            if is_behind {
+                audit.action(READ);
+                return Err(ApiError(
+                    Reason::HandOver,
+                    "a rotation has handed new keys to this device; upgrade cargo-capy to take them",
+                ));
+            }
+            inner
         }
         Purpose::Invite => {
             audit.action("redeem");
+            let binding = Binding::of_record(purpose.as_str(), &visitor.org, record);
+            let inner = service.wrap_keys.strip(&binding, outer).await?;
             let (user, org) = visitor.invitee()?;
             // Only someone who holds the code learns what became of it.
             let inner = inner.ok_or(ApiError(
@@ -140,12 +160,24 @@ pub(super) async fn spend_invite(
     Ok(StatusCode::NO_CONTENT)
 }
 
-pub(super) async fn rotate(
-    State(service): State<Service>,
-    Owner(owner): Owner,
-    Body(rotation): Body<Rotation>,
+/// The server cannot see a key being copied, so this is the client's word.
+pub(super) async fn key_file(
+    audit: AuditContext,
+    member: Member,
+    Body(NewKeyFile { project_id }): Body<NewKeyFile>,
 ) -> ApiResult<StatusCode> {
-    owner.user.require_fresh_login()?;
-    service.store.rotate(&owner, &rotation).await?;
+    audit.target(&project_id);
+    require(member.grant.reaches(&project_id), OUT_OF_SCOPE)?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub(super) async fn set_moved(
+    State(service): State<Service>,
+    audit: AuditContext,
+    Owner(owner): Owner,
+    Body(Moved { moved }): Body<Moved>,
+) -> ApiResult<StatusCode> {
+    audit.target(if moved { "away" } else { "back" });
+    service.store.set_moved(&owner.org, moved).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -8,6 +8,7 @@ mod health;
 mod history;
 mod keys;
 pub(crate) mod openapi;
+mod rotations;
 mod sessions;
 mod sso;
 mod team;
@@ -26,6 +27,8 @@ use crate::http::Service;
 use crate::http::error::ApiError;
 use crate::http::middleware::audit;
 use crate::model::limits::{MAX_ANONYMOUS_BYTES, MAX_JSON_BYTES};
+
+const KEY_FILE: &str = "key-file";
 
 struct Route {
     method: Method,
@@ -75,7 +78,14 @@ fn table() -> Vec<Route> {
         route(M::POST, "/orgs/{org}/wrap", "add-device", keys::wrap, "Makes a device or an invite, and puts the outer wrap around `inner`"),
         route(M::POST, "/orgs/{org}/co-decrypt", UNLOCK, keys::co_decrypt, "Strips the outer wrap, for the caller's own live device or invite"),
         route(M::DELETE, "/orgs/{org}/invites/{invite}", READ, keys::spend_invite, "Spends an invite, once its key is saved"),
-        route(M::POST, "/orgs/{org}/rotation", "rotate-seed", keys::rotate, "Moves every head to a new phrase, and ends all other devices, invites and deploy tokens").large(),
+        route(M::POST, "/orgs/{org}/rotation", "rotate-seed", rotations::rotate, "Moves every head to a new phrase, and ends all other devices, invites and deploy tokens").large(),
+        route(M::POST, "/orgs/{org}/hand-overs", "rotate-env", rotations::rotate_and_hand_over, "Moves heads to new keys or a new phrase, and keeps the keys for the devices and deploy tokens that it names").large(),
+        route(M::POST, "/orgs/{org}/devices/{device}/hand-overs", "take-keys", rotations::hand_overs, "A co-decrypt that also gives the keys that wait for the caller's device"),
+        route(M::POST, "/orgs/{org}/devices/{device}/wrap", READ, rotations::renew, "Puts the outer wrap around that device's new keyring"),
+        route(M::POST, "/orgs/{org}/devices/{device}/receipt", READ, rotations::receipt, "Deletes the hand-overs that the device has saved"),
+        route(M::GET, "/orgs/{org}/key-holders", READ, rotations::key_holders, "Lists the devices that are behind, and those who have lost the right to the present master key"),
+        route(M::POST, "/orgs/{org}/key-files", KEY_FILE, keys::key_file, "Records that the caller is writing a key file"),
+        route(M::PUT, "/orgs/{org}/moved", "move", keys::set_moved, "Refuses all pushes from now on, or takes them again"),
         route(M::GET, "/orgs/{org}/members", READ, team::roster, "Lists members and pending invites"),
         route(M::POST, "/orgs/{org}/grants", "set-member", team::regrant, "Changes a member"),
         route(M::POST, "/orgs/{org}/kick", "kick", team::kick, "Removes a member, or withdraws their invites"),
@@ -84,14 +94,17 @@ fn table() -> Vec<Route> {
         route(M::POST, "/orgs/{org}/deploys", "mint-deploy", deploys::mint, "Mints a deploy token"),
         route(M::GET, "/orgs/{org}/deploys", READ, deploys::list, "Lists deploy tokens"),
         route(M::DELETE, "/orgs/{org}/deploys/{deploy}", "revoke-deploy", deploys::revoke, "Revokes a deploy token"),
-        route(M::POST, "/deploy/{deploy}/decrypt", DEPLOY, deploys::decrypt, "Counts a use and strips the outer wrap. The same `attempt` is not counted again for 10 minutes"),
+        route(M::POST, "/orgs/{org}/deploys/{deploy}/maker", "take-deploy", deploys::take, "Makes a deploy token the caller's"),
+        route(M::POST, "/deploy/{deploy}/decrypt", DEPLOY, deploys::decrypt, "Counts a use, strips the outer wrap, and gives any later keys. The same `attempt` is not counted again for 10 minutes"),
         route(M::POST, "/deploy/{deploy}/revisions", READ, deploys::chain, "Within those minutes, gives the environment's head and up to 500 revisions"),
         route(M::POST, "/deploy/{deploy}/blobs/{blob}", READ, deploys::blob, "Within those minutes, gives one of the environment's blobs"),
-        route(M::GET, "/orgs/{org}/exposures", READ, team::exposures, "Gives the last revisions that former members could read"),
+        route(M::POST, "/deploy/{deploy}/key-file", KEY_FILE, deploys::key_file, "Within those minutes, records that the runner is writing a key file"),
+        route(M::GET, "/orgs/{org}/exposures", READ, team::exposures, "Gives the newest revisions under the keys that former members held"),
         route(M::GET, "/orgs/{org}/events", READ, team::events, "Gives up to 1,000 audit events, newest first"),
         route(M::GET, "/orgs/{org}/blobs/{blob}", READ, history::blob, "Gives a blob"),
         route(M::PUT, "/orgs/{org}/blobs/{blob}", "push", history::put_blob, "Stores a blob").large(),
         route(M::POST, "/orgs/{org}/revisions", "push", history::push, "Pushes a revision if its parent is the head. Repeating a push is harmless"),
+        route(M::POST, "/orgs/{org}/repairs", "repair-env", history::repair, "Sets the revisions after a parent aside, and pushes another in their place"),
         route(M::POST, "/orgs/{org}/imports", "import", history::import, "Appends history from another server").large(),
         route(M::GET, "/orgs/{org}/heads", READ, history::all_heads, "Gives the newest revision of each environment in the caller's scope"),
         route(M::GET, "/orgs/{org}/projects/{project}/heads", READ, history::heads, "Gives the same for one project"),

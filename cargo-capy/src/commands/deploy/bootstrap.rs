@@ -1,7 +1,7 @@
 //! `deploy bootstrap`: trades a code for a key file.
 
 use capy_client::DeploySession;
-use capy_core::{EnvKeys, EnvName, KeyFile};
+use capy_core::{EnvName, KeyFile};
 
 use super::key_file::{KeySlot, keep_out_of_images};
 use crate::engine::deploy_codes;
@@ -33,16 +33,12 @@ pub(super) fn run(checkout: &Checkout, named: Option<&EnvName>) -> Result<()> {
     let slot = KeySlot::prepare(&checkout.dir().join(KeyFile::DEFAULT_PATH))?;
     keep_out_of_images(checkout.workspace_dir(), "**/.capy")?;
 
-    let session = DeploySession::unlock(&code)?;
-    let Ok(keys) = EnvKeys::opening(session.key().clone(), section.revision()) else {
-        session.head(section.revision())?;
-        return Err(Error::failed(
-            format!("capy.lock is from before {env} got its present key"),
-            "have a member run `cargo capy sync`, and commit capy.lock",
-        ));
-    };
+    let mut session = DeploySession::unlock(&code)?;
+    let keys = session.keys_for(section.revision())?;
     LockFile::verify(&section, &keys)?;
-    slot.fill(keys.current())?;
+    session.report_key_file()?;
+    // For a commit from before a rotation this is a retired key, which opens nothing newer.
+    slot.fill(keys.named_by(section.revision())?)?;
     shell::status(
         "Wrote",
         format_args!("the key of {env} to {}", checkout.shown(KeyFile::DEFAULT_PATH)),

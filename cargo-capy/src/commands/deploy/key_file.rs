@@ -6,6 +6,7 @@ use capy_core::text::read_file;
 use capy_core::{EnvKey, EnvName, MAX_FILE_BYTES};
 use zeroize::Zeroizing;
 
+use crate::api::if_supported;
 use crate::engine::deploy_codes;
 use crate::error::{Error, Result};
 use crate::git;
@@ -49,7 +50,8 @@ pub(super) fn issue(checkout: &Checkout, env: &EnvName, given: &Path) -> Result<
         files::create_private_dir(&key_dir)?;
     }
     let path = files::in_real_folder(given)?;
-    let keys = deploy_codes::present_key(checkout, &UnlockedOrg::unlock(checkout)?, env)?;
+    let access = UnlockedOrg::unlock(checkout)?;
+    let keys = deploy_codes::present_key(checkout, &access, env)?;
     let is_its_key = |bytes: &[u8]| keys.hand_on().iter().any(|key| key.is_written_as(bytes));
     if !read_file(&path, 128)
         .is_ok_and(|bytes| bytes.is_none_or(|bytes| bytes.is_empty() || is_its_key(&bytes)))
@@ -73,6 +75,7 @@ pub(super) fn issue(checkout: &Checkout, env: &EnvName, given: &Path) -> Result<
             "add it to .gitignore and .dockerignore there, or write it elsewhere",
         ));
     }
+    if_supported(access.client.report_key_file(&access.org, checkout.env_id(env)))?;
     slot.fill(keys.current())?;
     shell::status("Wrote", format_args!("the key of {env} to {}", given.display()));
     shell::note(

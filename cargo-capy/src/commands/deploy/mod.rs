@@ -40,6 +40,11 @@ enum DeployCommand {
     Bootstrap,
     /// List the org's deploy codes
     List(Format),
+    /// Make another admin's code yours, so that it outlives their membership
+    Take {
+        /// Its id, or the start of it
+        id: String,
+    },
     /// End a code at once
     Revoke {
         /// Its id, or the start of it
@@ -88,6 +93,7 @@ pub(crate) fn run(cx: &Context, Opts { command, mint: opts }: Opts) -> Result<()
         }
         DeployCommand::Bootstrap => bootstrap::run(&checkout, cx.env()),
         DeployCommand::List(format) => tokens::list(&checkout, cx.env(), &format),
+        DeployCommand::Take { id } => tokens::take(&checkout, &id),
         DeployCommand::Revoke { id } => tokens::revoke(&checkout, &id),
     }
 }

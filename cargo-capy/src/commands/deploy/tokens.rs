@@ -1,4 +1,4 @@
-//! `deploy mint`, `list` and `revoke`.
+//! `deploy mint`, `list`, `take` and `revoke`.
 
 use capy_core::text::{LABEL_RULE, is_label};
 use capy_core::wire::Deploy;
@@ -7,12 +7,14 @@ use serde::Serialize;
 use zeroize::Zeroizing;
 
 use super::MintOpts;
+use crate::api::Client;
 use crate::engine::deploy_codes;
+use crate::engine::recipients::minter;
 use crate::error::{Error, Result};
 use crate::keys::{self, UnlockedOrg};
 use crate::server_url::ServerUrl;
 use crate::text;
-use crate::ui::options::{Format, by_id_prefix};
+use crate::ui::options::Format;
 use crate::ui::shell;
 use crate::workspace::Checkout;
 
@@ -76,6 +78,7 @@ pub(super) fn list(checkout: &Checkout, env: Option<&EnvName>, format: &Format) 
         project: ProjectId,
         environment: EnvName,
         maker: Email,
+        minted_by: Email,
         state: &'static str,
         created: String,
         expires: Option<String>,
@@ -88,6 +91,7 @@ pub(super) fn list(checkout: &Checkout, env: Option<&EnvName>, format: &Format) 
     if format.json {
         let listed = deploys.into_iter().map(|deploy| Listed {
             state: state(&deploy),
+            minted_by: minter(&deploy).clone(),
             id: deploy.id,
             name: deploy.name,
             project: deploy.project_id.project,
@@ -123,26 +127,40 @@ pub(super) fn list(checkout: &Checkout, env: Option<&EnvName>, format: &Format) 
     }))
 }
 
-pub(super) fn revoke(checkout: &Checkout, typed: &str) -> Result<()> {
+fn find(checkout: &Checkout, client: &Client, typed: &str) -> Result<Deploy> {
     // A code that has leaked may be all that its finder has.
     let start = DeployCode::parse(typed)
         .map_or(typed.trim().to_lowercase(), |code| code.record.to_string());
-    let (client, org) = (keys::connect(checkout)?, &checkout.settings.org);
-    let deploys = client.deploys(org)?;
-    let Some(deploy) = by_id_prefix(&deploys, &start, |deploy| &deploy.id) else {
-        return Err(Error::failed(
+    let deploys = client.deploys(&checkout.settings.org)?;
+    text::by_id_prefix(&deploys, &start, |deploy| &deploy.id).cloned().ok_or_else(|| {
+        Error::failed(
             "that is not the id of exactly one deploy code that you manage",
             "`cargo capy deploy list` shows them",
-        ));
-    };
-    client.revoke_deploy(org, &deploy.id)?;
-    shell::status(
-        "Revoked",
-        deploy_codes::describe(checkout, std::slice::from_ref(deploy)).concat(),
-    );
+        )
+    })
+}
+
+pub(super) fn take(checkout: &Checkout, typed: &str) -> Result<()> {
+    let (client, org) = (keys::connect(checkout)?, &checkout.settings.org);
+    client.key_holders(org)?;
+    let deploy = find(checkout, &client, typed)?;
+    client.take_deploy(org, &deploy.id)?;
+    let code = deploy_codes::describe(checkout, &deploy);
+    shell::status("Took", format_args!("{code}; it now lasts as long as you are a member"));
+    if *minter(&deploy) != client.session().email {
+        shell::note(format_args!("{} may still have a copy of it", minter(&deploy)));
+    }
+    Ok(())
+}
+
+pub(super) fn revoke(checkout: &Checkout, typed: &str) -> Result<()> {
+    let client = keys::connect(checkout)?;
+    let deploy = find(checkout, &client, typed)?;
+    client.revoke_deploy(&checkout.settings.org, &deploy.id)?;
+    shell::status("Revoked", deploy_codes::describe(checkout, &deploy));
     if deploy.last_used.is_some() {
         shell::note(format_args!(
-            "a runner that has had the key keeps it until `cargo capy env rotate {}`",
+            "a runner that has had the key keeps it until `cargo capy env rotate {} --keep-access`",
             deploy.project_id.env
         ));
     }

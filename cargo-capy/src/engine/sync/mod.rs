@@ -1,20 +1,20 @@
 //! Pushes and pulls values: load, verify, decide, stage, push, replace.
 
+mod apply;
 mod decide;
+mod lineage;
 mod report;
 mod rollback;
 mod verify;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use capy_core::workspace::LOCK_FILE;
 use capy_core::{EnvName, Name, Value};
 
 pub(crate) use decide::{Answer, Question};
 pub(crate) use report::{Change, changes};
 pub(crate) use verify::{Env, Files, Scope};
 
-use crate::api::Pushed;
 use crate::engine::difference::Difference;
 use crate::error::{Error, ErrorKind, Result};
 use crate::formats;
@@ -64,7 +64,7 @@ pub(crate) struct Request {
 }
 
 /// The flags of `sync`, whose help explains them.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Options {
     pub(crate) ours: Vec<Name>,
     pub(crate) theirs: Vec<Name>,
@@ -186,7 +186,7 @@ fn run_in(checkout: &Checkout, access: &mut LazyOrg, request: &Request) -> Resul
     // Before the network, so that a typo in a file is reported even with the server down.
     let mut files = Files::read(checkout, &request.scope)?;
     let access = access.get(checkout)?;
-    let mut pushed = AlreadyPushed::new();
+    let (mut pushed, mut pull) = (AlreadyPushed::new(), None);
     for attempt in 0..ATTEMPTS {
         if attempt > 0 {
             // A random wait, so that racing writers do not meet again.
@@ -197,6 +197,10 @@ fn run_in(checkout: &Checkout, access: &mut LazyOrg, request: &Request) -> Resul
             files = Files::read(checkout, &request.scope)?;
         }
         let envs = files.verify(checkout, access, request.options.accept_rollback)?;
+        if attempt == 0 {
+            pull = as_pull_if_read_only(checkout, access, request, &envs)?;
+        }
+        let request = pull.as_ref().unwrap_or(request);
         let decision = decide_with_answers(checkout, access.member(), request, &envs, &pushed)?;
         let (outcomes, answered) = decision.finish(request)?;
         if attempt == 0 && !matches!(request.intent, Intent::Set { .. }) {
@@ -206,12 +210,16 @@ fn run_in(checkout: &Checkout, access: &mut LazyOrg, request: &Request) -> Resul
         if request.options.locked {
             refuse_if_not_locked(&files.lock, &outcomes)?;
         }
+        if attempt == 0 {
+            let warnings = report::still_required(checkout, &outcomes);
+            warnings.into_iter().for_each(|warning| checkout.cx.warn(warning));
+        }
         if request.options.dry_run {
             let notices = outcomes.iter().flat_map(|outcome| report::dry_run(checkout, outcome));
             notices.for_each(|notice| checkout.cx.report(notice));
             return Ok(answered);
         }
-        let applied = apply(checkout, access, &files.lock, &outcomes, &mut pushed);
+        let applied = apply::apply(checkout, access, &files.lock, &outcomes, &mut pushed);
         let settled = checkout.settle_state_dir();
         if applied? {
             return settled.map(|()| answered);
@@ -221,6 +229,23 @@ fn run_in(checkout: &Checkout, access: &mut LazyOrg, request: &Request) -> Resul
         "the server or the working copy kept changing while this ran",
         "no edit was lost; run the command again",
     ))
+}
+
+/// An edit must not keep a read-only member from pulling. Only an edit makes this ask the server.
+fn as_pull_if_read_only(
+    checkout: &Checkout,
+    access: &UnlockedOrg,
+    request: &Request,
+    envs: &[Env<'_>],
+) -> Result<Option<Request>> {
+    let is_plain_sync = matches!(request.intent, Intent::Sync) && !request.options.locked;
+    let warnings = if is_plain_sync { report::unpushable(envs) } else { Vec::new() };
+    if warnings.is_empty() || !access.grant()?.read_only {
+        return Ok(None);
+    }
+    warnings.into_iter().for_each(|warning| checkout.cx.warn(warning));
+    let (scope, options) = (request.scope.clone(), request.options.clone());
+    Ok(Some(Request { scope, options, intent: Intent::Pull, ..*request }))
 }
 
 /// Decides anew after each answer, since what is asked next can depend on it.
@@ -267,86 +292,6 @@ fn refuse_if_not_locked(lock: &LockFile, outcomes: &[Outcome<'_>]) -> Result<()>
     let help = "run `cargo capy sync` without --locked, and commit capy.lock";
     Err(Error::failed("a push or a new capy.lock is needed, but --locked was passed", help)
         .listing(needed))
-}
-
-/// Gives false if the server or a working copy moved meanwhile, and the run must start over.
-fn apply(
-    checkout: &Checkout,
-    access: &UnlockedOrg,
-    lock: &LockFile,
-    outcomes: &[Outcome<'_>],
-    pushed: &mut AlreadyPushed,
-) -> Result<bool> {
-    // Stage before pushing: a full disk or a read-only folder then changes nothing anywhere.
-    let mut staged = Vec::new();
-    for Outcome { env, result, entries, .. } in outcomes {
-        let copy = env
-            .copy
-            .zip(entries.as_ref())
-            .map(|(copy, entries)| copy.stage(entries))
-            .transpose()?;
-        // Without a working copy the base stays behind, since it also records what was agreed to here.
-        let keeps_base = entries.is_some();
-        let is_behind = env.is_new_place
-            || env.base.as_ref().is_none_or(|base| base.revision() != result.revision());
-        staged.push((
-            copy.flatten(),
-            (keeps_base && is_behind).then(|| checkout.stage_base(result)).transpose()?,
-        ));
-    }
-    let sections =
-        outcomes.iter().map(|outcome| (outcome.env.name.clone(), outcome.result.to_section()));
-    let staged_lock = checkout.stage_lock(lock, sections.collect())?;
-
-    // Push before rewriting: a crash in between leaves the edit in place.
-    for outcome in outcomes.iter().filter(|outcome| outcome.is_push) {
-        let has_new_snippets = outcome.pushes.values().any(Option::is_some);
-        if access.client.push(&access.org, &outcome.result, has_new_snippets)? == Pushed::LostRace {
-            checkout.cx.status(
-                "Retrying",
-                format_args!("since somebody else just pushed to {}", outcome.env.name),
-            );
-            return Ok(false);
-        }
-        pushed.entry(outcome.env.name.clone()).or_default().extend(outcome.pushes.clone());
-    }
-
-    // The working copy before its base: the other way round, a crash would make old text an edit.
-    for (outcome, (copy, base)) in outcomes.iter().zip(staged) {
-        if let (Some(file), Some(copy)) = (outcome.env.copy, copy) {
-            let leaves_plaintext = file.is_hard_linked() && file.plaintext_names().next().is_some();
-            if file.changed_on_disk() {
-                checkout
-                    .cx
-                    .status("Retrying", format_args!("since {} was saved meanwhile", file.name));
-                return Ok(false);
-            }
-            copy.commit()?;
-            if leaves_plaintext {
-                checkout.cx.warn(format_args!(
-                    "{} had another hard link, which still holds its plaintext",
-                    file.name
-                ));
-            }
-        }
-        base.map(|base| base.commit()).transpose()?;
-        if outcome.result.revision().removed {
-            checkout.remove_base(&outcome.env.name)?;
-        }
-        report::applied(checkout, outcome)
-            .into_iter()
-            .for_each(|notice| checkout.cx.report(notice));
-    }
-    if let Some(staged_lock) = staged_lock {
-        staged_lock.commit()?;
-        let next = if lock.had_merge_markers {
-            "its merge is settled, so `git add` it"
-        } else {
-            "commit it"
-        };
-        checkout.cx.status("Updated", format_args!("{}; {next}", checkout.shown(LOCK_FILE)));
-    }
-    Ok(true)
 }
 
 /// Checks the limits that a file which is wholly plaintext would meet only once it is encrypted.

@@ -1,5 +1,7 @@
 //! Says what a sync did, or would do. It names variables, and never shows a value.
 
+use std::collections::BTreeMap;
+
 use capy_core::Name;
 use capy_core::dotenv::{Entry, can_hold};
 use capy_core::merge::{Local, Step};
@@ -37,6 +39,15 @@ impl Change {
 }
 
 pub(crate) fn changes(checkout: &Checkout, env: &Env<'_>) -> Vec<(Name, Change)> {
+    let theirs = env.head.iter().map(|head| head.variables().values());
+    let lost = theirs
+        .flat_map(|theirs| env.unproven.iter().flat_map(|each| each.changes_missing_from(theirs)));
+    let lost = lost.map(|(name, _)| (name, Change::Conflict));
+    let changes: BTreeMap<Name, Change> = edits(checkout, env).into_iter().chain(lost).collect();
+    changes.into_iter().collect()
+}
+
+fn edits(checkout: &Checkout, env: &Env<'_>) -> Vec<(Name, Change)> {
     let Some(copy) = env.copy else { return Vec::new() };
     let is_exposed = |name: &Name| match copy.entries().get(name) {
         Some(Entry::Plain(value)) => {
@@ -140,7 +151,8 @@ pub(super) fn applied(checkout: &Checkout, outcome: &Outcome<'_>) -> Vec<Notice>
         return notices;
     }
     if let Some(lost) = &env.lost {
-        let what = format!("{} from this machine's revision {}", env.name, lost.revision().seq);
+        let what =
+            format!("{} from this machine's revision {}", env.name, lost.held.revision().seq);
         notices.push(Notice::Status("Restored", what));
     }
     let verbs = ["Encrypted", "Pushed", "Deleted", "Pulled", "Removed"];
@@ -149,4 +161,37 @@ pub(super) fn applied(checkout: &Checkout, outcome: &Outcome<'_>) -> Vec<Notice>
     let end = format!("{} at revision {}{only_lock}", checkout.env_label(&env.name), revision.seq);
     notices.push(Notice::Status("Synced", end));
     notices
+}
+
+/// The server has one state for all branches, so a deletion here reaches the default branch at once.
+pub(super) fn still_required(checkout: &Checkout, outcomes: &[Outcome<'_>]) -> Vec<String> {
+    let deleted = |outcome| Summary::of(outcome).deleted;
+    let has_deletions = outcomes.iter().flat_map(|each| each.pushes.values()).any(Option::is_none);
+    let found = has_deletions.then(|| checkout.required_by_default_branch()).flatten();
+    let Some((branch, required)) = found else { return Vec::new() };
+    let warning = |outcome| {
+        let names = list(deleted(outcome).into_iter().filter(|name| required.contains(*name)));
+        let (env, Outcome { result, .. }) = (&outcome.env.name, outcome);
+        (!names.is_empty()).then(|| format!(
+            "{branch} still declares {names}, and breaks without that in {}; until this change is merged, `cargo capy rollback {} NAME --env {env}` puts a name back",
+            checkout.env_label(env),
+            outcome.env.head.as_ref().unwrap_or(result).revision().seq,
+        ))
+    };
+    outcomes.iter().filter_map(warning).collect()
+}
+
+/// The warning for each working copy with edits, for a member who cannot push them.
+pub(super) fn unpushable(envs: &[Env<'_>]) -> Vec<String> {
+    let warning = |env: &Env<'_>| {
+        let is_edit =
+            |step: &Step| matches!(step, Step::Push(_) | Step::Removal | Step::Conflict(_));
+        let steps = env.copy.map(|_| env.plan().steps)?;
+        let names = list(steps.iter().filter(|(_, step)| is_edit(step)).map(|(name, _)| name));
+        (!names.is_empty()).then(|| format!(
+            "you are read-only, so your edits of {names} stay in {}, unencrypted and unshared; personal values belong in .env.local",
+            env.file_name()
+        ))
+    };
+    envs.iter().filter_map(warning).collect()
 }

@@ -5,15 +5,19 @@ use std::rc::Rc;
 
 use capy_core::merge::{Plan, WorkingCopy, merge, open_working_copy};
 use capy_core::{
-    Descent, EnvKeys, EnvName, Generation, Revision, Variables, VerifiedRevision, verify_descent,
+    Descent, EnvKeys, EnvName, Generation, Revision, RevisionId, Variables, VerifiedRevision,
+    verify_descent,
 };
 
-use crate::context::Context;
+use super::lineage::Lineage;
+use super::rollback::Lost;
 use crate::error::{Error, Result};
-use crate::keys::UnlockedOrg;
+use crate::keys::{UnlockedOrg, check_head};
+use crate::text;
 use crate::workspace::{Base, Checkout, DotenvFile, LockFile};
 
 /// Which environments a run covers.
+#[derive(Clone)]
 pub(crate) enum Scope {
     /// Each of them in the lock, and the working copies that this checkout has synced.
     All,
@@ -62,8 +66,12 @@ pub(crate) struct Env<'a> {
     pub(crate) base: Option<Rc<VerifiedRevision>>,
     pub(crate) locked: Option<Rc<VerifiedRevision>>,
     pub(crate) head: Option<Rc<VerifiedRevision>>,
+    /// What the head descends from, newest first.
+    pub(crate) ancestors: Vec<RevisionId>,
     /// What this machine holds and the server lost. Only `--accept-rollback` lets there be one.
-    pub(crate) lost: Option<Rc<VerifiedRevision>>,
+    pub(crate) lost: Option<Lost>,
+    /// Likewise lost, and not shown to be part of any restore. What only they hold is a conflict.
+    pub(crate) unproven: Vec<Lost>,
 }
 
 impl Env<'_> {
@@ -171,7 +179,7 @@ impl Files {
             let env = self.verify_env(checkout, access, name, heads.get(name))?;
             match &env.lost {
                 Some(lost) if !accept_rollback => {
-                    Err(rolled_back(lost.revision(), heads.get(name)))
+                    Err(rolled_back(lost.held.revision(), heads.get(name)))
                 }
                 _ => Ok(env),
             }
@@ -179,7 +187,8 @@ impl Files {
         names.into_iter().map(verify).collect()
     }
 
-    fn verify_env(
+    /// One environment, as if `head` were the server's.
+    pub(crate) fn verify_env(
         &self,
         checkout: &Checkout,
         access: &UnlockedOrg,
@@ -194,18 +203,36 @@ impl Files {
         let newest = revisions.into_iter().flatten().map(|revision| revision.generation).max();
         let mut keys = access.keys(&checkout.env_id(name), newest.unwrap_or(Generation::FIRST))?;
 
-        head.map(|head| keys.open_head(head)).transpose().map_err(Error::from_server)?;
+        let label = if checkout.is_root() {
+            name.to_string()
+        } else {
+            text::qualified(keys.current().id())
+        };
+        head.map(|head| check_head(&keys, head, &label)).transpose()?;
         let since = |seq: u32| {
             head.map_or(Ok(Vec::new()), |head| {
                 access.client.revisions_between(&access.org, seq, head)
             })
         };
-        let held = || revisions[..2].iter().flatten();
-        let between = held().map(|held| held.seq).min().map_or(Ok(Vec::new()), since)?;
-        if held().any(|held| keys.named_by(held).is_err()) {
+        let held = || revisions[..2].iter().flatten().copied();
+        let mut between = held().map(|held| held.seq).min().map_or(Ok(Vec::new()), since)?;
+        let is_on_chain = |held: &Revision| {
+            let descent = head.map(|head| verify_descent(held, &between, head, &keys));
+            matches!(descent, Some(Ok(Descent::Direct)))
+        };
+        if !held().all(is_on_chain) {
+            // A rotation after a restore can have a lower number than what is held here.
+            between = since(0)?;
+            let present = Vec::from_iter(held().filter(|held| keys.made(held)));
+            keys.learn(between.iter().chain(head).chain(present));
+        } else if held().any(|held| keys.named_by(held).is_err()) {
             keys.learn(between.iter().chain(head));
         }
+        if let Some(strange) = held().find(|held| is_under_unknown_phrase(held, &keys)) {
+            return Err(unknown_phrase(strange));
+        }
 
+        let stored_base = base;
         let base =
             base.map(|base| checkout.verify_base(name, base, &keys)).transpose()?.map(Rc::new);
         let locked = match (section, &base) {
@@ -215,12 +242,22 @@ impl Files {
         let mut seen: Vec<_> = base.iter().chain(&locked).collect();
         seen.sort_by_key(|held| held.revision().seq);
 
-        let verified = head.map(|head| verify_head(access, &keys, head, &seen)).transpose()?;
-        let lost = match head {
-            Some(head) => newest_lost(&checkout.cx, &keys, &seen, &between, head)?,
-            None => seen.last().copied().cloned(),
+        let verified = head.map(|head| verify_head(access, &keys, head, &seen)).transpose();
+        let verified = verified.map_err(|bad| bad.in_head_of(&label))?;
+        let lineage = Lineage {
+            keys: &keys,
+            between: &between,
+            head,
+            base: stored_base,
+            locked: revisions[1],
         };
+        let ancestors = head.map(|head| lineage.ancestors(head)).unwrap_or_default();
+        let (lost, mut unproven) = lineage.losses(&checkout.cx, access, &seen)?;
         let copy = self.copies.get(name);
+        // The base moves on with its working copy, so its questions wait for a run that has that.
+        if copy.is_none() && checkout.working_copy_path(name).exists() {
+            unproven.retain(|each| revisions[0] != Some(each.held.revision()));
+        }
         let open = |keys: &EnvKeys| {
             let synced = base.as_deref().map(VerifiedRevision::variables);
             copy.filter(|copy| copy.exists())
@@ -232,8 +269,20 @@ impl Files {
             keys.learn(since(0)?.iter().chain(head));
             local = open(&keys);
         }
-        let head = verified;
-        Ok(Env { name: name.clone(), keys, copy, local, is_new_place, base, locked, head, lost })
+        let (name, head) = (name.clone(), verified);
+        Ok(Env {
+            name,
+            keys,
+            copy,
+            local,
+            is_new_place,
+            base,
+            locked,
+            head,
+            ancestors,
+            lost,
+            unproven,
+        })
     }
 }
 
@@ -254,29 +303,18 @@ fn verify_head(
     verified.map(Rc::new).map_err(Error::from_server)
 }
 
-/// The newest of `seen`, which is in rising order, that the head does not descend from.
-fn newest_lost(
-    cx: &Context,
-    keys: &EnvKeys,
-    seen: &[&Rc<VerifiedRevision>],
-    between: &[Revision],
-    head: &Revision,
-) -> Result<Option<Rc<VerifiedRevision>>> {
-    let mut followed = false;
-    for held in seen.iter().rev() {
-        match verify_descent(held.revision(), between, head, keys).map_err(Error::from_server)? {
-            Descent::Direct => {}
-            Descent::AfterAcceptedRollback => followed = true,
-            Descent::RolledBack => return Ok(Some(Rc::clone(held))),
-        }
-    }
-    if followed {
-        let env = &head.project_id.env;
-        cx.note(format_args!(
-            "the server lost part of the history of {env}, and a teammate has since restored its values"
-        ));
-    }
-    Ok(None)
+fn is_under_unknown_phrase(held: &Revision, keys: &EnvKeys) -> bool {
+    held.key_check != *keys.key_check() && keys.named_by(held).is_err()
+}
+
+fn unknown_phrase(held: &Revision) -> Error {
+    Error::integrity(
+        format!(
+            "this checkout holds revision {} of {} under another key than yours, from a phrase that the server's history does not lead to",
+            held.seq, held.project_id.env
+        ),
+        "nothing was written; if the server was restored or replaced, an owner runs `cargo capy recover` here with both phrases, the newest first; otherwise capy.lock was altered, so keep a copy and run `git checkout HEAD -- capy.lock`",
+    )
 }
 
 fn rolled_back(seen: &Revision, head: Option<&Revision>) -> Error {

@@ -17,7 +17,7 @@ use capy_core::{
 pub(super) use questions::Answers;
 pub(crate) use questions::{Answer, Question};
 
-use super::rollback::restoration;
+use super::rollback::{Disputed, Lost, put};
 use super::{AlreadyPushed, Changes, Env, Intent, Request, Scope};
 use crate::engine::reading::unset_warning;
 use crate::error::{Error, Result};
@@ -197,23 +197,18 @@ impl<'a> Decider<'a> {
         let mut remote = head.map(|head| head.variables().values().clone()).unwrap_or_default();
         let mut removed = was_removed && !matches!(self.request.intent, Intent::Add);
         if let Some(lost) = &env.lost {
-            let restored = restoration(lost, head);
+            let restored = lost.restoration(head);
             (remote, removed) = (restored.values, restored.removed);
-            for (name, ours) in restored.disputed {
-                if self.questions.conflict(
-                    env,
-                    &name,
-                    Some(&ours),
-                    remote.get(&name),
-                    HeldIn::LostRevision,
-                ) == Side::Ours
-                {
-                    remote.insert(name, ours);
-                }
-            }
+            self.settle(env, restored.disputed, &mut remote);
+        }
+        let mut keeps_lost_edit = false;
+        for unproven in env.unproven.iter().filter(|_| !removed) {
+            keeps_lost_edit |=
+                self.settle(env, unproven.changes_missing_from(&remote), &mut remote);
         }
         removed |= matches!(self.request.intent, Intent::Remove);
-        let is_push = head.is_none() || env.lost.is_some() || removed != was_removed;
+        let is_push =
+            head.is_none() || env.lost.is_some() || keeps_lost_edit || removed != was_removed;
 
         // A name that comes back gets the next key, so whoever held the old one learns nothing new.
         let mut generation = env.keys.generation();
@@ -261,6 +256,19 @@ impl<'a> Decider<'a> {
             }
         };
         Ok(Outcome { env, result, is_push, pushes, entries })
+    }
+
+    /// Asks about what a lost revision holds, and gives whether any of it was kept.
+    fn settle(&mut self, env: &Env<'_>, disputed: Disputed, remote: &mut Values) -> bool {
+        let mut keeps_any = false;
+        for (name, ours) in disputed {
+            let (theirs, place) = (remote.get(&name), HeldIn::LostRevision);
+            if self.questions.conflict(env, &name, ours.as_ref(), theirs, place) == Side::Ours {
+                put(remote, name, ours);
+                keeps_any = true;
+            }
+        }
+        keeps_any
     }
 
     /// The changes to push, and the names whose lines stay as they are without being pushed.
@@ -346,12 +354,7 @@ impl<'a> Decider<'a> {
             .flatten()
             .filter_map(|(name, local)| Some((name.clone(), Local::value(local)?.clone())));
         let mut own: Values = local.collect();
-        for (name, value) in pushes {
-            match value {
-                Some(value) => own.insert(name.clone(), value.clone()),
-                None => own.remove(name),
-            };
-        }
+        pushes.iter().for_each(|(name, value)| put(&mut own, name.clone(), value.clone()));
         // The lock counts only where it is what programs read. Git changes it without asking.
         let held = env.base.iter().chain(env.locked.iter().filter(|_| env.copy.is_none()));
         let accepted: Vec<&Values> =
@@ -398,11 +401,18 @@ impl<'a> Decider<'a> {
     }
 
     fn note(&self, env: &Env<'_>, removed: bool) -> Note {
-        let lost = env.lost.as_deref().map(VerifiedRevision::revision);
-        let abandoned = lost.map(|lost| Abandoned { seq: lost.seq, id: lost.id() });
+        let abandoned = env.lost.as_ref().map(|Lost { held, ancestors, may_be_forged, .. }| {
+            let (seq, id) = (held.revision().seq, held.revision().id());
+            match may_be_forged {
+                // Naming it would make every teammate's programs accept it.
+                true => Abandoned::unnamed(seq),
+                false => Abandoned { seq, id, ancestors: ancestors.clone() },
+            }
+        });
         // If the server lost a rotation, what it handed on is lost with it.
         let is_rotated = env.live_head().is_some_and(|head| !env.keys.made(head.revision()));
-        let previous = if is_rotated { env.keys.hand_on() } else { Vec::new() };
+        let hands_on = is_rotated || (env.lost.is_some() && env.keys.has_earlier());
+        let previous = if hands_on { env.keys.hand_on() } else { Vec::new() };
         Note {
             removed,
             abandoned,
@@ -435,7 +445,12 @@ fn check_reviewed(env: &Env<'_>, changes: &Changes, reviewed: &Changes) -> Resul
 
 /// `values` under `keys`, with the snippets that already exist for them.
 fn encrypted(env: &Env<'_>, keys: &EnvKeys, values: &Values) -> Variables {
-    let start = env.lost.iter().chain(&env.head).find(|held| keys.made(held.revision()));
+    let start = env
+        .lost
+        .iter()
+        .map(|lost| &lost.held)
+        .chain(&env.head)
+        .find(|held| keys.made(held.revision()));
     let mut variables = start.map(|start| start.variables().clone()).unwrap_or_default();
     let gone: Vec<Name> =
         variables.values().keys().filter(|name| !values.contains_key(*name)).cloned().collect();

@@ -89,7 +89,7 @@ impl Question {
             Self::Conflict { .. } => "`cargo capy sync --ours NAME` keeps your side, and `--theirs NAME` the server's".into(),
             Self::Removals { .. } => "`--prune` deletes removed lines for everyone, and `--theirs NAME` puts one back".into(),
             Self::NewPlace { .. } => "`--yes` shares what that file holds with the team, and keeps it up to date".into(),
-            Self::OldBackup { file, .. } => format!("`--yes` accepts them; to get the server's values, delete {file} and sync"),
+            Self::OldBackup { file, .. } => format!("`--yes` accepts them; to get the server's values, move {file} aside and sync"),
             Self::Risks { .. } => "`--yes` pulls it, if you trust whoever pushed it; `cargo capy unset NAME` deletes it".into(),
         }
     }

@@ -98,7 +98,9 @@ fn decide(sides: &Sides, request: &Request, answer: Option<Answer>) -> Decided {
         base: Some(base),
         locked: None,
         head: Some(head),
+        ancestors: Vec::new(),
         lost: None,
+        unproven: Vec::new(),
     }];
 
     let (mut answers, mut asked) = (Vec::new(), Vec::new());

@@ -1,23 +1,25 @@
-//! `env list`, `env add`, `env rotate` and `env remove`.
+//! `env`: lists, adds and removes environments, and hands over to `rotate` and `repair`.
 
-use capy_core::wire::Teammate;
+mod repair;
+mod rotate;
+
 use capy_core::{EnvName, Generation};
 use clap::Subcommand;
 use serde::Serialize;
 
 use crate::context::Context;
+use crate::engine::plaintext_check;
 use crate::engine::sync::{self, Files, Intent, Request, Scope};
-use crate::engine::{deploy_codes, grants, plaintext_check, rotation};
 use crate::error::{Error, Result};
 use crate::keys::{UnlockedOrg, deploy_code};
 use crate::text;
-use crate::ui::options::{Format, checked, examples};
+use crate::ui::options::{Format, KeepAccess, checked, examples};
 use crate::ui::prompt::{self, Need};
-use crate::ui::{codes, questions, shell};
+use crate::ui::{questions, shell};
 use crate::workspace::{Checkout, WorkspaceLock, ignores};
 
 pub(crate) const EXAMPLES: &str =
-    examples!["cargo capy env add production", "cargo capy env rotate production"];
+    examples!["cargo capy env add production", "cargo capy env rotate production --keep-access"];
 
 #[derive(Subcommand)]
 pub(crate) enum EnvCommand {
@@ -29,12 +31,16 @@ pub(crate) enum EnvCommand {
         #[arg(value_parser = checked::<EnvName>)]
         name: EnvName,
     },
-    /// Give an environment its next key, and end its deploy codes and key files
+    /// Give an environment its next key, which ends its key files and, without --keep-access, its codes
     Rotate {
         /// Its name
         #[arg(value_parser = checked::<EnvName>)]
         name: EnvName,
+        #[command(flatten)]
+        access: KeepAccess,
     },
+    /// After a push that does not verify, go on from the last revision that does
+    Repair(repair::Opts),
     /// Remove an environment for everyone
     Remove {
         /// Its name
@@ -50,7 +56,8 @@ pub(crate) fn run(cx: &Context, command: EnvCommand) -> Result<()> {
     }
     let (name, intent) = match command {
         EnvCommand::List(format) => return list(&checkout, &format),
-        EnvCommand::Rotate { name } => return rotate(&checkout, &name),
+        EnvCommand::Rotate { name, access } => return rotate::run(&checkout, &name, &access),
+        EnvCommand::Repair(opts) => return repair::run(&checkout, &opts),
         EnvCommand::Add { name } => (name, Intent::Add),
         EnvCommand::Remove { name } => {
             confirm_removal(&name, cx.yes)?;
@@ -115,58 +122,4 @@ fn list(checkout: &Checkout, format: &Format) -> Result<()> {
             text::counted(env.variables, "variable"),
         ]
     }))
-}
-
-fn rotate(checkout: &Checkout, env: &EnvName) -> Result<()> {
-    let _lock = WorkspaceLock::acquire(&checkout.cx, checkout.workspace_dir());
-    let (access, id) = (UnlockedOrg::unlock(checkout)?, checkout.env_id(env));
-    if !access.keyring.is_full() {
-        return Err(Error::denied(
-            "an environment's next key takes an admin who is not limited to some environments",
-            "ask one",
-        ));
-    }
-    grants::scope_of(checkout, &access, std::slice::from_ref(env))?;
-    let tokens = deploy_codes::describe(
-        checkout,
-        &deploy_codes::matching(checkout, &access.client, |each| each.project_id == id)?,
-    );
-    let mut limited: Vec<Teammate> = rotation::everyone(access.client.roster(&access.org)?);
-    limited.retain(|each| each.grant.scope.as_ref().is_some_and(|scope| scope.contains(&id)));
-    let question = format!(
-        "This ends every key file of {env}, and {}. Go on?",
-        text::counted(tokens.len(), "deploy code")
-    );
-    if !prompt::confirm(&question, checkout.cx.yes, Need::YesInTerminal)? {
-        return Err(Error::needs_decision("nothing was changed", ""));
-    }
-
-    let generation = rotation::rotate_env(checkout, &access, env)?;
-    shell::status(
-        "Rotated",
-        format_args!("{env} to key generation {generation}, and re-encrypted its values"),
-    );
-    tokens.iter().for_each(|token| shell::status("Revoked", token));
-    if !limited.is_empty() {
-        shell::note(format_args!("these hold only the old key of {env}; invite them again:"));
-    }
-    let live: Vec<_> = access
-        .client
-        .all_heads(&access.org)?
-        .into_iter()
-        .filter(|head| !head.removed)
-        .map(|head| head.project_id)
-        .collect();
-    limited.iter().try_for_each(|teammate| codes::print_invites(checkout, teammate, &live))?;
-    shell::warn(
-        "the values themselves are unchanged; change them at their providers, since the old key still opens old copies of capy.lock and old builds",
-    );
-    rotation::catch_up(
-        &checkout.cx,
-        std::slice::from_ref(checkout),
-        access,
-        Scope::as_kept(checkout, env),
-        questions::ask,
-    );
-    Ok(())
 }

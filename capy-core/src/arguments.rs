@@ -1,0 +1,23 @@
+//! Keeps a secret that was typed as an argument out of the error about it.
+
+use clap::error::{ContextKind, ContextValue, ErrorKind};
+
+/// `error` without the user's text, unless that is a flag or nearly one of the program's own words.
+pub fn without_echo(mut error: clap::Error) -> clap::Error {
+    let (typed, guess) = match error.kind() {
+        ErrorKind::UnknownArgument => (ContextKind::InvalidArg, ContextKind::SuggestedArg),
+        ErrorKind::InvalidSubcommand => {
+            (ContextKind::InvalidSubcommand, ContextKind::SuggestedSubcommand)
+        }
+        _ => (ContextKind::InvalidValue, ContextKind::SuggestedValue),
+    };
+    let Some(ContextValue::String(text)) = error.get(typed) else { return error };
+    let is_word = text.len() <= 24 && text.chars().all(|c| c.is_ascii_lowercase() || c == '-');
+    let is_flag = text.starts_with('-') && (is_word || text.len() == 2);
+    if !(text.is_empty() || is_flag || (is_word && error.get(guess).is_some())) {
+        error.insert(typed, ContextValue::String("…".into()));
+        // Its tips quote the text too.
+        error.remove(ContextKind::Suggested);
+    }
+    error
+}

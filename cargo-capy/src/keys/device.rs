@@ -1,0 +1,149 @@
+//! Opens this machine's `key.enc`, and replaces it when a rotation has handed new keys over.
+
+use std::collections::BTreeMap;
+
+use capy_core::wire::{HandOver, Handed, Purpose, Reason, Wrapped};
+use capy_core::{Identity, InnerKey, Keyring, OrgId, Revision, Sealed, WrappedKeyring};
+
+use super::session::no_key;
+use crate::api::Client;
+use crate::context::Context;
+use crate::error::{Error, ErrorKind, Result};
+use crate::home::{Home, Slot};
+use crate::workspace::WorkspaceLock;
+
+/// How often other commands on this machine may replace `key.enc` during one unlock.
+const ATTEMPTS: usize = 5;
+
+/// This machine, as one member's device in one org.
+struct Device<'a> {
+    cx: &'a Context,
+    home: &'a Home,
+    client: &'a Client,
+    org: &'a OrgId,
+}
+
+/// Takes one request, unless a rotation has come since the last time.
+pub(crate) fn saved_keyring(cx: &Context, client: &Client, org: &OrgId) -> Result<Keyring> {
+    let device = Device { cx, home: cx.home()?, client, org };
+    for _ in 0..ATTEMPTS {
+        let key = device.current()?;
+        let inner_key = device.inner_key()?;
+        let inner = device.co_decrypt(&key);
+        // Another command has followed a rotation, so the server took the older file for current.
+        if device.current()?.outer != key.outer {
+            continue;
+        }
+        match inner {
+            Ok(inner) => return Ok(inner_key.unwrap(org, &inner)?),
+            Err(behind) if behind.reason == Some(Reason::HandOver) => return device.follow(),
+            Err(denied) if denied.kind == ErrorKind::Denied => device.finish_rotation(denied)?,
+            Err(other) => return Err(other),
+        }
+    }
+    Err(Error::failed("this machine's key kept changing", "run the command again"))
+}
+
+pub(crate) fn promote(
+    home: &Home,
+    client: &Client,
+    org: &OrgId,
+    next: &WrappedKeyring,
+) -> Result<()> {
+    home.save_wrapped_keyring(org, &client.session().user, Slot::Current, next)?;
+    home.forget_wrapped_keyring(org, &client.session().user, Slot::Next)
+}
+
+impl Device<'_> {
+    fn saved(&self, slot: Slot) -> Result<Option<WrappedKeyring>> {
+        self.home.wrapped_keyring(self.org, &self.client.session().user, slot)
+    }
+
+    fn current(&self) -> Result<WrappedKeyring> {
+        self.saved(Slot::Current)?.ok_or_else(|| no_key(self.home, self.org, self.client.address()))
+    }
+
+    fn inner_key(&self) -> Result<InnerKey> {
+        let identity = Identity::new(&self.client.session().user, self.org);
+        Ok(self.home.device_secret()?.inner_key(&identity))
+    }
+
+    fn co_decrypt(&self, key: &WrappedKeyring) -> Result<Sealed> {
+        let WrappedKeyring { device: record, outer } = key.clone();
+        self.client.co_decrypt(self.org, &Wrapped { purpose: Purpose::Device, record, outer })
+    }
+
+    /// A rotation may have been committed by a command that was stopped before it could say so.
+    fn finish_rotation(&self, denied: Error) -> Result<()> {
+        let Some(next) = self.saved(Slot::Next)? else { return Err(denied) };
+        match self.co_decrypt(&next) {
+            Err(failure) if failure.reason != Some(Reason::HandOver) => return Err(failure),
+            _ => promote(self.home, self.client, self.org, &next)?,
+        }
+        self.cx.warn("the interrupted `rotate-seed` took effect, so its new phrase is the org's");
+        Ok(())
+    }
+
+    /// The server takes the old file and the new one alike, and keeps the hand-overs until the
+    /// receipt. So this can be stopped at any point.
+    fn follow(&self) -> Result<Keyring> {
+        let (Self { cx, home, client, org }, user) = (self, &self.client.session().user);
+        // Or a slower command could save older keys over those that a receipt was sent for.
+        let _lock = WorkspaceLock::acquire(cx, &home.key_dir(org, user));
+        let (mut key, inner_key) = (self.current()?, self.inner_key()?);
+        let Handed { inner, hand_overs, rotation } = client.hand_overs(org, &key)?;
+        let mut keyring = inner_key.unwrap(org, &inner)?;
+        let taken = keyring.follow(&hand_overs);
+        self.check(&keyring, &hand_overs, &taken)?;
+        if !taken.is_empty() {
+            key = client.renew(org, &key, inner_key.wrap(&keyring))?;
+            let mut retired = taken.iter().filter(|each| is_new_phrase(each));
+            let saved = retired
+                .try_for_each(|each| home.retire_phrase(org, each.from.key_check.clone()))
+                .and_then(|()| home.save_wrapped_keyring(org, user, Slot::Current, &key));
+            if let Err(failure) = saved {
+                cx.warn(format_args!("the org's new keys were not saved: {}", failure.cause));
+                return Ok(keyring);
+            }
+            cx.status("Received", "new keys from a rotation");
+        }
+        client.receipt(org, &key, rotation).map(|()| keyring)
+    }
+
+    /// The present keys are given up only for ones that open what the server has.
+    fn check(&self, keyring: &Keyring, offered: &[HandOver], taken: &[&HandOver]) -> Result<()> {
+        let newest_phrase = offered.iter().rfind(|each| is_new_phrase(each));
+        let mut is_sound =
+            newest_phrase.is_none_or(|each| each.to.key_check == keyring.key_check());
+        let newest: BTreeMap<_, _> =
+            taken.iter().map(|each| (&each.project_id, &each.to)).collect();
+        let heads = if newest.is_empty() { Vec::new() } else { self.client.all_heads(self.org)? };
+        for (id, label) in newest {
+            let opens = |revision: &Revision| {
+                let keys = keyring.env_keys(&revision.project_id, revision.generation);
+                (id.is_none() || revision.key_label() == *label)
+                    && keys.is_some_and(|keys| keys.open_head(revision).is_ok())
+            };
+            let heads = Vec::from_iter(
+                heads.iter().filter(|head| id.as_ref().is_none_or(|id| head.project_id == *id)),
+            );
+            let mut is_in_use = heads.is_empty() || heads.iter().copied().any(opens);
+            // A bad push or a further rotation may have come since.
+            for head in heads {
+                is_in_use = is_in_use
+                    || self.client.revisions_between(self.org, 0, head)?.iter().any(opens);
+            }
+            is_sound &= is_in_use;
+        }
+        is_sound.then_some(()).ok_or_else(|| {
+            Error::integrity(
+                "the keys that a rotation left for this machine do not follow from its own, or do not open the server's revisions",
+                "your key is unchanged; ask an admin for a new invite, and tell the server's operator",
+            )
+        })
+    }
+}
+
+fn is_new_phrase(hand_over: &HandOver) -> bool {
+    hand_over.from.key_check != hand_over.to.key_check
+}

@@ -1,0 +1,105 @@
+//! The last release's programs beside this one's.
+
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::LazyLock;
+
+use crate::harness::*;
+use crate::release::release;
+
+static PREVIOUS: LazyLock<PathBuf> = LazyLock::new(|| {
+    let mut build = Command::new(repository().join("tests/previous-release.sh"));
+    Run::of(&mut build, b"").ok().stdout.trim().into()
+});
+
+fn old_capy(repo: &Repo, variables: &[(&str, &str)], arguments: &str) -> Run {
+    let mut command = repo.command(PREVIOUS.join("debug/cargo-capy"));
+    Run::of(command.args(arguments.split_whitespace()).envs(variables.iter().copied()), b"")
+}
+
+#[test]
+#[ignore = "builds the last release from git's history"]
+fn teammate_on_it_is_told_to_upgrade_after_a_hand_over_and_loses_nothing() {
+    let server = Server::start();
+    let owner = Repo::team(&server.url, &server);
+    let teammates = [("dana", ""), ("sam", "--env dev")]
+        .map(|(name, flags)| owner.teammate(&server, name, flags));
+    let code = owner.mint("");
+    for teammate in &teammates {
+        old_capy(teammate, &[], "sync").ok();
+        teammate.append(".env", "DRAFT=unsynced\n");
+    }
+    owner.hand_over();
+    for teammate in &teammates {
+        let before = (teammate.files(), files_under(&teammate.home));
+        for command in ["sync", "get A", "exec -- true"] {
+            old_capy(teammate, &[], command).exits(1).says("upgrade cargo-capy");
+        }
+        assert!(before == (teammate.files(), files_under(&teammate.home)));
+        teammate.capy("sync").ok();
+        // What the newer program wrote still opens with the older one.
+        assert_eq!(old_capy(teammate, &[], "get DRAFT").ok().stdout, "unsynced\n");
+        old_capy(teammate, &[], "sync").ok();
+    }
+    old_capy(&owner.new_machine("runner"), &[(CODE, &code)], "get A").exits(1).says("upgrade");
+}
+
+#[test]
+#[ignore = "builds the last release from git's history"]
+fn teammate_on_it_follows_a_repair_and_a_restore() {
+    let mut server = Server::start();
+    let owner = Repo::team(&server.url, &server);
+    let dana = owner.teammate(&server, "dana", "");
+    owner.push_garbage("dev");
+    owner.capy("env repair dev").ok();
+    old_capy(&dana, &[], "sync").ok().says("dev at revision 3");
+    let backup = server.backup();
+    owner.set("A", "1");
+    old_capy(&dana, &[], "sync").ok();
+    owner.set("A", "2");
+    server.restore(&backup);
+    owner.capy("sync --accept-rollback").ok();
+    old_capy(&dana, &[], "sync").ok();
+    assert_eq!(old_capy(&dana, &[], "get A").ok().stdout, "2\n");
+}
+
+#[test]
+#[ignore = "builds the last release from git's history"]
+fn program_built_with_it_restarts_after_a_hand_over_unless_it_loads_the_latest() {
+    let server = Server::start();
+    let owner = Repo::on(&server, "A=dev-a\nPORT=1\n").embedding("previous");
+    let (here, there) = (repository().display().to_string(), PREVIOUS.join("source"));
+    owner.write("Cargo.toml", owner.read("Cargo.toml").replace(&here, there.to_str().unwrap()));
+    let (owner, _, away) = release(owner, "previous");
+    let code = owner.mint("");
+    away.run_shipped(&[(CODE, &code), ("LATEST", "")]).ok();
+    owner.hand_over();
+    assert_eq!(away.run_shipped(&[(CODE, &code)]).ok().stdout, "live-a 2 None\n");
+    away.run_shipped(&[(CODE, &code), ("LATEST", "")]).exits(1).says("upgrade");
+    away.run_shipped(&[(CODE, &owner.mint("")), ("LATEST", "")]).ok();
+}
+
+#[test]
+#[ignore = "builds the last release from git's history"]
+fn its_server_is_named_as_too_old_before_anything_changes_and_migrates() {
+    let mut server = Server::stopped(None);
+    server.program = PREVIOUS.join("debug/capy-server");
+    server.resume();
+    let owner = Repo::team(&server.url, &server);
+    let ann = owner.teammate(&server, "ann", "--role admin");
+    let (alt, stays) = (ann.teammate(&server, "alt", ""), owner.teammate(&server, "stays", ""));
+    let offboard = "kick ann@example.com --rotate --yes --phrase-file ../new";
+    for command in [offboard, "env rotate dev --keep-access --yes", "env repair dev"] {
+        owner.refuses(command, 1).says("upgrade capy-server");
+    }
+    ann.capy("deploy --env production --key-file ../key").ok();
+    owner.new_machine("runner").with_code(&owner.mint(""), "deploy bootstrap").ok();
+    owner.capy("kick ann@example.com").ok();
+
+    server.kill();
+    server.program = binary("capy-server");
+    server.resume();
+    owner.capy(offboard).ok().says("Rotated the seed").says("whom ann@example.com invited");
+    assert_eq!(stays.get("A"), "dev-a");
+    alt.refuses("get A", 4);
+}
