@@ -93,3 +93,25 @@ fn writing_a_key_file_is_an_audit_event() {
     assert_eq!(events[1]["email"], "reader@example.com");
     assert!(events[1]["target"].as_str().unwrap().ends_with("/production"));
 }
+
+#[test]
+fn password_in_a_url_stays_listed_when_the_rest_changes() {
+    let server = Server::start();
+    let owner = Repo::on(&server, "HOST=one\nURL=postgres://u:hunter2@${HOST}/db\n");
+    owner.teammate(&server, "dana", "--env dev");
+    owner.capy("kick dana@example.com --rotate --yes").ok();
+    owner.set("HOST", "two");
+    owner.set("PASSWORD", "hunter2");
+    assert_eq!(exposed(&owner), json!({"dev": ["PASSWORD", "URL"]}));
+}
+
+#[test]
+fn move_warns_of_a_leaver_whose_key_is_still_in_use() {
+    let (old, new) = (Server::start(), Server::start());
+    let owner = Repo::team(&old.url, &old);
+    owner.teammate(&old, "dana", "");
+    owner.capy("kick dana@example.com").ok();
+    owner.login(&new.url, &new, OWNER);
+    owner.capy(&format!("move --server {}", new.url)).ok().says("dana@example.com has left");
+    owner.refuses("kick dana@example.com --rotate", 1).says("rotate-seed");
+}

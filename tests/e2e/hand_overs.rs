@@ -211,3 +211,15 @@ fn terminal_asks_about_each_record_that_a_leaver_brought_in() {
     owner.hand_over().hides("friend@");
     assert_eq!(friend.get("A"), "dev-a");
 }
+
+#[test]
+fn member_whose_key_had_already_ended_is_told_to_ask_for_an_invite() {
+    let server = Server::start();
+    let owner = Repo::team(&server.url, &server);
+    let sam = owner.teammate(&server, "sam", "--env production");
+    owner.capy("env rotate production").ok();
+    owner.hand_over();
+    sam.refuses("sync", 4).says("a new invite");
+    sam.redeem(&server, "sam", &owner.invite("sam", "--env production")).ok();
+    assert_eq!(sam.get("A --env production"), "live-a");
+}

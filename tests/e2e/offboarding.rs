@@ -258,3 +258,53 @@ fn read_only_member_pulls_past_an_edit_and_a_read_only_admin_changes_no_code() {
     }
     owner.with_code(&code, "get A").ok();
 }
+
+#[test]
+fn device_that_a_stolen_session_enrols_is_not_the_one_that_was_listed() {
+    let server = Server::start();
+    let owner = Repo::team(&server.url, &server);
+    let (bob, thief) = (owner.teammate(&server, "bob", ""), owner.new_machine("thief"));
+    let listed = owner.capy("device list").ok().stdout;
+    thief.login(&server.url, &server, &address("thief"));
+    std::fs::copy(bob.session_file(), thief.session_file()).unwrap();
+    thief.capy_with("recover", owner.read("../phrase")).ok();
+    assert!(!owner.capy("device list").ok().stdout.contains(&listed[..32]));
+    bob.refuses("get A", 4);
+}
+
+#[test]
+fn vouching_or_a_new_invite_settles_a_doubt_for_good() {
+    let server = Server::start();
+    let owner = Repo::team(&server.url, &server);
+    let ann = owner.teammate(&server, "ann", "--role admin");
+    let (bob, alt) = (
+        ann.teammate(&server, "bob", "--role admin"),
+        ann.teammate(&server, "alt", "--role admin"),
+    );
+    let (cat, named) = (alt.teammate(&server, "cat", ""), alt.mint(""));
+    let keep =
+        format!("--keep cat@example.com --keep {}", owner.deploys()[0]["id"].as_str().unwrap());
+    offboard(&owner, "ann", &keep).ok();
+    bob.redeem(&server, "bob", &owner.invite("bob", "--role admin")).ok();
+    let bobs = bob.mint("");
+
+    owner.hand_over().hides("bob@").hides("cat@");
+    assert_eq!([bob.get("A"), cat.get("A")], ["dev-a", "dev-a"]);
+    [named, bobs].iter().for_each(|code| drop(owner.with_code(code, "get A").ok()));
+}
+
+#[test]
+fn invitee_who_took_the_keys_and_never_joined_is_a_leaver_too() {
+    let server = Server::start();
+    let proxy = Proxy::before(&server);
+    let owner = Repo::team(&proxy.url, &server);
+    let code = owner.invite("erin", "--env dev");
+    proxy.intercept(|request, real| match request.path.ends_with("/wrap") {
+        true => Reply { status: 502, body: String::new() },
+        false => real(),
+    });
+    owner.new_machine("erin").redeem(&server, "erin", &code).exits(5);
+    proxy.be_honest();
+    let run = offboard(&owner, "erin", "").ok().says("Withdrew").says("Rotated dev");
+    assert!(run.stdout.contains("erin@example.com could read these in dev"));
+}

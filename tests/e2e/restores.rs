@@ -157,3 +157,14 @@ fn old_release_starts_with_a_new_code_also_after_starting_anew() {
     owner.capy_with(&format!("recover --server {}", server.url), owner.read("../phrase")).ok();
     starts("after");
 }
+
+#[test]
+fn bringing_back_a_lost_rotation_says_that_it_ends_the_codes() {
+    let server = Server::start();
+    let owner = Repo::team(&server.url, &server);
+    let (code, backup) = (owner.mint(""), server.backup());
+    owner.capy("env rotate production --keep-access --yes").ok();
+    restore(&server, &backup);
+    owner.capy("sync --accept-rollback").ok().says("ended that environment's deploy codes");
+    owner.with_code(&code, "get A").exits(4);
+}

@@ -38,6 +38,17 @@ pub struct KeptRotation {
     pub devices: BTreeSet<RecordId>,
     /// The only deploy tokens that get them. The others of those environments end.
     pub deploys: BTreeSet<RecordId>,
+    /// The members and the deploy tokens that the caller answers for from now on.
+    #[serde(default)]
+    pub vouched: Vouched,
+}
+
+/// What a former member brought in, and somebody has chosen to keep.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+pub struct Vouched {
+    pub members: BTreeSet<Email>,
+    pub deploys: BTreeSet<RecordId>,
 }
 
 /// The org's next phrase, and the device that the caller's becomes.

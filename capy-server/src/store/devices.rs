@@ -12,7 +12,8 @@ use crate::model::domain_error::{DomainError, DomainResult, ensure};
 use crate::model::member::{Member, User};
 
 impl Store {
-    /// A machine that already has a record keeps it, so its `key.enc` works until the new one is saved.
+    /// With an invite, a machine that has a record keeps its id, so that the keys which it had still
+    /// open until the new `key.enc` is saved. Its date is always new.
     pub(crate) async fn add_device(
         &self,
         org: &OrgId,
@@ -26,21 +27,22 @@ impl Store {
             invites::redeem(&mut tx, org, user, invite).await?;
         }
         require_phrase(&mut tx, org, key_check).await?;
-        // A session alone can ask for a wrap. It must not inherit what was handed to the machine's key.
+        // A session alone can ask for a wrap. It must not pass for the device that somebody confirmed.
         query(
             "DELETE FROM devices WHERE org_id = $1 AND user_id = $2 AND machine = $3
-             AND EXISTS (SELECT 1 FROM kept_devices WHERE device_id = devices.id)",
+             AND ($4 = 0 OR EXISTS (SELECT 1 FROM kept_devices WHERE device_id = devices.id))",
         )
         .bind(org.as_str())
         .bind(user.id.as_str())
         .bind(user.machine.as_str())
+        .bind(i64::from(invite.is_some()))
         .execute(&mut *tx)
         .await?;
         hand_overs::sweep(&mut tx, org).await?;
         let id: String = query_scalar(
             "INSERT INTO devices (id, org_id, user_id, machine, name, next_id, created)
              VALUES ($1, $2, $3, $4, $5, '', $6)
-             ON CONFLICT (org_id, user_id, machine) DO UPDATE SET name = excluded.name
+             ON CONFLICT (org_id, user_id, machine) DO UPDATE SET name = excluded.name, created = excluded.created
              RETURNING id",
         )
         .bind(RecordId::random().as_str())

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use capy_core::wire::KeptRotation;
+use capy_core::wire::{KeptRotation, Vouched};
 use capy_core::{EnvId, OrgId, RecordId, Sealed};
 use sqlx::{AnyConnection, Result, query, query_as, query_scalar};
 
@@ -74,27 +74,21 @@ pub(super) async fn add(
     tokens.retain(|token| kept.deploys.contains(&token.id) && rotated.contains(&token.project_id));
     let rows = Vec::from_iter(tokens.iter().map(|token| [text(&token.id), Cell::Number(number)]));
     bulk::insert(db, "INSERT INTO kept_deploys (deploy_id, rotation)", &rows, "").await?;
-    vouch(db, caller, number).await?;
+    vouch(db, caller, &kept.vouched).await?;
     sweep(db, &caller.org).await
 }
 
 /// Whoever keeps a former member's invitee or token answers for it from now on.
-async fn vouch(db: &mut AnyConnection, caller: &Member, rotation: i64) -> Result<()> {
-    for statement in [
-        "UPDATE memberships SET invited_by = $2 WHERE org_id = $1 AND invited_by <> ''
-         AND invited_by NOT IN (SELECT u.email FROM users u JOIN memberships m ON m.user_id = u.id WHERE m.org_id = $1)
-         AND user_id IN (SELECT d.user_id FROM devices d JOIN kept_devices k ON k.device_id = d.id
-                         WHERE d.org_id = $1 AND k.rotation = $3)",
-        "UPDATE deploys SET maker = $2, minted_by = $2 WHERE org_id = $1
-         AND minted_by NOT IN (SELECT u.email FROM users u JOIN memberships m ON m.user_id = u.id WHERE m.org_id = $1)
-         AND id IN (SELECT deploy_id FROM kept_deploys WHERE rotation = $3)",
-    ] {
-        query(statement)
-            .bind(caller.org.as_str())
-            .bind(caller.user.email.as_str())
-            .bind(rotation)
-            .execute(&mut *db)
-            .await?;
+async fn vouch(db: &mut AnyConnection, caller: &Member, vouched: &Vouched) -> Result<()> {
+    let member = "UPDATE memberships SET invited_by = $2
+        WHERE org_id = $1 AND invited_by <> '' AND user_id = (SELECT id FROM users WHERE email = $3)";
+    let deploy = "UPDATE deploys SET maker = $2, minted_by = $2 WHERE org_id = $1 AND id = $3";
+    let members = vouched.members.iter().filter(|email| **email != caller.user.email);
+    let members = members.map(|email| (member, email.as_str()));
+    let all = Vec::from_iter(members.chain(vouched.deploys.iter().map(|id| (deploy, id.as_str()))));
+    for (statement, which) in all {
+        let query = query(statement).bind(caller.org.as_str()).bind(caller.user.email.as_str());
+        query.bind(which).execute(&mut *db).await?;
     }
     Ok(())
 }

@@ -55,17 +55,22 @@ pub(super) async fn redeem(
     let is_new = held.is_none();
     let grant = held.map(|held| widened(held, &invited)).transpose()?.unwrap_or(invited);
     members::put(db, org, &user.id, &grant).await?;
-    if is_new {
-        query(
-            "UPDATE memberships SET invited_by = (SELECT u.email FROM invites i JOIN users u ON u.id = i.issuer WHERE i.id = $3)
-             WHERE org_id = $1 AND user_id = $2",
-        )
-        .bind(org.as_str())
-        .bind(user.id.as_str())
-        .bind(id.as_str())
-        .execute(&mut *db)
-        .await?;
-    }
+    // Whoever last gave them keys answers for them, unless they answer for that person, or for the org.
+    query(
+        "UPDATE memberships SET invited_by = COALESCE((
+             SELECT u.email FROM invites i JOIN users u ON u.id = i.issuer
+             JOIN memberships issuer ON issuer.org_id = i.org_id AND issuer.user_id = i.issuer
+             WHERE i.id = $3 AND ($4 = 1 OR (u.email <> $5 AND issuer.invited_by <> $5))
+         ), invited_by)
+         WHERE org_id = $1 AND user_id = $2 AND ($4 = 1 OR invited_by <> '')",
+    )
+    .bind(org.as_str())
+    .bind(user.id.as_str())
+    .bind(id.as_str())
+    .bind(i64::from(is_new))
+    .bind(user.email.as_str())
+    .execute(&mut *db)
+    .await?;
     Ok(exposures::forget(db, org, &user.email, &grant).await?)
 }
 

@@ -215,11 +215,17 @@ impl Store {
         let pending: Vec<(String, String)> = query_as(
             "SELECT email, rights FROM invites WHERE org_id = $1 AND used = 0 AND (email = $2 OR issuer = $3)",
         ).bind(org.as_str()).bind(email.as_str()).bind(found.as_ref().map_or("", |(user, _)| user.as_str())).fetch_all(&mut *tx).await?;
-        query("DELETE FROM invites WHERE org_id = $1 AND email = $2")
-            .bind(org.as_str())
-            .bind(email.as_str())
-            .execute(&mut *tx)
-            .await?;
+        let withdrawn: Vec<(String, String, i64)> = query_as(
+            "DELETE FROM invites WHERE org_id = $1 AND email = $2 RETURNING rights, claimed_by, used",
+        )
+        .bind(org.as_str())
+        .bind(email.as_str())
+        .fetch_all(&mut *tx)
+        .await?;
+        // Whoever began to redeem an invite has been given its keys.
+        for (rights, ..) in withdrawn.iter().filter(|(_, by, used)| !by.is_empty() && *used == 0) {
+            exposures::record(&mut tx, org, email, &grant(rights)?, None).await?;
+        }
         match &found {
             None if pending.is_empty() => {
                 return Err(DomainError::NoSuchMemberOrInvitee);

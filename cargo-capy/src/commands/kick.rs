@@ -156,8 +156,11 @@ fn offboard(checkout: &Checkout, opts: &Opts) -> Result<LazyOrg> {
     leaver.require_right(&access.grant()?, email)?;
     let Some(target) = &leaver.target else {
         if !leaver.is_known {
-            let cause = format!("{email} is not a member, and has never held a key");
-            return Err(Error::failed(cause, "`cargo capy members` lists them"));
+            let cause = format!(
+                "{email} is not a member, and this server has no record of one by that address"
+            );
+            let help = "`cargo capy members` lists them; for someone from before a move or a recovery, run `cargo capy rotate-seed --keep-access`";
+            return Err(Error::failed(cause, help));
         }
         if !leaver.grants.is_empty() {
             kick(checkout, &access.client, email, false, !checkout.cx.yes)?;

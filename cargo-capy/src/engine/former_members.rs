@@ -6,7 +6,7 @@ use capy_core::wire::Exposure;
 use capy_core::{Email, EnvId, EnvName, Name, ProjectId, Revision};
 use serde::Serialize;
 
-use crate::engine::seen_values::{Fingerprint, SeenValues, fingerprint, texts};
+use crate::engine::seen_values::{Fingerprint, SeenValues, fingerprints, texts};
 use crate::error::{ErrorKind, Result};
 use crate::keys::UnlockedOrg;
 use crate::workspace::Checkout;
@@ -79,7 +79,7 @@ pub(crate) fn find(
             }
             let is_known =
                 |value| key_held || known.as_ref().is_some_and(|known| known.contains(value));
-            let names = secrets.iter().filter(|(_, value)| is_known(value));
+            let names = secrets.iter().filter(|(_, parts)| parts.iter().any(is_known));
             let names: Vec<Name> = names.map(|(name, _)| name.clone()).collect();
             let EnvId { project, env: environment } = head.project_id.clone();
             if !names.is_empty() {
@@ -101,13 +101,13 @@ fn secrets_in(
     checkout: &Checkout,
     access: &UnlockedOrg,
     head: &Revision,
-) -> Result<Vec<(Name, Fingerprint)>> {
+) -> Result<Vec<(Name, Vec<Fingerprint>)>> {
     let (EnvId { project, env }, mut texts) = (&head.project_id, texts(&access.open_head(head)?.1));
     let project = checkout.sibling(project);
     texts.retain(|name, text| {
         !text.is_empty() && !project.as_ref().is_some_and(|each| each.settings.is_public(env, name))
     });
-    Ok(texts.into_iter().map(|(name, text)| (name, fingerprint(&text))).collect())
+    Ok(texts.into_iter().map(|(name, text)| (name, fingerprints(&text))).collect())
 }
 
 /// Each environment's history, as far as any of these people could read it.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use capy_core::wire::{Deploy, Device, Teammate};
+use capy_core::wire::{Deploy, Device, Teammate, Vouched};
 use capy_core::{Email, EnvId, RecordId};
 
 use crate::api::Client;
@@ -46,6 +46,7 @@ pub(crate) struct Recipients {
 pub(crate) struct Kept<'a> {
     pub(crate) devices: Vec<&'a Device>,
     pub(crate) deploys: Vec<&'a Deploy>,
+    pub(crate) vouched: Vouched,
 }
 
 /// A server from before hand-overs knows only who answers for a code.
@@ -139,7 +140,16 @@ impl Recipients {
             self.vouched.contains(&each.id)
                 || (trusted.contains(minter(each)) && self.members.iter().any(may_read))
         };
+        let owners = self.devices.iter().filter(|each| self.vouched.contains(&each.id));
         Kept {
+            vouched: Vouched {
+                members: owners
+                    .map(|each| &each.email)
+                    .chain(&self.vouched_people)
+                    .cloned()
+                    .collect(),
+                deploys: self.vouched_deploys().map(|each| each.id.clone()).collect(),
+            },
             devices: self.devices.iter().filter(keeps_device).collect(),
             deploys: self.deploys.iter().filter(keeps_deploy).collect(),
         }

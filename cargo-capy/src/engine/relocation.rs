@@ -7,6 +7,7 @@ use capy_core::{BlobId, Descent, Revision, verify_descent};
 
 use crate::api::{Client, if_supported};
 use crate::context::Context;
+use crate::engine::former_members::reaches;
 use crate::engine::sync;
 use crate::error::{Error, Result};
 use crate::home::Slot;
@@ -50,6 +51,14 @@ pub(crate) fn run(
         "Copied",
         format_args!("the history of {}", text::counted(heads.len(), "environment")),
     );
+
+    let mut exposures = source.client.exposures(&org)?;
+    exposures.retain(|exposure| heads.iter().any(|head| reaches(exposure, head)));
+    for email in BTreeSet::from_iter(exposures.iter().map(|exposure| &exposure.email)) {
+        cx.warn(format_args!(
+            "{email} has left, but held a key that is still in use, and the new server has no record of that; run `cargo capy rotate-seed` before you invite anyone"
+        ));
+    }
 
     let UnlockedOrg { client: old, keyring, .. } = source;
     let access = UnlockedOrg { client: target, org, keyring };

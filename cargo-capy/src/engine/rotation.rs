@@ -174,6 +174,7 @@ fn handing_over(steps: Vec<Step>, kept: &Kept<'_>) -> KeptRotation {
         steps.into_iter().map(|step| (step.revision, step.hand_over)).unzip();
     KeptRotation {
         phrase: None,
+        vouched: kept.vouched.clone(),
         revisions,
         hand_overs,
         devices: kept.devices.iter().map(|device| device.id.clone()).collect(),

@@ -11,11 +11,18 @@ use crate::context::Context;
 use crate::engine::history::History;
 use crate::error::{ErrorKind, Result};
 use crate::keys::UnlockedOrg;
+use crate::leaks::plain_setting;
 
 /// Stands for a value. It is stored only under the environment's key, since values can be guessed.
 pub(super) type Fingerprint = u128;
 
-pub(super) fn fingerprint(text: &str) -> Fingerprint {
+/// A URL whose host has changed still holds the password that was seen.
+pub(super) fn fingerprints(text: &str) -> Vec<Fingerprint> {
+    let password = plain_setting::password_in(text).map(|password| fingerprint(&password));
+    [fingerprint(text)].into_iter().chain(password).collect()
+}
+
+fn fingerprint(text: &str) -> Fingerprint {
     let digest = Sha256::digest(text);
     Fingerprint::from_be_bytes(std::array::from_fn(|at| digest[at]))
 }
@@ -81,8 +88,8 @@ impl SeenValues {
     }
 
     fn add(&mut self, verified: &VerifiedRevision) {
-        for text in texts(verified).values() {
-            self.first_seen.entry(fingerprint(text)).or_insert(verified.revision().seq);
+        for value in texts(verified).values().flat_map(|text| fingerprints(text)) {
+            self.first_seen.entry(value).or_insert(verified.revision().seq);
         }
     }
 

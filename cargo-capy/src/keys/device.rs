@@ -113,6 +113,16 @@ impl Device<'_> {
     /// The present keys are given up only for ones that open what the server has.
     fn check(&self, keyring: &Keyring, offered: &[HandOver], taken: &[&HandOver]) -> Result<()> {
         let newest_phrase = offered.iter().rfind(|each| is_new_phrase(each));
+        let holds = |hand_over: &HandOver| {
+            let keys = |id| keyring.env_keys(id, hand_over.from.generation);
+            hand_over.project_id.as_ref().is_none_or(|id| keys(id).is_some())
+        };
+        if newest_phrase.is_some() && taken.is_empty() && !offered.iter().any(holds) {
+            return Err(Error::denied(
+                "your keys had already ended before the last rotation, so it handed you no new ones",
+                "ask an admin for a new invite",
+            ));
+        }
         let mut is_sound =
             newest_phrase.is_none_or(|each| each.to.key_check == keyring.key_check());
         let newest: BTreeMap<_, _> =

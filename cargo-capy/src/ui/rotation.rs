@@ -100,7 +100,7 @@ pub(crate) fn rotate_envs(
     Ok(access)
 }
 
-fn report_kept(Kept { devices, deploys }: &Kept<'_>) {
+fn report_kept(Kept { devices, deploys, .. }: &Kept<'_>) {
     let (devices, codes) =
         (text::counted(devices.len(), "device"), text::counted(deploys.len(), "deploy code"));
     shell::status(

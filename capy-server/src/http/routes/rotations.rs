@@ -35,6 +35,7 @@ pub(super) async fn rotate(
         hand_overs: Vec::new(),
         devices: Default::default(),
         deploys: Default::default(),
+        vouched: Default::default(),
     };
     service.store.rotate(&owner, &rotation, &[]).await?;
     Ok(StatusCode::NO_CONTENT)
@@ -46,7 +47,7 @@ pub(super) async fn rotate_and_hand_over(
     Writer(caller): Writer,
     Body(rotation): Body<KeptRotation>,
 ) -> ApiResult<StatusCode> {
-    let KeptRotation { phrase, revisions, hand_overs, devices, deploys } = &rotation;
+    let KeptRotation { phrase, revisions, hand_overs, devices, deploys, .. } = &rotation;
     let kept = format!("keeping {} devices and {} deploy codes", devices.len(), deploys.len());
     if phrase.is_some() {
         audit.action("rotate-seed");
