@@ -69,6 +69,12 @@ impl Secrets {{
         pub fn load_latest() -> ::core::result::Result<Self, __capy::Error> {{
             Self::__read(__capy::load_latest_in(Self::__embedded(), Self::__layout())?)
         }}
+
+        /// Gives what `load_latest` does, and then the secrets again after each change on the server.
+        #[must_use]
+        pub fn watch() -> __capy::Watch<Self> {{
+            __capy::watch(Self::__embedded(), Self::__layout(), Self::__read)
+        }}
     }}
 
     /// Makes the secrets from names and values, with no key, for tests.

@@ -2,16 +2,17 @@
 
 use std::time::Duration;
 
-use capy_core::wire::{Chain, Claim, DeployKeys, HandOver, Reason, Refusal};
+use capy_core::wire::{Chain, Claim, DeployKeys, HandOver, KnownHead, Reason, Refusal};
 use capy_core::{
-    Blob, DeployCode, EnvKey, EnvKeys, OrgId, RecordId, Revision, VerifiedRevision, verify_descent,
+    Blob, DeployCode, EnvKey, EnvKeys, OrgId, RecordId, Revision, RevisionId, VerifiedRevision,
+    verify_descent,
 };
 use serde::de::DeserializeOwned;
 use ureq::http::Request;
 use zeroize::Zeroizing;
 
 use crate::http::jitter;
-use crate::{Error, Fault, Http, Result, revisions_between, timeout};
+use crate::{Error, Fault, Http, Result, head_query, revisions_between, timeout};
 
 const OLDER_SERVER: &str = "check that the server is of this release or later";
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -124,6 +125,19 @@ impl DeploySession {
             ));
         }
         Ok((keys, head))
+    }
+
+    /// One waiting request. Gives the head's id, once that is not `known` or the server's time is up.
+    pub fn wait(&self, known: Option<&RevisionId>) -> Result<Option<RevisionId>> {
+        self.line.json(&format!("head{}", head_query(known))).map(|KnownHead { head }| head)
+    }
+
+    /// Like [`DeploySession::head`] and then [`DeploySession::open`], however long ago the unlock was.
+    pub fn newest(&mut self, seen: &Revision) -> Result<(EnvKeys, VerifiedRevision)> {
+        let DeployKeys { hand_overs, .. } = self.line.json("decrypt")?;
+        self.follow(&hand_overs);
+        let (keys, head) = self.head(seen)?;
+        Ok((keys, self.open(&head)?))
     }
 
     /// Tells the audit log that the key is about to be written to a file, unless the server is from

@@ -23,16 +23,28 @@ const CA_VARIABLE: &str = "CAPY_CA_FILE";
 
 /// How long one request may take: `CAPY_TIMEOUT`, or else `default`.
 pub fn timeout(default: Duration) -> Result<Duration> {
-    let Some(text) = std::env::var_os("CAPY_TIMEOUT").filter(|text| !text.is_empty()) else {
+    seconds_in("CAPY_TIMEOUT", default)
+}
+
+/// The time in one of Capy's environment variables, or else `default`.
+pub fn seconds_in(variable: &str, default: Duration) -> Result<Duration> {
+    let Some(text) = std::env::var_os(variable).filter(|text| !text.is_empty()) else {
         return Ok(default);
     };
     let seconds =
         text.to_str().and_then(|text| text.parse::<u16>().ok()).filter(|seconds| *seconds > 0);
     let invalid = || {
-        Fault::Usage
-            .because("CAPY_TIMEOUT is not a number of seconds", "set it to one from 1 to 65535")
+        Fault::Usage.because(
+            format!("{variable} is not a number of seconds"),
+            "set it to one from 1 to 65535",
+        )
     };
     Ok(Duration::from_secs(seconds.ok_or_else(invalid)?.into()))
+}
+
+/// How long the server may hold a request to `path` on purpose.
+pub fn held_for(path: &str) -> Duration {
+    Duration::from_secs(if path.ends_with("/head") { capy_core::wire::MAX_WAIT_SECONDS } else { 0 })
 }
 
 /// Whether the host of a URL is this machine.
@@ -109,6 +121,14 @@ impl Http {
         &self,
         request: Request<&[u8]>,
     ) -> std::result::Result<Response<Vec<u8>>, ureq::Error> {
+        let request = match held_for(request.uri().path()) {
+            Duration::ZERO => request,
+            held => self
+                .agent
+                .configure_request(request)
+                .timeout_global(Some(self.timeout + held))
+                .build(),
+        };
         let response = match request.body().is_empty() {
             true => self.agent.run(request.map(drop)),
             false => self.agent.run(request),

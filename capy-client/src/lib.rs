@@ -11,9 +11,11 @@ mod deploy_session;
 mod error;
 mod http;
 mod paging;
+mod waiting;
 
 pub use code::{CODE_FILE_VARIABLE, CODE_VARIABLE, GivenCode};
 pub use deploy_session::DeploySession;
 pub use error::{Error, Fault, Result};
-pub use http::{Http, MAX_REPLY_BYTES, is_loopback, timeout};
+pub use http::{Http, MAX_REPLY_BYTES, held_for, is_loopback, seconds_in, timeout};
 pub use paging::revisions_between;
+pub use waiting::{Pace, head_query};

@@ -3,23 +3,22 @@
 use std::collections::BTreeSet;
 
 use capy_client::{DeploySession, GivenCode};
-use capy_core::{EnvKey, Values};
+use capy_core::{DeployCode, EnvKey, Values};
 
 use crate::Error;
 use crate::choice::{Age, check_choice};
-use crate::embedded::{Embedded, Variables};
+use crate::embedded::{Embedded, Environment, Variables};
 
-fn failed(error: capy_client::Error) -> Error {
+pub(crate) fn failed(error: capy_client::Error) -> Error {
     Error::new(error.cause, error.help)
 }
 
-/// The key and the variables, or nothing if there is no code. All that can be checked without the
-/// server is checked first, so that a mistake spends no use.
-pub(crate) fn open(
-    embedded: &Embedded,
+/// The process's code and its environment, or nothing if there is no code. All that can be checked
+/// without the server is checked here, so that a mistake spends no use.
+pub(crate) fn find<'a>(
+    embedded: &'a Embedded,
     wanted: Option<&str>,
-    age: Age,
-) -> Result<Option<(EnvKey, Variables)>, Error> {
+) -> Result<Option<(DeployCode, &'a Environment)>, Error> {
     let Some(given) = GivenCode::of_process() else { return Ok(None) };
     let code = given.read().map_err(failed)?;
     let (id, what) = (&code.project_id, format!("the code in {}", given.origin()));
@@ -41,8 +40,17 @@ pub(crate) fn open(
             "build from a capy.lock that has it, and check the environments in build.rs",
         ));
     };
-    let seen = environment.revision(embedded).map_err(Error::from_core)?;
+    Ok(Some((code, environment)))
+}
 
+/// The key and the variables, or nothing if there is no code.
+pub(crate) fn open(
+    embedded: &Embedded,
+    wanted: Option<&str>,
+    age: Age,
+) -> Result<Option<(EnvKey, Variables)>, Error> {
+    let Some((code, environment)) = find(embedded, wanted)? else { return Ok(None) };
+    let seen = environment.revision(embedded).map_err(Error::from_core)?;
     let mut runner = DeploySession::unlock(&code).map_err(failed)?;
     let keys = match age {
         Age::Embedded => runner.keys_for(&seen).map_err(failed)?,
@@ -63,7 +71,7 @@ pub(crate) fn open(
 }
 
 /// The package's secrets and all that they refer to, as a build would have embedded them.
-fn needed(embedded: &Embedded, values: &Values) -> Variables {
+pub(crate) fn needed(embedded: &Embedded, values: &Values) -> Variables {
     let mut pending: Vec<&str> = embedded.wanted.iter().map(|(name, _)| *name).collect();
     let mut found = BTreeSet::new();
     while let Some(name) = pending.pop() {

@@ -27,15 +27,19 @@ mod fields;
 mod key_file;
 mod load;
 mod secret;
+#[cfg(feature = "deploy")]
+mod watch;
 
 pub use error::Error;
 pub use secrecy::{ExposeSecret, SecretString};
 pub use secret::Secret;
+#[cfg(feature = "deploy")]
+pub use watch::Watch;
 
 /// Defines `Secrets`, as `capy_build::embed()` generated it, in the current module.
 ///
 /// It has a field for each secret, `load()`, `from_values()` for tests, and with the `deploy`
-/// feature `load_latest()`.
+/// feature `load_latest()` and `watch()`.
 ///
 #[cfg_attr(not(doctest), doc = include_str!("../doc/include_secrets.md"))]
 #[macro_export]
@@ -70,5 +74,7 @@ pub mod __v1 {
     pub use crate::embedded::{Embedded, Environment, Layout};
     pub use crate::fields::{Fields, FromText};
     pub use crate::load::{load, load_in, load_latest, load_latest_in};
+    #[cfg(feature = "deploy")]
+    pub use crate::watch::{Watch, watch};
     pub use crate::{Error, Secret, SecretString};
 }

@@ -34,10 +34,13 @@ pub fn load_latest_in(embedded: &Embedded, layout: Layout) -> Result<Fields, Err
     choose(embedded, layout, Age::Latest)
 }
 
+pub(crate) fn named_environment() -> Option<String> {
+    let named = env::var_os("CAPY_ENV").filter(|name| !name.is_empty());
+    named.map(|name| name.to_string_lossy().into_owned())
+}
+
 fn choose(embedded: &Embedded, layout: Layout, age: Age) -> Result<Fields, Error> {
-    let named = env::var_os("CAPY_ENV")
-        .filter(|name| !name.is_empty())
-        .map(|name| name.to_string_lossy().into_owned());
+    let named = named_environment();
     let loaded =
         Loaded::of_process().filter(|loaded| loaded.id.project.as_str() == embedded.project);
     let wanted = named.or_else(|| loaded.as_ref().map(|loaded| loaded.id.env.to_string()));
@@ -123,14 +126,18 @@ fn choose(embedded: &Embedded, layout: Layout, age: Age) -> Result<Fields, Error
     }
 }
 
-fn stored_in(environment: &str, texts: Texts, then: &str) -> Fields {
+pub(crate) fn stored_in(environment: &str, texts: Texts, then: &str) -> Fields {
     let help =
         format!("change a stored value with `cargo capy set NAME --env {environment}`, and {then}");
     Fields::new(texts, environment.into(), help)
 }
 
 /// Applies the precedence of `exec`. Only a program in its own checkout has `.local` files.
-fn resolved(mut variables: Variables, key: &EnvKey, root: Option<&Path>) -> Result<Texts, Error> {
+pub(crate) fn resolved(
+    mut variables: Variables,
+    key: &EnvKey,
+    root: Option<&Path>,
+) -> Result<Texts, Error> {
     let env = &key.id().env;
     for (name, value) in root.map_or(Ok(Vec::new()), |root| checkout::overrides(root, key))? {
         if put(&mut variables, name.clone(), value) && !env.is_dev() {

@@ -18,5 +18,7 @@ pub mod program;
 mod store;
 
 pub use http::Service;
+#[doc(hidden)]
+pub use keys::local_unlock::unlock_locally;
 pub use model::error::Error;
 pub use model::policy::AddressPattern;

@@ -40,7 +40,7 @@ impl From<ErrorKind> for ExitCode {
     }
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Error {
     pub(crate) kind: ErrorKind,
     pub(crate) cause: String,

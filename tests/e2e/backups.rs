@@ -96,6 +96,8 @@ fn database_with_only_the_first_migration_is_brought_up_to_date() {
     server.kill();
     server.sql("CREATE TABLE counted AS SELECT stored FROM orgs");
     for undo in [
+        "DROP TABLE lease_terms",
+        "ALTER TABLE orgs DROP COLUMN changes",
         "DROP TABLE hand_overs",
         "DROP TABLE kept_devices",
         "DROP TABLE kept_deploys",

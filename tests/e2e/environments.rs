@@ -11,7 +11,8 @@ fn each_environment_has_its_own_values_and_key() {
     repo.refuses("env add production", 1).says("already exists");
     repo.refuses("get A --env prodution", 1).says("did you mean production?");
     assert_eq!((repo.get("A"), repo.get("A --env production")), ("dev".into(), "live".into()));
-    let listed = json!({"name": "production", "revision": 1, "generation": 1, "variables": 1});
+    let listed = json!({"name": "production", "revision": 1, "generation": 1, "variables": 1,
+        "lease_seconds": null, "leased_until": null});
     assert_eq!(repo.capy("env list --json").json()[1], listed);
 
     repo.write(".env", repo.read(".env.production"));

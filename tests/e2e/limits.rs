@@ -145,7 +145,7 @@ fn records_are_capped() {
         repo.api().post(&format!("/orgs/{}/wrap", repo.setting("org")), invite).json()["error"],
         "over_quota"
     );
-    copy(999, "INSERT INTO orgs SELECT id || i, key_check, created, 0, 0, 0 FROM orgs, n");
+    copy(999, "INSERT INTO orgs SELECT id || i, key_check, created, 0, 0, 0, 0 FROM orgs, n");
     copy(
         999,
         "INSERT INTO memberships SELECT org_id || i, user_id, rights, created, '' FROM memberships, n",

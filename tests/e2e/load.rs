@@ -161,11 +161,12 @@ fn documented_examples_run() {
     let fixture = Repo { dir: repository().join("fixtures/embedded"), ..repo.clone() };
     let crates = format!("{}/", repository().display());
     repo.write("Cargo.toml", fixture.read("Cargo.toml").replace("../../", &crates));
+    repo.replace("Cargo.toml", "capy-runtime = { ", "capy-runtime = { features = [\"deploy\"], ");
     repo.write("capy.lock", fixture.read("capy.lock"));
     repo.remove("src/main.rs");
     let examples = files_under(&repository().join("capy-runtime/doc"));
     let attach = |path| format!("#![doc = include_str!({path:?})]\n");
     repo.write("src/lib.rs", examples.keys().map(attach).collect::<String>());
     let report = repo.cargo("test --doc").ok().stdout;
-    assert!(report.contains("2 passed; 0 failed; 0 ignored"), "{report}");
+    assert!(report.contains("3 passed; 0 failed; 0 ignored"), "{report}");
 }

@@ -13,7 +13,7 @@ fn document_describes_what_the_handlers_take_and_give() {
 
     let unlock = &document["paths"]["/orgs/{org}/co-decrypt"]["post"];
     let schema = |part: &Value| part["content"]["application/json"]["schema"]["$ref"].clone();
-    assert_eq!(schema(&unlock["requestBody"]), "#/components/schemas/Wrapped");
+    assert_eq!(schema(&unlock["requestBody"]), "#/components/schemas/Unlock");
     assert_eq!(schema(&unlock["responses"]["2XX"]), "#/components/schemas/Unwrapped");
     assert_eq!(unlock["security"], json!([{"session": []}]));
     assert_eq!(document["paths"]["/login"]["post"]["security"], Value::Null);

@@ -12,7 +12,7 @@ static PREVIOUS: LazyLock<PathBuf> = LazyLock::new(|| {
     Run::of(&mut build, b"").ok().stdout.trim().into()
 });
 
-fn old_capy(repo: &Repo, variables: &[(&str, &str)], arguments: &str) -> Run {
+pub(crate) fn old_capy(repo: &Repo, variables: &[(&str, &str)], arguments: &str) -> Run {
     let mut command = repo.command(PREVIOUS.join("debug/cargo-capy"));
     Run::of(command.args(arguments.split_whitespace()).envs(variables.iter().copied()), b"")
 }

@@ -175,3 +175,27 @@ fn one_command_moves_a_sqlite_server_to_postgres() {
     second.kill();
     second.run("move-data", &target).exits(1).says("already has data");
 }
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn request_that_waits_on_one_replica_is_woken_by_a_change_on_another() {
+    let postgres = Postgres::start();
+    let replicas: [Server; 2] = replicas(&postgres);
+    let owner = Repo::team(&replicas[0].url, &replicas[0]);
+    let dana = owner.teammate(&replicas[0], "dana", "");
+    let elsewhere = Api { url: replicas[1].url.clone(), ..dana.api() };
+    let wait_through = |change: &dyn Fn()| {
+        let (project, known) = (owner.setting("project"), owner.head("dev").id());
+        let path =
+            owner.org_path(&format!("projects/{project}/environments/dev/head?head={known}"));
+        std::thread::scope(|scope| {
+            let waiting = scope.spawn(|| elsewhere.get(&path));
+            change();
+            waiting.join().unwrap()
+        })
+    };
+    // A request whose time ran out would give the head that it came with.
+    let pushed = wait_through(&|| owner.set("A", "2"));
+    assert_eq!(pushed.json()["head"], json!(owner.head("dev").id()));
+    assert_eq!(wait_through(&|| drop(owner.capy("kick dana@example.com").ok())).status, 403);
+}

@@ -28,6 +28,7 @@ impl fmt::Debug for StoredKey {
 }
 
 /// A key, with the two labels by which a revision names it.
+#[derive(Clone)]
 pub(super) struct Epoch {
     pub(super) generation: Generation,
     pub(super) key_check: KeyCheck,
@@ -63,6 +64,7 @@ impl StoredKey {
 }
 
 /// An environment's current key, which reads and writes, and its earlier ones, which only read.
+#[derive(Clone)]
 pub struct EnvKeys {
     /// Never empty.
     pub(super) newest_first: Vec<Epoch>,
@@ -74,6 +76,12 @@ impl EnvKeys {
         revision.open_seal(&key)?;
         let (generation, key_check) = (revision.generation, revision.key_check.clone());
         Ok(Self { newest_first: vec![Epoch { generation, key_check, key }] })
+    }
+
+    /// The keys that [`EnvKeys::hand_on`] gave.
+    pub fn from_stored(stored: &[StoredKey]) -> Option<Self> {
+        let newest_first: Vec<Epoch> = stored.iter().filter_map(StoredKey::to_epoch).collect();
+        (!newest_first.is_empty()).then_some(Self { newest_first })
     }
 
     /// The key that new revisions are made with.
@@ -143,6 +151,16 @@ impl EnvKeys {
                 }
             }
         }
+    }
+
+    /// These keys, and those of `earlier` that they lack, which then only read.
+    #[must_use]
+    pub fn and(mut self, mut earlier: Self) -> Self {
+        earlier
+            .newest_first
+            .retain(|epoch| self.find(epoch.generation, &epoch.key_check).is_none());
+        self.newest_first.append(&mut earlier.newest_first);
+        self
     }
 
     /// The newest of these keys, for the note of a rotation or the keyring of an invite.

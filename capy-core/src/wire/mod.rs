@@ -5,6 +5,7 @@
 
 mod deploy;
 mod hand_over;
+mod lease;
 #[cfg(feature = "schema")]
 mod schema;
 mod sso;
@@ -17,6 +18,7 @@ use zeroize::Zeroizing;
 
 pub use deploy::*;
 pub use hand_over::*;
+pub use lease::*;
 pub use sso::*;
 pub use team::*;
 
@@ -229,6 +231,8 @@ pub struct Wrapped {
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Unwrapped {
     pub inner: Sealed,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub leases: Vec<Lease>,
 }
 
 /// A member's machine.

@@ -110,6 +110,9 @@ pub struct Regrant {
 pub struct Kicked {
     pub was_member: bool,
     pub invites: u64,
+    /// When the last lease that they may hold can end, if they stay offline.
+    #[serde(default)]
+    pub leases_until: Option<i64>,
 }
 
 /// The newest revision of one environment under a key that a person held before they lost access.

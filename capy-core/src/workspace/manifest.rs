@@ -69,6 +69,11 @@ impl Manifest {
         list.and_then(|list| list.texts().ok()).unwrap_or_default()
     }
 
+    /// Whether it has a `[workspace]` table.
+    pub fn is_workspace(&self) -> bool {
+        self.table("workspace").is_some()
+    }
+
     /// The package's name, unless this is only a workspace's manifest.
     pub fn package_name(&self) -> Option<&str> {
         self.table("package")?.get("name")?.text().ok()

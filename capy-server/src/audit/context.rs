@@ -10,9 +10,10 @@ pub(crate) const READ: &str = "read";
 /// The frequent actions. Like refusals, they are written in batches, just after the reply.
 pub(crate) const UNLOCK: &str = "unlock";
 pub(crate) const DEPLOY: &str = "deploy";
+pub(crate) const LEASE: &str = "lease";
 
 pub(super) fn is_frequent(action: &str) -> bool {
-    matches!(action, UNLOCK | DEPLOY)
+    matches!(action, UNLOCK | DEPLOY | LEASE)
 }
 
 #[derive(Clone)]

@@ -3,5 +3,5 @@
 mod context;
 mod writer;
 
-pub(crate) use context::{AuditContext, DEPLOY, READ, UNLOCK};
+pub(crate) use context::{AuditContext, DEPLOY, LEASE, READ, UNLOCK};
 pub(crate) use writer::AuditWriter;

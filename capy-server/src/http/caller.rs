@@ -56,6 +56,32 @@ impl Visitor {
         self.access.is_behind
     }
 
+    pub(crate) fn may_find_leases(&self) -> bool {
+        self.access.has_leases
+    }
+
+    /// The same caller, as the database has them now.
+    pub(crate) async fn anew(&self, service: &Service) -> ApiResult<Self> {
+        let found = service.store.session_user(self.user.session.clone(), Some(&self.org)).await?;
+        let (user, access) = found.ok_or(NO_SESSION)?;
+        Self::admit(user, self.org.clone(), access)
+    }
+
+    /// A barred session can do nothing, and is let through only to be told why.
+    fn admit(user: User, org: OrgId, access: OrgAccess) -> ApiResult<Self> {
+        if access.is_barred || user.is_live() {
+            Ok(Self { user, org, access })
+        } else {
+            Err(NO_SESSION)
+        }
+    }
+
+    /// A member whose machine is still one of their devices.
+    pub(crate) fn member_with_key(self) -> ApiResult<Member> {
+        let has_key = self.access.device.is_some();
+        self.member().and_then(|member| if has_key { Ok(member) } else { Err(CUT_OFF) })
+    }
+
     /// A stranger gets one answer whether or not the org exists.
     pub(crate) fn member(self) -> ApiResult<Member> {
         match self.access.grant {
@@ -92,12 +118,7 @@ impl FromRequestParts<Service> for Visitor {
         let (user, access) = identify(parts, service, path.as_ref().ok()).await?;
         let org = path?;
         AuditContext::from_request_parts(parts, service).await?.by(&org, &user.email);
-        // A barred session can do nothing, and is let through only to be told why.
-        if access.is_barred || user.is_live() {
-            Ok(Self { user, org, access })
-        } else {
-            Err(NO_SESSION)
-        }
+        Self::admit(user, org, access)
     }
 }
 

@@ -12,6 +12,7 @@ use crate::audit::AuditWriter;
 use crate::auth::Mailer;
 use crate::auth::credential::new_login_code;
 use crate::auth::sso::Provider;
+use crate::keys::local_unlock;
 use crate::keys::wrap_key_cache::WrapKeyCache;
 use crate::keys::wrap_key_file::WrapKeyFile;
 use crate::model::error::Error;
@@ -56,6 +57,7 @@ impl Service {
     pub async fn open(dir: &Path) -> Result<Self, Error> {
         let locked = DataDir::lock(dir)?;
         let store = Store::open(&Database::Sqlite(locked.database()?)).await?;
+        local_unlock::record_waiting(dir, &store).await;
         Self::on(store, WrapKeyFile { path: dir.join(WRAP_KEY), sealer: None }).await
     }
 

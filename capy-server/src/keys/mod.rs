@@ -1,5 +1,6 @@
 //! The wrap keys: their file, the services that seal it, and the copy that a running server holds.
 
+pub(crate) mod local_unlock;
 #[cfg(feature = "bin")]
 pub(crate) mod transit;
 pub(crate) mod wrap_key;

@@ -5,6 +5,7 @@ use capy_core::wire::Credential;
 use sha2::{Digest, Sha256};
 
 /// What the database knows a credential by. Both kinds are random enough for a fast hash.
+#[derive(Clone)]
 pub(crate) struct CredentialHash(String);
 
 impl CredentialHash {

@@ -27,6 +27,8 @@ pub(crate) struct OrgAccess {
     pub(crate) device: Option<RecordId>,
     /// Whether that device has yet to take a hand-over.
     pub(crate) is_behind: bool,
+    /// Whether any environment of the org can be leased.
+    pub(crate) has_leases: bool,
 }
 
 /// A user, as a member of one org.

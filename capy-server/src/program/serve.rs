@@ -37,6 +37,8 @@ pub(super) async fn run(opts: ServeOpts) -> Outcome {
         LogFormat::Text => log.init(),
         LogFormat::Json => log.json().flatten_event(true).init(),
     }
+    // Each waiting request is a connection, and many systems start a process with room for 1,024.
+    let _ = rlimit::increase_nofile_limit(u64::MAX);
     let listener = bind(&opts.listen, "--listen")?;
     let metrics_listener = opts
         .metrics_listen
@@ -79,10 +81,11 @@ pub(super) async fn run(opts: ServeOpts) -> Outcome {
     }
     tokio::spawn(tidy(service.clone(), network, opts.limits.audit_retention));
     tokio::spawn({
-        let handle = handle.clone();
+        let (handle, store) = (handle.clone(), service.store.clone());
         async move {
             stop.await;
             tracing::info!("stopping");
+            store.end_waits();
             handle.graceful_shutdown(Some(GRACE));
         }
     });

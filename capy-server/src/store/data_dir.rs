@@ -52,11 +52,20 @@ pub(crate) fn create_private_dir(path: &Path) -> Result<(), Error> {
     builder.recursive(true).create(path).map_err(at(path))
 }
 
-pub(crate) fn open_private(path: &Path) -> Result<File, Error> {
+fn private_file() -> OpenOptions {
     let mut options = OpenOptions::new();
     #[cfg(unix)]
     std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-    options.create(true).write(true).truncate(false).open(path).map_err(at(path))
+    options.create(true);
+    options
+}
+
+pub(crate) fn open_private(path: &Path) -> Result<File, Error> {
+    private_file().write(true).truncate(false).open(path).map_err(at(path))
+}
+
+pub(crate) fn append_private(path: &Path) -> Result<File, Error> {
+    private_file().append(true).open(path).map_err(at(path))
 }
 
 /// The folder that holds a file, also for a bare name.

@@ -8,7 +8,7 @@ use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, Result, Row, query};
 
 use super::history::head;
-use super::{Store, hand_overs, members, parse};
+use super::{Store, changes, hand_overs, members, parse};
 use crate::model::clock::{DEPLOY_ATTEMPT_SECONDS, now};
 use crate::model::credential_hash::CredentialHash;
 use crate::model::domain_error::{DomainError, DomainResult, ensure};
@@ -179,6 +179,7 @@ impl Store {
         ensure(caller.may_change(&deploy), DomainError::ReadOnly)?;
         delete(&mut tx, id).await?;
         hand_overs::sweep(&mut tx, &caller.org).await?;
+        changes::announce(&mut tx, &caller.org).await?;
         Ok(tx.commit().await?)
     }
 
@@ -226,6 +227,27 @@ impl Store {
             .execute(&mut *tx)
             .await?;
         tx.commit().await?;
+        Ok(deploy)
+    }
+
+    /// The token, if it is alive. An attempt that keeps waiting stays counted, so that a watch is one use.
+    pub(crate) async fn waiting_deploy(
+        &self,
+        org: &OrgId,
+        id: &RecordId,
+        attempt: &CredentialHash,
+    ) -> DomainResult<Deploy> {
+        let mut db = self.pool.acquire().await?;
+        let (deploy, is_counted) = live(&mut db, org, id, attempt).await?;
+        if is_counted && deploy.max_uses.is_some() {
+            query("UPDATE deploy_attempts SET created = $1 WHERE deploy_id = $2 AND hash = $3 AND created < $4")
+                .bind(now())
+                .bind(id.as_str())
+                .bind(attempt.as_str())
+                .bind(now() - DEPLOY_ATTEMPT_SECONDS / 2)
+                .execute(&mut *db)
+                .await?;
+        }
         Ok(deploy)
     }
 

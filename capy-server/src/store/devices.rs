@@ -6,7 +6,7 @@ use sqlx::{Result, query, query_as, query_scalar};
 
 use super::accounts::bar_sessions;
 use super::members::{grant, require_phrase};
-use super::{Store, hand_overs, invites, parse};
+use super::{Store, changes, hand_overs, invites, parse};
 use crate::model::clock::now;
 use crate::model::domain_error::{DomainError, DomainResult, ensure};
 use crate::model::member::{Member, User};
@@ -107,6 +107,7 @@ impl Store {
         .await?;
         bar_sessions(&mut tx, caller, &user, Some(&machine)).await?;
         hand_overs::sweep(&mut tx, &caller.org).await?;
+        changes::announce(&mut tx, &caller.org).await?;
         Ok(tx.commit().await?)
     }
 }

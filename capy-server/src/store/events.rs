@@ -6,7 +6,7 @@ use sqlx::{Result, query_as};
 
 use super::bulk::{self, Cell};
 use super::{Store, parse};
-use crate::model::clock::{micros, now};
+use crate::model::clock::micros;
 
 /// An event that is yet to be written, as the cells of its row.
 #[derive(Clone)]
@@ -24,21 +24,20 @@ impl NewEvent {
         target: String,
         refused: Option<&str>,
     ) -> Self {
-        let text = |text: &str| Cell::Text(text.to_owned());
-        let id = Cell::Text(id_at(micros()) + &hex::encode(random_bytes::<3>()));
-        let (target, refused) = (Cell::Text(target), text(refused.unwrap_or_default()));
-        Self(
-            [
-                text(org.as_str()),
-                id,
-                Cell::Number(now()),
-                text(email.as_str()),
-                text(action),
-                target,
-                refused,
-            ]
-            .into(),
-        )
+        let refused = refused.unwrap_or_default();
+        Self::at(micros(), random_bytes(), [org.as_str(), email.as_str(), action, &target, refused])
+    }
+
+    /// One that happened earlier. Its id follows from its time, so adding it twice does nothing.
+    pub(crate) fn unlock_at(micros: u128, org: &OrgId, email: &Email, device: &str) -> Self {
+        Self::at(micros, [0; 3], [org.as_str(), email.as_str(), "unlock", device, ""])
+    }
+
+    fn at(micros: u128, suffix: [u8; 3], texts: [&str; 5]) -> Self {
+        let [org, email, action, target, refused] = texts.map(|text| Cell::Text(text.to_owned()));
+        let id = Cell::Text(id_at(micros) + &hex::encode(suffix));
+        let created = Cell::Number((micros / 1_000_000).try_into().unwrap_or(i64::MAX));
+        Self([org, id, created, email, action, target, refused].into())
     }
 }
 

@@ -8,7 +8,7 @@ use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, Result, Row, query, query_as, query_scalar};
 
 use super::members::require_phrase;
-use super::{Store, deploys, invites, parse};
+use super::{Store, changes, deploys, invites, parse};
 use crate::model::clock::now;
 use crate::model::domain_error::{DomainError, DomainResult, ensure};
 use crate::model::member::Member;
@@ -238,6 +238,7 @@ pub(super) async fn append(
     if moved.rows_affected() == 0 {
         return Err(DomainError::StaleParent);
     }
+    changes::announce(db, org).await?;
     let retires_key = |head: &Revision| {
         revision.removed
             || head.generation != revision.generation

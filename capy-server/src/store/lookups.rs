@@ -18,8 +18,9 @@ use crate::model::member::{OrgAccess, User};
 const PATIENCE: Duration = Duration::from_secs(20);
 
 /// The asker's place in the batch; the user's id and address; the session's machine, start and end;
-/// and in the org, the rights, the device, whether the session is barred, and whether the device is behind.
-type Row = (i64, String, String, String, i64, i64, String, String, i64, i64);
+/// and in the org, the rights, the device, whether the session is barred, whether the device is behind,
+/// and whether anything is leased.
+type Row = (i64, String, String, String, i64, i64, String, String, i64, i64, i64);
 
 struct Question {
     session: String,
@@ -74,12 +75,14 @@ impl Store {
             device,
             barred,
             behind,
+            leased,
         ) = row?;
         let (id, email, machine) = (parse(&id)?, parse(&email)?, parse(&machine)?);
         let access = OrgAccess {
             grant: (!rights.is_empty()).then(|| grant(&rights)).transpose()?,
             is_barred: barred > 0,
             is_behind: behind > 0,
+            has_leases: leased > 0,
             device: (!device.is_empty()).then(|| parse(&device)).transpose()?,
         };
         Ok(Some((User { id, email, machine, session, session_created, session_expires }, access)))
@@ -132,7 +135,8 @@ impl Store {
                 COALESCE((SELECT rights FROM memberships WHERE org_id = a.column3 AND user_id = s.user_id), ''),
                 COALESCE(d.id, ''),
                 (SELECT COUNT(*) FROM barred_sessions WHERE hash = s.hash AND org_id = a.column3),
-                (SELECT COUNT(*) FROM kept_devices WHERE device_id = d.id)
+                (SELECT COUNT(*) FROM kept_devices WHERE device_id = d.id),
+                (SELECT COUNT(*) FROM lease_terms WHERE org_id = a.column3 AND seconds > 0)
              FROM (VALUES {}) AS a CROSS JOIN sessions s CROSS JOIN users u
              LEFT JOIN devices d ON d.org_id = a.column3 AND d.user_id = s.user_id AND d.machine = s.machine
              WHERE s.hash = a.column2 AND u.id = s.user_id",

@@ -6,7 +6,7 @@ use sqlx::{AnyConnection, Result, query, query_as, query_scalar};
 
 use super::accounts::bar_sessions;
 use super::deploys::end_made_by;
-use super::{Store, exposures, hand_overs, parse};
+use super::{Store, changes, exposures, hand_overs, leases, parse};
 use crate::model::clock::now;
 use crate::model::domain_error::{DomainError, DomainResult, ensure};
 use crate::model::limits::MAX_ORGS;
@@ -195,6 +195,7 @@ impl Store {
         }
         end_made_by(&mut tx, org, &change.email, |id| !change.grant.reaches(id)).await?;
         hand_overs::sweep(&mut tx, org).await?;
+        changes::announce(&mut tx, org).await?;
         if change.step_down {
             put(&mut tx, org, &admin.user.id, &Grant { role: Role::Admin, ..admin.grant.clone() })
                 .await?;
@@ -226,6 +227,7 @@ impl Store {
         for (rights, ..) in withdrawn.iter().filter(|(_, by, used)| !by.is_empty() && *used == 0) {
             exposures::record(&mut tx, org, email, &grant(rights)?, None).await?;
         }
+        let mut leases_until = None;
         match &found {
             None if pending.is_empty() => {
                 return Err(DomainError::NoSuchMemberOrInvitee);
@@ -250,9 +252,12 @@ impl Store {
                 end_made_by(&mut tx, org, email, |_| !keep_deploys).await?;
                 exposures::record(&mut tx, org, email, grant, None).await?;
                 hand_overs::sweep(&mut tx, org).await?;
+                changes::announce(&mut tx, org).await?;
+                leases_until =
+                    leases::terms(&mut tx, org, grant).await?.iter().map(|term| term.until).max();
             }
         }
         tx.commit().await?;
-        Ok(Kicked { was_member: found.is_some(), invites: pending.len() as u64 })
+        Ok(Kicked { was_member: found.is_some(), invites: pending.len() as u64, leases_until })
     }
 }

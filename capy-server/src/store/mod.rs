@@ -7,6 +7,7 @@
 mod access;
 mod accounts;
 mod bulk;
+mod changes;
 #[cfg(feature = "bin")]
 mod copy;
 pub(crate) mod data_dir;
@@ -18,6 +19,7 @@ mod exposures;
 mod hand_overs;
 mod history;
 mod invites;
+mod leases;
 mod lookups;
 mod members;
 mod repair;
@@ -49,6 +51,7 @@ const MIGRATIONS: &[(&str, &str)] = &[
     ("deploys", include_str!("../../migrations/0002_deploys.sql")),
     ("limits", include_str!("../../migrations/0003_limits.sql")),
     ("hand-overs", include_str!("../../migrations/0004_hand_overs.sql")),
+    ("leases", include_str!("../../migrations/0005_leases.sql")),
 ];
 
 /// With either, a commit returns only once its log is on disk.
@@ -73,6 +76,7 @@ pub(crate) struct Store {
     pool: AnyPool,
     is_postgres: bool,
     lookups: std::sync::Arc<lookups::Lookups>,
+    watched: std::sync::Arc<changes::Watched>,
     pub(crate) limits: Limits,
 }
 
@@ -129,6 +133,7 @@ impl Store {
             pool: first.await?,
             is_postgres,
             lookups: Default::default(),
+            watched: Default::default(),
             limits: Limits::default(),
         })
     }

@@ -19,7 +19,7 @@ use zeroize::Zeroizing;
 pub(crate) use routes::Pushed;
 
 use crate::error::{Error, ErrorKind, Result};
-use crate::home::Home;
+use crate::home::{Home, Leases};
 use crate::server_url::ServerUrl;
 use transport::Transport;
 
@@ -273,11 +273,35 @@ impl Client {
         {
             return connection.exchange(method, path, payload, Some(renewed.insert(session.token)));
         }
+        let is_refusal = |reason| is_cured_by_login(reason) || reason == Reason::HandOver;
+        if answer.as_ref().is_err_and(|refusal| is_refusal(refusal.error)) {
+            self.drop_leases_behind(path);
+        }
         Ok(answer)
+    }
+
+    /// Any refusal may mean that access has ended. If it has not, the next unlock takes the leases again.
+    fn drop_leases_behind(&self, path: &str) {
+        let Connection { home, address, .. } = &self.connection;
+        let org = path.strip_prefix("/orgs/").and_then(|rest| rest.split('/').next()?.parse().ok());
+        match org {
+            Some(org) => home.leases(address, &org).iter().for_each(Leases::drop_all),
+            None => home.drop_leases(Some(address)),
+        }
     }
 
     fn call(&self, method: Method, path: &str, payload: &Payload<'_>) -> Result<Vec<u8>> {
         self.connection.accepted(self.ask(method, path, payload)?)
+    }
+
+    /// Explains the refusal of a route that the first release's server lacks.
+    fn since_upgrade<T>(&self, result: Result<T>) -> Result<T> {
+        if_supported(result)?.ok_or_else(|| {
+            Error::failed(
+                format!("the server at {} is of a release that cannot do this", self.address()),
+                "have its operator upgrade capy-server",
+            )
+        })
     }
 
     /// Posts to a route that has no reply.

@@ -5,8 +5,8 @@ use capy_core::wire::{
 };
 use capy_core::{OrgId, Sealed, WrappedKeyring};
 
-use super::{Client, if_supported};
-use crate::error::{Error, Result};
+use super::Client;
+use crate::error::Result;
 
 impl Client {
     pub(crate) fn rotate(&self, org: &OrgId, rotation: &Rotation) -> Result<()> {
@@ -42,12 +42,7 @@ impl Client {
 
     /// It takes an admin. Any server that has this route has all the others here.
     pub(crate) fn key_holders(&self, org: &OrgId) -> Result<KeyHolders> {
-        if_supported(self.get(&format!("/orgs/{org}/key-holders")))?.ok_or_else(|| {
-            Error::failed(
-                format!("the server at {} is of a release that cannot do this", self.address()),
-                "have its operator upgrade capy-server",
-            )
-        })
+        self.since_upgrade(self.get(&format!("/orgs/{org}/key-holders")))
     }
 
     pub(crate) fn repair(&self, org: &OrgId, repair: &Repair) -> Result<()> {

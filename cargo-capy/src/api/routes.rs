@@ -2,8 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use capy_core::wire::{Account, Device, NewOrg, Reason, Revisions, Unwrapped, Wrap, Wrapped};
-use capy_core::{Blob, EnvId, EnvName, OrgId, ProjectId, Revision, Sealed, VerifiedRevision};
+use capy_core::wire::{
+    Account, Device, KnownHead, NewOrg, Reason, Revisions, Unlock, Unwrapped, Wrap, Wrapped,
+};
+use capy_core::{Blob, EnvId, EnvName, OrgId, ProjectId, Revision, RevisionId, VerifiedRevision};
 use http::Method;
 
 use super::{Client, Payload};
@@ -47,8 +49,26 @@ impl Client {
         self.post(&format!("/orgs/{org}/wrap"), wrap)
     }
 
-    pub(crate) fn co_decrypt(&self, org: &OrgId, wrapped: &Wrapped) -> Result<Sealed> {
-        self.post(&format!("/orgs/{org}/co-decrypt"), wrapped).map(|reply: Unwrapped| reply.inner)
+    /// A device also gets the leases of `projects`.
+    pub(crate) fn co_decrypt(
+        &self,
+        org: &OrgId,
+        wrapped: Wrapped,
+        projects: &[ProjectId],
+    ) -> Result<Unwrapped> {
+        self.post(&format!("/orgs/{org}/co-decrypt"), &Unlock { wrapped, lease: projects.to_vec() })
+    }
+
+    /// One waiting request. Gives the head's id, once that is not `known` or the server's time is up.
+    pub(crate) fn wait(
+        &self,
+        org: &OrgId,
+        id: &EnvId,
+        known: Option<&RevisionId>,
+    ) -> Result<Option<RevisionId>> {
+        let (EnvId { project, env }, query) = (id, capy_client::head_query(known));
+        let path = format!("/orgs/{org}/projects/{project}/environments/{env}/head{query}");
+        self.since_upgrade(self.get(&path)).map(|KnownHead { head }| head)
     }
 
     pub(crate) fn heads(

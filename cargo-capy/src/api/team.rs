@@ -1,13 +1,13 @@
 //! The routes that manage an org.
 
 use capy_core::wire::{
-    Deploy, EVENTS_PER_PAGE, Event, EventFilter, Exposure, Kick, Kicked, Minted, Moved, NewDeploy,
-    NewKeyFile, Regrant, Revisions, Roster,
+    Deploy, EVENTS_PER_PAGE, Event, EventFilter, Exposure, Kick, Kicked, LeaseTerm, Minted, Moved,
+    NewDeploy, NewKeyFile, Regrant, Revisions, Roster,
 };
 use capy_core::{Email, EnvId, OrgId, RecordId, Revision};
 use http::Method;
 
-use super::{Client, Payload};
+use super::{Client, Payload, if_supported};
 use crate::error::Result;
 
 impl Client {
@@ -52,6 +52,16 @@ impl Client {
     pub(crate) fn spend_invite(&self, org: &OrgId, invite: &RecordId) -> Result<()> {
         self.call(Method::DELETE, &format!("/orgs/{org}/invites/{invite}"), &Payload::None)
             .map(drop)
+    }
+
+    /// A server from before leases has none.
+    pub(crate) fn lease_terms(&self, org: &OrgId) -> Result<Vec<LeaseTerm>> {
+        if_supported(self.get(&format!("/orgs/{org}/leases"))).map(Option::unwrap_or_default)
+    }
+
+    pub(crate) fn set_lease_term(&self, org: &OrgId, term: &LeaseTerm) -> Result<()> {
+        let set = self.call(Method::PUT, &format!("/orgs/{org}/leases"), &Payload::json(term));
+        self.since_upgrade(set).map(drop)
     }
 
     pub(crate) fn exposures(&self, org: &OrgId) -> Result<Vec<Exposure>> {

@@ -73,6 +73,7 @@ impl Transport {
 
 impl InProcess {
     fn send(&self, request: Request<&[u8]>) -> Result<Response<Vec<u8>>> {
+        let most = self.timeout + capy_client::held_for(request.uri().path());
         let exchange = async {
             let request = request.map(|body| axum::body::Body::from(body.to_vec()));
             let Ok(response) = self.router.clone().oneshot(request).await;
@@ -80,8 +81,7 @@ impl InProcess {
             let body = axum::body::to_bytes(body, MAX_REPLY_BYTES).await.map_err(local_failure)?;
             Ok(Response::from_parts(parts, body.into()))
         };
-        let timed =
-            self.runtime.block_on(async { tokio::time::timeout(self.timeout, exchange).await });
+        let timed = self.runtime.block_on(async { tokio::time::timeout(most, exchange).await });
         timed.map_err(|_| local_failure("the database did not answer in time"))?
     }
 

@@ -12,7 +12,7 @@ const GROUPS: [(&str, &[&str]); 8] = [
     ("History", &["log", "diff", "rollback"]),
     ("Cargo and pipelines", &["test", "bench", "nextest", "build", "clippy", "doc", "cargo", "check", "deploy"]),
     ("The team", &["invite", "redeem", "members", "kick", "leave", "audit"]),
-    ("Servers and machines", &["login", "logout", "whoami", "device", "move"]),
+    ("Servers and machines", &["login", "logout", "lock", "whoami", "device", "move"]),
     ("The recovery phrase", &["recover", "rotate-seed"]),
 ];
 

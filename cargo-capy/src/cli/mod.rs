@@ -13,8 +13,8 @@ use clap::{Args, ColorChoice, Parser, Subcommand};
 
 use crate::commands::{
     adopt, audit, cargo, check, deploy, device, diff, doctor, dotenv, edit, env, exec, export, get,
-    hooks, import, init, invite, kick, leave, list, log, login, logout, members, move_org, recover,
-    redeem, rollback, rotate_seed, scan, set, status, sync, unset, whoami,
+    hooks, import, init, invite, kick, leave, list, lock, log, login, logout, members, move_org,
+    recover, redeem, rollback, rotate_seed, scan, set, status, sync, unset, whoami,
 };
 use crate::context::Context;
 use crate::error::{EXIT_CODES, ErrorKind, Result};
@@ -91,7 +91,7 @@ enum Command {
     Exec(exec::Opts),
     /// `cargo run`, with the values given to the program alone
     #[command(after_help = cargo::RUN, visible_alias = "r")]
-    Run(PrecedenceFlag),
+    Run(cargo::RunOpts),
     /// `cargo test`, with the values given to the tests alone
     #[command(after_help = cargo::TEST, visible_alias = "t")]
     Test(PrecedenceFlag),
@@ -167,7 +167,7 @@ enum Command {
     /// Mint a code for a pipeline; with CI or CAPY_DEPLOY_CODE set, bootstrap from one
     #[command(after_help = deploy::EXAMPLES)]
     Deploy(deploy::Opts),
-    /// List, add, remove, rotate or repair environments
+    /// List, add, remove, lease, rotate or repair environments
     #[command(subcommand, after_help = env::EXAMPLES)]
     Env(env::EnvCommand),
     /// Print a code that lets one person join; --env limits it to those environments
@@ -185,7 +185,7 @@ enum Command {
     /// Leave the org
     #[command(after_help = leave::EXAMPLES)]
     Leave,
-    /// Add, list or revoke machines
+    /// Add, list or revoke machines, or protect this one with the system's keychain
     #[command(subcommand, after_help = device::EXAMPLES)]
     Device(device::DeviceCommand),
     /// Show who did what, newest first
@@ -206,6 +206,11 @@ enum Command {
     /// End this machine's session on a server
     #[command(after_help = logout::EXAMPLES)]
     Logout(logout::Opts),
+    /// Drop the keys that this machine holds under a lease
+    #[command(after_help = lock::EXAMPLES)]
+    Lock,
+    #[command(name = "__check-leases", hide = true)]
+    CheckLeases(lock::CheckOpts),
     /// Show who you are logged in as
     #[command(after_help = whoami::EXAMPLES)]
     Whoami(whoami::Opts),
@@ -265,15 +270,17 @@ fn dispatch(cx: &Context, command: Command, arguments: &Arguments) -> Result<()>
         Command::Move(opts) => move_org::run(cx, &opts),
         Command::Login(opts) => login::run(cx, opts),
         Command::Logout(opts) => logout::run(cx, opts),
+        Command::Lock => lock::run(cx),
+        Command::CheckLeases(opts) => lock::check_leases(cx, &opts),
         Command::Whoami(opts) => whoami::run(cx, &opts),
-        Command::Run(flag)
-        | Command::Test(flag)
+        Command::Run(opts) => cargo::run(cx, &opts.precedence, opts.watch.is_on, arguments),
+        Command::Test(flag)
         | Command::Bench(flag)
         | Command::Nextest(flag)
         | Command::Clippy(flag)
         | Command::Doc(flag)
         | Command::Cargo(flag)
-        | Command::Build(flag) => cargo::run(cx, &flag, arguments),
+        | Command::Build(flag) => cargo::run(cx, &flag, false, arguments),
         Command::Completions { shell } => shell::raw(&help::completions(shell)),
         Command::PreCommit => scan::pre_commit(cx),
         Command::Merge { base, ours, theirs } => hooks::merge(&base, &ours, &theirs),

@@ -18,11 +18,11 @@ use crate::{keys, text};
 pub(crate) const EXAMPLES: &str = examples!["cargo capy audit --since 7d --refused"];
 
 #[rustfmt::skip]
-const ACTIONS: [&str; 21] = [
+const ACTIONS: [&str; 23] = [
     "unlock", "push", "invite", "redeem", "kick", "set-member", "add-device", "revoke-device", "rotate-seed",
     "create-org", "import", "read",
     "mint-deploy", "revoke-deploy", "deploy", "rotate-env",
-    "key-file", "take-keys", "take-deploy", "repair-env", "move",
+    "key-file", "take-keys", "take-deploy", "repair-env", "move", "lease", "set-lease",
 ];
 
 #[derive(Args)]

@@ -1,9 +1,11 @@
 //! `run`, `test`, `build` and Cargo's other commands, each with the values that it may see.
 
+use clap::Args;
+
 use crate::context::Context;
 use crate::error::Result;
 use crate::run::cargo::{self, Arguments};
-use crate::ui::options::{PrecedenceFlag, examples};
+use crate::ui::options::{PrecedenceFlag, WatchFlag, examples};
 use crate::workspace::{Checkout, start_dir};
 
 /// The text under `--help` of a command that Cargo has too.
@@ -29,7 +31,20 @@ pub(crate) const ANY: &str = concat!(
     examples!["cargo capy cargo sqlx prepare"]
 );
 
-pub(crate) fn run(cx: &Context, precedence: &PrecedenceFlag, arguments: &Arguments) -> Result<()> {
+#[derive(Args)]
+pub(crate) struct RunOpts {
+    #[command(flatten)]
+    pub(crate) precedence: PrecedenceFlag,
+    #[command(flatten)]
+    pub(crate) watch: WatchFlag,
+}
+
+pub(crate) fn run(
+    cx: &Context,
+    precedence: &PrecedenceFlag,
+    watch: bool,
+    arguments: &Arguments,
+) -> Result<()> {
     let (checkout, env) = (Checkout::open(cx)?, cx.env_to_run()?);
-    cargo::run(&checkout, env.as_ref(), precedence.get(), arguments, &start_dir(cx)?)
+    cargo::run(&checkout, env.as_ref(), precedence.get(), watch, arguments, &start_dir(cx)?)
 }

@@ -10,7 +10,7 @@ use serde::Serialize;
 
 use crate::context::Context;
 use crate::error::{Error, Result};
-use crate::keys::{OpenedLock, Sections, open_locks};
+use crate::keys::{Offline, OpenedLock, Sections, open_locks};
 use crate::text;
 use crate::ui::options::{Format, examples};
 use crate::ui::shell;
@@ -50,7 +50,7 @@ pub(crate) fn run(cx: &Context, Opts { package, format }: &Opts) -> Result<()> {
     let locks = locks.collect::<Result<_>>()?;
     let members = Packages::list(checkout.location.root.path())?;
     let mut report = Report::default();
-    for lock in open_locks(locks, cx.env())? {
+    for lock in open_locks(locks, cx.env(), Offline::Fail)? {
         let packages = packages(&lock.checkout, &members, only)?;
         report
             .check(&lock, packages, only.is_none())

@@ -1,4 +1,4 @@
-//! `device add`, `device list` and `device revoke`.
+//! `device add`, `device list`, `device revoke` and `device protect`.
 
 use std::time::Duration;
 
@@ -9,12 +9,12 @@ use serde::Serialize;
 use crate::context::Context;
 use crate::engine::{deploy_codes, invites};
 use crate::error::{Error, Result};
-use crate::home::Slot;
+use crate::home::{Leases, Slot};
 use crate::keys::{self, UnlockedOrg};
 use crate::text;
 use crate::ui::options::{Format, examples};
-use crate::ui::{codes, shell};
-use crate::workspace::Checkout;
+use crate::ui::{codes, membership, shell};
+use crate::workspace::{Checkout, WorkspaceLock};
 
 pub(crate) const EXAMPLES: &str = examples!["cargo capy device revoke 1a2b3c4d"];
 
@@ -29,17 +29,44 @@ pub(crate) enum DeviceCommand {
         /// Its id, or the start of it
         id: String,
     },
+    /// Move this machine's device secret and sessions into the system's keychain
+    Protect {
+        /// Move them back to files
+        #[arg(long)]
+        undo: bool,
+    },
 }
 
 const CODE_LASTS: Duration = Duration::from_secs(60 * 60);
 
 pub(crate) fn run(cx: &Context, command: DeviceCommand) -> Result<()> {
-    let checkout = Checkout::open(cx)?;
     match command {
-        DeviceCommand::Add => add(&checkout),
-        DeviceCommand::List(format) => list(&checkout, &format),
-        DeviceCommand::Revoke { id } => revoke(&checkout, &id),
+        DeviceCommand::Add => add(&Checkout::open(cx)?),
+        DeviceCommand::List(format) => list(&Checkout::open(cx)?, &format),
+        DeviceCommand::Revoke { id } => revoke(&Checkout::open(cx)?, &id),
+        DeviceCommand::Protect { undo } => protect(cx, undo),
     }
+}
+
+fn protect(cx: &Context, undo: bool) -> Result<()> {
+    let home = cx.home()?;
+    home.prepare()?;
+    let _lock = WorkspaceLock::acquire(cx, home.path());
+    let moved = if undo { home.unprotect()? } else { home.protect()? };
+    let place =
+        if undo { home.path().display().to_string() } else { "the system's keychain".into() };
+    if moved == 0 {
+        shell::status("Fresh", format_args!("this machine's secrets are already in {place}"));
+        return Ok(());
+    }
+    shell::status("Moved", format_args!("this machine's device secret and sessions to {place}"));
+    if !undo {
+        shell::note(format_args!(
+            "a copy of {} is useless from now on, but earlier backups of it are not",
+            home.path().display()
+        ));
+    }
+    Ok(())
 }
 
 fn add(checkout: &Checkout) -> Result<()> {
@@ -117,11 +144,22 @@ fn revoke(checkout: &Checkout, start: &str) -> Result<()> {
         |_| true,
         "this does not revoke",
     )?;
+    let (home, user) = (checkout.cx.home()?, &client.session().user);
+    let leases_until = client.lease_terms(org)?.iter().map(|term| term.until).max();
     client.revoke_device(org, &device.id)?;
+    if home
+        .wrapped_keyring(org, user, Slot::Current)
+        .is_ok_and(|own| own.is_some_and(|own| own.device == device.id))
+    {
+        // Neither a lease nor a read in local mode asks the server.
+        checkout.leases().iter().for_each(Leases::drop_all);
+        home.forget_wrapped_keyring(org, user, Slot::Current)?;
+    }
     shell::status(
         "Revoked",
         format_args!("{} of {}, with its sessions and pending invites", device.name, device.email),
     );
+    leases_until.into_iter().for_each(membership::warn_of_leases);
     shell::note(format_args!(
         "`cargo capy audit --email {}` shows whether it was used after it was lost",
         device.email

@@ -93,9 +93,12 @@ pub(crate) fn run(cx: &Context, format: &Format) -> Result<()> {
     report.step("clock", time, |time| Ok((clock(time), ())));
     let client = report.step("login", time, |_| login(home, address));
     let access = report.step("key", client, |client| {
-        Ok((Fine("it unlocks".into()), UnlockedOrg::unlock_with(cx, client, org)?))
+        let place =
+            if home.is_protected() { ", with the device secret in the keychain" } else { "" };
+        Ok((Fine(format!("it unlocks{place}")), UnlockedOrg::unlock_in(&checkout, client)?))
     });
     let projects = checkout.covered();
+    report.add("lease", leases(&checkout, &projects, access.as_ref()));
     report.add("lock", locks(&projects, access.as_ref()));
     report.add("modes", Ok(modes(&projects, home)));
     report.add("gitignore", ignored(&checkout, &projects));
@@ -154,6 +157,40 @@ fn login(home: &Home, address: &ServerUrl) -> Result<(Verdict, Client)> {
         if ends_soon { Doubt(detail, "run `cargo capy login`".into()) } else { Fine(detail) },
         client,
     ))
+}
+
+fn leases(
+    checkout: &Checkout,
+    projects: &[Checkout],
+    access: Option<&UnlockedOrg>,
+) -> Result<Verdict> {
+    if checkout.address == ServerUrl::Local {
+        return Ok(Skipped("local mode needs none"));
+    }
+    let terms = access
+        .map(|access| access.client.lease_terms(&access.org))
+        .transpose()?
+        .unwrap_or_default();
+    let (mut held, mut lacking) = (Vec::new(), Vec::new());
+    for project in projects {
+        for env in project.settled_lock().map(|file| file.lock.sections).unwrap_or_default().keys()
+        {
+            let is_on =
+                terms.iter().any(|term| term.project_id == project.env_id(env) && term.seconds > 0);
+            match project.leased_until(env) {
+                Some(until) => held.push(format!("{} until {until}", project.env_label(env))),
+                None => lacking.extend(is_on.then(|| project.env_label(env))),
+            }
+        }
+    }
+    Ok(match () {
+        () if !lacking.is_empty() => Doubt(
+            format!("this machine cannot keep the lease of {}, so each read asks the server", text::list(lacking)),
+            "leases take the Linux kernel's keyring, which a container may forbid and /proc/key-users may show to be full".into(),
+        ),
+        () if held.is_empty() => Skipped("none is held; `cargo capy env lease NAME 8h` allows work offline"),
+        () => Fine(text::list(held)),
+    })
 }
 
 /// The verdict on the first project that is not fine, or else on the last.

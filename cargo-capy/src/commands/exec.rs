@@ -12,10 +12,10 @@ use crate::context::Context;
 use crate::error::Result;
 use crate::leaks::Needles;
 use crate::run::program::{self, ResolvedEnv};
-use crate::run::{cargo, redact};
+use crate::run::{cargo, redact, watch};
 use crate::sys::process;
 use crate::text;
-use crate::ui::options::{PrecedenceFlag, examples};
+use crate::ui::options::{PrecedenceFlag, WatchFlag, examples};
 use crate::ui::shell;
 use crate::workspace::{Checkout, DotenvFile, locate, start_dir};
 
@@ -29,8 +29,10 @@ pub(crate) struct Opts {
     #[command(flatten)]
     precedence: PrecedenceFlag,
     /// Mask the values in the program's output
-    #[arg(long)]
+    #[arg(long, conflicts_with = "watch")]
     redact: bool,
+    #[command(flatten)]
+    watch: WatchFlag,
     /// Give only the secrets that this package declares
     #[arg(long, short, value_name = "NAME")]
     package: Option<String>,
@@ -49,6 +51,14 @@ pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
     }
     let matters =
         |name: &Name| declared.as_ref().is_none_or(|declared| declared.contains_key(name));
+    let package = opts.package.as_deref().zip(declared.as_ref());
+    if opts.watch.is_on && !program::is_blank(&checkout)? {
+        match watch::run(&checkout, cx.env_to_run()?.as_ref(), |unlocked| {
+            let resolved_env = unlocked.resolve(opts.precedence.get(), matters, |_| None)?;
+            resolved_env.warnings().iter().for_each(shell::warn);
+            Ok((program::command(&opts.words)?, resolved_env.for_program(package)?))
+        })? {}
+    }
     let resolved_env =
         ResolvedEnv::unlock(&checkout, cx.env_to_run()?.as_ref(), opts.precedence.get(), matters)?;
     if opts.package.is_none() {
@@ -56,7 +66,7 @@ pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
             .iter()
             .for_each(shell::warn);
     }
-    let additions = resolved_env.for_program(opts.package.as_deref().zip(declared.as_ref()))?;
+    let additions = resolved_env.for_program(package)?;
     if matches!(&opts.words[..], [cargo, verb, ..] if cargo == "cargo" && cargo::is_verb(verb)) {
         shell::note(format_args!(
             "every build script sees the values this way; `cargo capy {}` keeps them from those",

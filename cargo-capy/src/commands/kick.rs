@@ -123,6 +123,7 @@ fn remove(checkout: &Checkout, client: &Client, email: &Email, keep_deploys: boo
         ),
         false => shell::status("Withdrew", format_args!("{invites} for {email}")),
     }
+    kicked.leases_until.into_iter().for_each(membership::warn_of_leases);
     Ok(kicked.was_member)
 }
 

@@ -31,6 +31,7 @@ pub(crate) fn run(cx: &Context, Opts { server: choice, all: everywhere }: Opts) 
         shell::note("local mode has no login to end");
         return Ok(());
     }
+    home.drop_leases(Some(&address));
     if home.session(&address)?.is_none() && !everywhere {
         shell::note(format_args!("you are not logged in to {address}"));
         return Ok(());

@@ -21,6 +21,7 @@ pub(crate) mod invite;
 pub(crate) mod kick;
 pub(crate) mod leave;
 pub(crate) mod list;
+pub(crate) mod lock;
 pub(crate) mod log;
 pub(crate) mod login;
 pub(crate) mod logout;

@@ -11,6 +11,7 @@ use serde::Serialize;
 use crate::context::Context;
 use crate::engine::secrets::{Secret, secrets};
 use crate::error::{Error, Result};
+use crate::keys::Offline;
 use crate::leaks::{Finding, Form, Needles, Search, plain_setting};
 use crate::ui::options::{Format, examples};
 use crate::ui::shell;
@@ -40,7 +41,7 @@ const SHORTEST: usize = 8;
 const MAX_LISTED: usize = 20;
 
 pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
-    scan(&Checkout::open(cx)?, cx.env(), opts)
+    scan(&Checkout::open(cx)?, cx.env(), opts, Offline::Fail)
 }
 
 /// `__pre-commit`, which installed hooks rely on. Git runs it in the repository's root.
@@ -53,7 +54,9 @@ pub(crate) fn pre_commit(cx: &Context) -> Result<()> {
         .filter(|manifest| manifest.exists())
     {
         let scan = || match Checkout::at(cx, Location::of_manifest(&manifest)?)? {
-            Some(checkout) => scan(&checkout, None, &Opts { staged: true, ..Opts::default() }),
+            Some(checkout) => {
+                scan(&checkout, None, &Opts { staged: true, ..Opts::default() }, Offline::UseLeases)
+            }
             None => Ok(()),
         };
         scan().map_err(|failure| Error {
@@ -64,7 +67,7 @@ pub(crate) fn pre_commit(cx: &Context) -> Result<()> {
     Ok(())
 }
 
-fn scan(checkout: &Checkout, only: Option<&EnvName>, opts: &Opts) -> Result<()> {
+fn scan(checkout: &Checkout, only: Option<&EnvName>, opts: &Opts, offline: Offline) -> Result<()> {
     let top = git::top(checkout.workspace_dir());
     if top.is_none() && (opts.staged || opts.history) {
         return Err(Error::failed(
@@ -72,7 +75,7 @@ fn scan(checkout: &Checkout, only: Option<&EnvName>, opts: &Opts) -> Result<()> 
             "leave out --staged and --history",
         ));
     }
-    let secrets = secrets(checkout, only)?;
+    let secrets = secrets(checkout, only, offline)?;
     let needles =
         Needles::new(secrets.iter().map(|each| (each.name.clone(), each.text.as_str())), SHORTEST);
     let (top, exempt) =

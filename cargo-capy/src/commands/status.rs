@@ -50,6 +50,7 @@ struct EnvReport {
     lock_revision: Option<u32>,
     server_revision: Option<u32>,
     changes: Vec<ChangeReport>,
+    leased_until: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -144,6 +145,7 @@ impl EnvReport {
         Self {
             name: env.name.clone(),
             label: checkout.env_label(&env.name),
+            leased_until: checkout.leased_until(&env.name),
             in_sync: changes.is_empty()
                 && server.is_some()
                 && lock == server
@@ -184,7 +186,8 @@ impl EnvReport {
         } else {
             at(self.server_revision)
         };
-        shell::line(format_args!("{}: {state}", self.label))?;
+        let lease = self.leased_until.as_ref().map(|until| format!("; leased until {until}"));
+        shell::line(format_args!("{}: {state}{}", self.label, lease.unwrap_or_default()))?;
         shell::table(
             self.changes
                 .iter()

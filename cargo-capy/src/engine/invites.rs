@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use capy_core::wire::{Grant, NewRecord, Purpose, Reason, Wrap, Wrapped};
+use capy_core::wire::{Grant, NewRecord, Purpose, Reason, Unwrapped, Wrap, Wrapped};
 use capy_core::{Email, InviteCode, InviteToken};
 
 use crate::api::Client;
@@ -74,17 +74,18 @@ pub(crate) fn redeem(
 ) -> Result<UnlockedOrg> {
     let (InviteCode { token, org, record, outer, .. }, home) = (code, cx.home()?);
     let _lock = WorkspaceLock::acquire(cx, home.path());
-    let wrapped = Wrapped { purpose: Purpose::Invite, record: record.clone(), outer };
-    let inner = match client.co_decrypt(&org, &wrapped) {
+    let wrapped =
+        || Wrapped { purpose: Purpose::Invite, record: record.clone(), outer: outer.clone() };
+    let Unwrapped { inner, .. } = match client.co_decrypt(&org, wrapped(), &[]) {
         // The session is from before a kick.
         Err(ended) if ended.reason == Some(Reason::NoSession) => {
             client = log_in_again()?;
-            client.co_decrypt(&org, &wrapped)?
+            client.co_decrypt(&org, wrapped(), &[])?
         }
         other => other?,
     };
     let mut keyring = token.invite_key(&org, &client.session().email).unwrap(&org, &inner)?;
-    match saved_keyring(cx, &client, &org) {
+    match saved_keyring(cx, &client, &org, &[]) {
         Ok(earlier) => keyring = keyring.joined(earlier),
         // Saving the new keys alone would lose the earlier ones, which may be back in a moment.
         Err(failure)

@@ -20,3 +20,4 @@ pub(crate) mod secrets;
 mod seen_values;
 pub(crate) mod setup;
 pub(crate) mod sync;
+pub(crate) mod watch;

@@ -72,7 +72,7 @@ impl Source {
         }
     }
 
-    fn revision(&self) -> Option<&Revision> {
+    pub(crate) fn revision(&self) -> Option<&Revision> {
         match self {
             Self::WorkingCopy { synced, .. } => synced.as_ref(),
             Self::Lock(section) => Some(section.revision()),
@@ -137,6 +137,35 @@ impl Reader {
     ) -> Result<Self> {
         let keys = Some(access.keys_to_read(&checkout.env_id(env), source.revision())?);
         Ok(Self { env: env.clone(), source, overrides: Vec::new(), keys })
+    }
+
+    /// Like [`Reader::for_program`], with the keys of an earlier unlock.
+    pub(crate) fn with_keys(
+        checkout: &Checkout,
+        env: &EnvName,
+        keys: Option<EnvKeys>,
+    ) -> Result<Self> {
+        let (source, overrides) = (Source::find(checkout, env)?, checkout.overrides(env)?);
+        if keys.is_none()
+            && (source.needs_key(checkout) || overrides.iter().any(DotenvFile::has_snippets))
+        {
+            return Err(Error::denied("the values are now encrypted", "start the command again"));
+        }
+        Ok(Self { env: env.clone(), source, overrides, keys })
+    }
+
+    pub(crate) fn into_keys(self) -> Option<EnvKeys> {
+        self.keys
+    }
+
+    pub(crate) fn source(&self) -> &Source {
+        &self.source
+    }
+
+    /// The values of the personal files.
+    pub(crate) fn personal(&self) -> Result<Values> {
+        let each = self.overrides.iter().map(|file| self.open(file));
+        Ok(each.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect())
     }
 
     pub(crate) fn names_in_order(&self) -> impl Iterator<Item = &Name> {

@@ -15,7 +15,7 @@ use crate::engine::history;
 use crate::engine::recipients::Kept;
 use crate::engine::sync::{self, Ask, Intent, Request, Scope};
 use crate::error::{Error, Result};
-use crate::home::{Home, Slot};
+use crate::home::{Home, Leases, Slot};
 use crate::keys::{LazyOrg, UnlockedOrg, promote};
 use crate::workspace::Checkout;
 
@@ -76,6 +76,7 @@ impl NewSeed {
             ..failure
         })?;
         promote(home, client, org, &self.next)?;
+        home.leases(client.address(), org).iter().for_each(Leases::drop_all);
         home.retire_phrase(org, old.key_check())?;
         Ok(live)
     }
@@ -135,6 +136,7 @@ pub(crate) fn rotate_envs(
             Some(kept) => client.rotate_and_hand_over(org, &handing_over(steps, kept))?,
             None => revisions.iter().try_for_each(|revision| client.append(org, revision))?,
         }
+        checkout.leases().iter().for_each(Leases::drop_all);
         Ok(revisions)
     })
 }

@@ -7,7 +7,7 @@ use capy_core::{EnvName, Name, Precedence, Values, resolve};
 use zeroize::Zeroizing;
 
 use crate::error::{Error, Result};
-use crate::keys::{OpenedLock, open_locks};
+use crate::keys::{Offline, OpenedLock, open_locks};
 use crate::text;
 use crate::workspace::{Checkout, DotenvFile, LockFile};
 
@@ -19,10 +19,18 @@ pub(crate) struct Secret {
 }
 
 /// Every value in the locks, the working copies and the `.local` files, with its references resolved.
-pub(crate) fn secrets(checkout: &Checkout, only: Option<&EnvName>) -> Result<Vec<Secret>> {
+pub(crate) fn secrets(
+    checkout: &Checkout,
+    only: Option<&EnvName>,
+    offline: Offline,
+) -> Result<Vec<Secret>> {
     let read =
         |each: Checkout| each.settled_lock().map(|file| (each, file.lock.into_live_sections()));
-    let locks = open_locks(checkout.covered().into_iter().map(read).collect::<Result<_>>()?, only)?;
+    let locks = open_locks(
+        checkout.covered().into_iter().map(read).collect::<Result<_>>()?,
+        only,
+        offline,
+    )?;
     let closed = locks.iter().flat_map(|lock| {
         let envs = lock.sections.keys().filter(|env| !lock.keys.contains_key(*env));
         envs.map(|env| lock.checkout.env_label(env))

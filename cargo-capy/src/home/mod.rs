@@ -1,10 +1,11 @@
 //! `~/.capy`: sessions, the device secret, and each org's `key.enc`.
 
+mod leases;
 mod org_record;
+mod secrets;
 mod store;
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use capy_core::text::read_file;
 use capy_core::wire::Session;
@@ -16,7 +17,8 @@ use zeroize::Zeroizing;
 use crate::error::{Error, Result};
 use crate::server_url::ServerUrl;
 use crate::sys::{files, json_file};
-use store::{FileStore, SecretStore};
+pub(crate) use leases::{Leases, Moment};
+use store::FileStore;
 
 const DEVICE_PREFIX: &str = "capy-device:1:";
 const MAX_WRAPPED_KEYRING_BYTES: usize = 1 << 20;
@@ -34,8 +36,6 @@ pub(crate) enum Slot {
 #[derive(Clone)]
 pub(crate) struct Home {
     files: FileStore,
-    /// The device secret and the sessions.
-    secrets: Arc<dyn SecretStore>,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -51,7 +51,7 @@ impl Home {
             std::env::var_os("CAPY_HOME").filter(|path| !path.is_empty()).map(PathBuf::from);
         let path = chosen.or_else(|| Some(std::env::home_dir()?.join(".capy")))?;
         let files = FileStore::at(std::path::absolute(path).ok()?);
-        Some(Self { secrets: Arc::new(files.clone()), files })
+        Some(Self { files })
     }
 
     pub(crate) fn path(&self) -> &Path {
@@ -82,8 +82,8 @@ impl Home {
     }
 
     fn read_session(&self, item: &str) -> Result<Option<StoredSession<Session>>> {
-        let (label, help) = (self.secrets.describe(item), "delete it, and run `cargo capy login`");
-        self.secrets.read(item)?.map(|bytes| json_file::parse(&bytes, &label, help)).transpose()
+        let (label, help) = (self.files.describe(item), "delete it, and run `cargo capy login`");
+        self.read_secret(item)?.map(|bytes| json_file::parse(&bytes, &label, help)).transpose()
     }
 
     pub(crate) fn session(&self, address: &ServerUrl) -> Result<Option<Session>> {
@@ -95,17 +95,19 @@ impl Home {
 
     pub(crate) fn save_session(&self, address: &ServerUrl, session: &Session) -> Result<()> {
         let stored = StoredSession { server: address.to_string(), session };
-        self.secrets.write(&Self::session_item(address), &json_file::to_bytes(&stored))
+        self.drop_leases(Some(address));
+        self.write_secret(&Self::session_item(address), &json_file::to_bytes(&stored))
     }
 
     pub(crate) fn forget_session(&self, address: &ServerUrl) -> Result<()> {
-        self.secrets.remove(&Self::session_item(address))
+        self.drop_leases(Some(address));
+        self.remove_secret(&Self::session_item(address))
     }
 
     /// Every server that this machine has a session for, local mode too.
     pub(crate) fn servers(&self) -> Result<Vec<ServerUrl>> {
         let mut servers = Vec::new();
-        for item in self.secrets.list(SESSIONS).iter().filter(|item| item.ends_with(".json")) {
+        for item in self.files.list(SESSIONS).iter().filter(|item| item.ends_with(".json")) {
             servers
                 .extend(self.read_session(item)?.map(|stored| stored.server.parse()).transpose()?);
         }
@@ -113,7 +115,7 @@ impl Home {
     }
 
     pub(crate) fn device_secret(&self) -> Result<DeviceSecret> {
-        let (label, bytes) = (self.secrets.describe(DEVICE), self.secrets.read(DEVICE)?);
+        let (label, bytes) = (self.files.describe(DEVICE), self.read_secret(DEVICE)?);
         let text =
             bytes.as_ref().and_then(|bytes| std::str::from_utf8(bytes).ok()).unwrap_or_default();
         if let Some(secret) = text.strip_prefix(DEVICE_PREFIX).and_then(DeviceSecret::from_hex) {
@@ -132,14 +134,14 @@ impl Home {
     }
 
     pub(crate) fn device_secret_or_create(&self) -> Result<DeviceSecret> {
-        if self.secrets.read(DEVICE)?.is_none() {
+        if self.files.read(DEVICE)?.is_none() {
             // A session is tied to the secret that it was started with.
-            self.secrets.list(SESSIONS).iter().try_for_each(|item| self.secrets.remove(item))?;
+            self.files.list(SESSIONS).iter().try_for_each(|item| self.remove_secret(item))?;
             let text = Zeroizing::new(
                 [DEVICE_PREFIX, &DeviceSecret::generate().expose_hex(), "\n"].concat(),
             );
             // If another command got there first, its secret is the one to use.
-            self.secrets.write_if_missing(DEVICE, text.as_bytes())?;
+            self.files.write_if_missing(DEVICE, text.as_bytes())?;
         }
         self.device_secret()
     }

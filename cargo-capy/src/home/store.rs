@@ -1,4 +1,4 @@
-//! Where this machine keeps the secrets that let it act as itself.
+//! The home folder's files. An item has a name such as `device`, or `sessions/local.json` in the group `sessions`.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -12,19 +12,6 @@ use crate::sys::os;
 
 const MAX_ITEM_BYTES: usize = 1 << 20;
 const OWN_ENTRIES: [&str; 4] = ["device", "local", "orgs", "sessions"];
-
-/// An item has a name such as `device`, or `sessions/local.json` in the group `sessions`.
-pub(super) trait SecretStore: Send + Sync {
-    fn read(&self, item: &str) -> Result<Option<Zeroizing<Vec<u8>>>>;
-    fn write(&self, item: &str, bytes: &[u8]) -> Result<()>;
-    /// Leaves an item that is there already, also if another process has only just written it.
-    fn write_if_missing(&self, item: &str, bytes: &[u8]) -> Result<()>;
-    fn remove(&self, item: &str) -> Result<()>;
-    /// The whole names of a group's items, sorted.
-    fn list(&self, group: &str) -> Vec<String>;
-    /// The item as messages name it.
-    fn describe(&self, item: &str) -> String;
-}
 
 /// A folder that only its owner can enter.
 #[derive(Clone)]
@@ -53,19 +40,18 @@ impl FileStore {
         files::create_private_dir(path.parent().unwrap_or(&self.0))?;
         Staged::new(path, bytes, Readers::Owner)?.commit()
     }
-}
 
-impl SecretStore for FileStore {
-    fn read(&self, item: &str) -> Result<Option<Zeroizing<Vec<u8>>>> {
+    pub(super) fn read(&self, item: &str) -> Result<Option<Zeroizing<Vec<u8>>>> {
         let bytes = read_file(&self.0.join(item), MAX_ITEM_BYTES);
         Ok(bytes.map_err(|error| error.in_file(self.describe(item)))?)
     }
 
-    fn write(&self, item: &str, bytes: &[u8]) -> Result<()> {
+    pub(super) fn write(&self, item: &str, bytes: &[u8]) -> Result<()> {
         self.write_at(&self.0.join(item), bytes)
     }
 
-    fn write_if_missing(&self, item: &str, bytes: &[u8]) -> Result<()> {
+    /// Leaves an item that is there already, also if another process has only just written it.
+    pub(super) fn write_if_missing(&self, item: &str, bytes: &[u8]) -> Result<()> {
         self.prepare()?;
         let path = self.0.join(item);
         match files::create_private(&path, bytes) {
@@ -76,15 +62,16 @@ impl SecretStore for FileStore {
         }
     }
 
-    fn remove(&self, item: &str) -> Result<()> {
+    pub(super) fn remove(&self, item: &str) -> Result<()> {
         files::remove_if_present(&self.0.join(item))
     }
 
-    fn list(&self, group: &str) -> Vec<String> {
+    /// The whole names of a group's items, sorted.
+    pub(super) fn list(&self, group: &str) -> Vec<String> {
         files::entries(&self.0.join(group)).iter().map(|name| format!("{group}/{name}")).collect()
     }
 
-    fn describe(&self, item: &str) -> String {
+    pub(super) fn describe(&self, item: &str) -> String {
         self.0.join(item).display().to_string()
     }
 }

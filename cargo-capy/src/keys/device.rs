@@ -2,14 +2,15 @@
 
 use std::collections::BTreeMap;
 
-use capy_core::wire::{HandOver, Handed, Purpose, Reason, Wrapped};
-use capy_core::{Identity, InnerKey, Keyring, OrgId, Revision, Sealed, WrappedKeyring};
+use capy_core::wire::{HandOver, Handed, Lease, Purpose, Reason, Session, Unwrapped, Wrapped};
+use capy_core::{Identity, InnerKey, Keyring, OrgId, ProjectId, Revision, WrappedKeyring};
 
 use super::session::no_key;
 use crate::api::Client;
 use crate::context::Context;
 use crate::error::{Error, ErrorKind, Result};
-use crate::home::{Home, Slot};
+use crate::home::{Home, Moment, Slot};
+use crate::server_url::ServerUrl;
 use crate::workspace::WorkspaceLock;
 
 /// How often other commands on this machine may replace `key.enc` during one unlock.
@@ -23,25 +24,58 @@ struct Device<'a> {
     org: &'a OrgId,
 }
 
-/// Takes one request, unless a rotation has come since the last time.
-pub(crate) fn saved_keyring(cx: &Context, client: &Client, org: &OrgId) -> Result<Keyring> {
+/// Takes one request, unless a rotation has come since the last time. It also takes or renews the
+/// leases of `projects`.
+pub(crate) fn saved_keyring(
+    cx: &Context,
+    client: &Client,
+    org: &OrgId,
+    projects: &[ProjectId],
+) -> Result<Keyring> {
     let device = Device { cx, home: cx.home()?, client, org };
+    let leases = device.home.leases(client.address(), org).filter(|_| !projects.is_empty());
     for _ in 0..ATTEMPTS {
-        let key = device.current()?;
+        let (key, asked) = (device.current()?, Moment::now());
         let inner_key = device.inner_key()?;
-        let inner = device.co_decrypt(&key);
+        let reply = device.co_decrypt(&key, if leases.is_some() { projects } else { &[] });
         // Another command has followed a rotation, so the server took the older file for current.
         if device.current()?.outer != key.outer {
             continue;
         }
-        match inner {
-            Ok(inner) => return Ok(inner_key.unwrap(org, &inner)?),
-            Err(behind) if behind.reason == Some(Reason::HandOver) => return device.follow(),
+        match reply {
+            Ok(Unwrapped { inner, leases: granted }) => {
+                let keyring = inner_key.unwrap(org, &inner)?;
+                let keys = |Lease { project_id, generation, seconds }: &Lease| {
+                    Some((keyring.env_keys(project_id, *generation)?, *seconds))
+                };
+                let granted = Vec::from_iter(granted.iter().filter_map(keys));
+                leases.inspect(|leases| leases.replace(projects, &granted, asked));
+                return Ok(keyring);
+            }
+            Err(behind) if behind.reason == Some(Reason::HandOver) => {
+                if let Some(unsaved) = device.follow()? {
+                    return Ok(unsaved);
+                }
+            }
             Err(denied) if denied.kind == ErrorKind::Denied => device.finish_rotation(denied)?,
             Err(other) => return Err(other),
         }
     }
     Err(Error::failed("this machine's key kept changing", "run the command again"))
+}
+
+/// Local mode's keyring, without its database. With nothing, a whole unlock says what is wrong.
+pub(super) fn local_keyring(home: &Home, org: &OrgId) -> Option<Keyring> {
+    let Session { user, email, .. } = home.session(&ServerUrl::Local).ok()??;
+    let saved = |slot| home.wrapped_keyring(org, &user, slot).ok();
+    let is_settled = home.server_of(org).ok()?? == ServerUrl::Local && saved(Slot::Next)?.is_none();
+    let key = as_request(saved(Slot::Current)?.filter(|_| is_settled)?);
+    let inner_key = home.device_secret().ok()?.inner_key(&Identity::new(&user, org));
+    inner_key.unwrap(org, &capy_server::unlock_locally(&home.local_data(), org, &email, &key)?).ok()
+}
+
+fn as_request(WrappedKeyring { device: record, outer }: WrappedKeyring) -> Wrapped {
+    Wrapped { purpose: Purpose::Device, record, outer }
 }
 
 pub(crate) fn promote(
@@ -68,15 +102,14 @@ impl Device<'_> {
         Ok(self.home.device_secret()?.inner_key(&identity))
     }
 
-    fn co_decrypt(&self, key: &WrappedKeyring) -> Result<Sealed> {
-        let WrappedKeyring { device: record, outer } = key.clone();
-        self.client.co_decrypt(self.org, &Wrapped { purpose: Purpose::Device, record, outer })
+    fn co_decrypt(&self, key: &WrappedKeyring, projects: &[ProjectId]) -> Result<Unwrapped> {
+        self.client.co_decrypt(self.org, as_request(key.clone()), projects)
     }
 
     /// A rotation may have been committed by a command that was stopped before it could say so.
     fn finish_rotation(&self, denied: Error) -> Result<()> {
         let Some(next) = self.saved(Slot::Next)? else { return Err(denied) };
-        match self.co_decrypt(&next) {
+        match self.co_decrypt(&next, &[]) {
             Err(failure) if failure.reason != Some(Reason::HandOver) => return Err(failure),
             _ => promote(self.home, self.client, self.org, &next)?,
         }
@@ -85,8 +118,8 @@ impl Device<'_> {
     }
 
     /// The server takes the old file and the new one alike, and keeps the hand-overs until the
-    /// receipt. So this can be stopped at any point.
-    fn follow(&self) -> Result<Keyring> {
+    /// receipt. So this can be stopped at any point. Gives the new keys if it cannot save them.
+    fn follow(&self) -> Result<Option<Keyring>> {
         let (Self { cx, home, client, org }, user) = (self, &self.client.session().user);
         // Or a slower command could save older keys over those that a receipt was sent for.
         let _lock = WorkspaceLock::acquire(cx, &home.key_dir(org, user));
@@ -103,11 +136,11 @@ impl Device<'_> {
                 .and_then(|()| home.save_wrapped_keyring(org, user, Slot::Current, &key));
             if let Err(failure) = saved {
                 cx.warn(format_args!("the org's new keys were not saved: {}", failure.cause));
-                return Ok(keyring);
+                return Ok(Some(keyring));
             }
             cx.status("Received", "new keys from a rotation");
         }
-        client.receipt(org, &key, rotation).map(|()| keyring)
+        client.receipt(org, &key, rotation).map(|()| None)
     }
 
     /// The present keys are given up only for ones that open what the server has.

@@ -1,5 +1,6 @@
 //! The keys that a command works with: a member's, a deploy code's or a key file's.
 
+mod at_hand;
 pub(crate) mod deploy_code;
 mod device;
 mod member;
@@ -7,8 +8,9 @@ mod org;
 mod session;
 mod source;
 
+pub(crate) use at_hand::check_leases;
 pub(crate) use device::{promote, saved_keyring};
 pub(crate) use member::Member;
 pub(crate) use org::{LazyOrg, UnlockedOrg, check_head};
-pub(crate) use session::{check_server, connect};
-pub(crate) use source::{KeySource, OpenedLock, Sections, fitting_code, open_locks};
+pub(crate) use session::{check_server, connect, session};
+pub(crate) use source::{KeySource, Offline, OpenedLock, Sections, fitting_code, open_locks};

@@ -26,11 +26,17 @@ pub(crate) struct UnlockedOrg {
 impl UnlockedOrg {
     /// Unlocks `key.enc`, in one request.
     pub(crate) fn unlock(checkout: &Checkout) -> Result<Self> {
-        Self::unlock_with(&checkout.cx, connect(checkout)?, &checkout.settings.org)
+        Self::unlock_in(checkout, connect(checkout)?)
+    }
+
+    /// The same with a session at hand. Either takes the leases of the workspace's projects.
+    pub(crate) fn unlock_in(checkout: &Checkout, client: Client) -> Result<Self> {
+        let (org, projects) = (checkout.settings.org.clone(), checkout.project_ids());
+        Ok(Self { keyring: saved_keyring(&checkout.cx, &client, &org, &projects)?, client, org })
     }
 
     pub(crate) fn unlock_with(cx: &Context, client: Client, org: &OrgId) -> Result<Self> {
-        Ok(Self { keyring: saved_keyring(cx, &client, org)?, client, org: org.clone() })
+        Ok(Self { keyring: saved_keyring(cx, &client, org, &[])?, client, org: org.clone() })
     }
 
     /// Wraps `keyring` for this machine, under the record that the server makes for it.
@@ -157,6 +163,10 @@ fn machine_name() -> String {
 pub(crate) struct LazyOrg(Option<UnlockedOrg>);
 
 impl LazyOrg {
+    pub(super) fn is_unlocked(&self) -> bool {
+        self.0.is_some()
+    }
+
     pub(crate) fn get(&mut self, checkout: &Checkout) -> Result<&UnlockedOrg> {
         let held = self.0.take().filter(|held| held.org == checkout.settings.org);
         Ok(self.0.insert(held.map_or_else(|| UnlockedOrg::unlock(checkout), Ok)?))

@@ -11,17 +11,20 @@ use crate::workspace::Checkout;
 
 /// It unlocks nothing, so it also serves someone whose only key is on a lost machine.
 pub(crate) fn connect(checkout: &Checkout) -> Result<Client> {
+    let Checkout { address, named_address: old, cx, .. } = checkout;
+    if address != old {
+        cx.note(format_args!("Cargo.toml names {old}, but the org has moved to {address}"));
+    }
+    session(checkout)
+}
+
+/// The same, and it says nothing.
+pub(crate) fn session(checkout: &Checkout) -> Result<Client> {
     let (home, org, address) = (checkout.cx.home()?, &checkout.settings.org, &checkout.address);
     if !home.knows(org) && (*address == ServerUrl::Local || home.session(address)?.is_none()) {
         return Err(no_key(home, org, address));
     }
     check_server(home, org, address)?;
-    if *address != checkout.named_address {
-        let old = &checkout.named_address;
-        checkout
-            .cx
-            .note(format_args!("Cargo.toml names {old}, but the org has moved to {address}"));
-    }
     Client::connect(home, address)
 }
 

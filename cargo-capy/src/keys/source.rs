@@ -7,8 +7,8 @@ use capy_core::workspace::Section;
 use capy_core::{DeployCode, EnvKeys, EnvName, KeyFile, Revision};
 
 use crate::context::or_from_variable;
-use crate::error::{Error, Result};
-use crate::keys::{LazyOrg, deploy_code};
+use crate::error::{Error, ErrorKind, Result};
+use crate::keys::{LazyOrg, at_hand, deploy_code};
 use crate::workspace::{Checkout, no_such_env};
 
 /// An environment and the way to its key. Choosing it sends nothing, and so spends no use.
@@ -91,6 +91,11 @@ impl KeySource {
         matches!(self.key, Key::Member)
     }
 
+    /// The code, if that is the way.
+    pub(crate) fn code(&self) -> Option<&DeployCode> {
+        if let Key::Code(code) = &self.key { Some(code) } else { None }
+    }
+
     /// The keys for the revision that is to be read. A working copy that was never synced has none.
     pub(crate) fn unlock(
         self,
@@ -108,7 +113,16 @@ impl KeySource {
                 "have a member run `cargo capy sync`, and commit capy.lock",
             )),
             (Key::Member, _) => {
-                access.get(checkout)?.keys_to_read(&checkout.env_id(&self.env), revision)
+                let env = &self.env;
+                let at_hand =
+                    (!access.is_unlocked()).then(|| at_hand::keys(checkout, env, revision));
+                if let Some(keys) = at_hand.flatten() {
+                    return Ok(keys);
+                }
+                let keys = access
+                    .get(checkout)
+                    .and_then(|org| org.keys_to_read(&checkout.env_id(env), revision));
+                keys.map_err(|failure| at_hand::suggest_lease(checkout, env, failure))
             }
         }
     }
@@ -156,6 +170,7 @@ pub(crate) struct OpenedLock {
 pub(crate) fn open_locks(
     mut locks: Vec<(Checkout, Sections)>,
     only: Option<&EnvName>,
+    offline: Offline,
 ) -> Result<Vec<OpenedLock>> {
     if let Some(env) = only {
         if !locks.iter().any(|(_, sections)| sections.contains_key(env)) {
@@ -169,13 +184,47 @@ pub(crate) fn open_locks(
         locks.iter().map(|(checkout, _)| KeySource::choose(checkout, only)).collect();
     // A runner's key fits one project, and leaves the others closed.
     let fits_one = key_sources.iter().flatten().any(|key_source| !key_source.is_member());
-    let mut access = LazyOrg::default();
-    let open = |((checkout, sections), key_source): ((Checkout, Sections), Result<KeySource>)| {
+    let leased =
+        Vec::from_iter(locks.iter().map(|(checkout, sections)| leased_keys(checkout, sections)));
+    let may_go_on = offline == Offline::UseLeases && leased.iter().any(|keys| !keys.is_empty());
+    let (mut access, mut is_offline, mut opened) = (LazyOrg::default(), false, Vec::new());
+    for (((checkout, sections), key_source), leased) in
+        locks.into_iter().zip(key_sources).zip(leased)
+    {
         let keys = match key_source {
             Err(_) if fits_one => BTreeMap::new(),
-            key_source => key_source?.unlock_sections(&checkout, &sections, &mut access)?,
+            Ok(own) if own.is_member() && (is_offline || leased.len() == sections.len()) => leased,
+            key_source => match key_source?.unlock_sections(&checkout, &sections, &mut access) {
+                Err(down) if down.kind == ErrorKind::Unreachable && may_go_on => {
+                    checkout.cx.warn(format_args!(
+                        "{}, so only the leased environments are opened",
+                        down.cause
+                    ));
+                    is_offline = true;
+                    leased
+                }
+                keys => keys.map_err(|failure| {
+                    let env = sections.keys().find(|env| !leased.contains_key(*env));
+                    at_hand::suggest_lease(&checkout, env.unwrap_or(&EnvName::dev()), failure)
+                })?,
+            },
         };
-        Ok(OpenedLock { checkout, sections, keys })
+        opened.push(OpenedLock { checkout, sections, keys });
+    }
+    Ok(opened)
+}
+
+/// What to do about the environments that have no lease, if the server is down.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) enum Offline {
+    Fail,
+    UseLeases,
+}
+
+fn leased_keys(checkout: &Checkout, sections: &Sections) -> BTreeMap<EnvName, EnvKeys> {
+    let leased = |(env, section): (&EnvName, &Section)| {
+        Some((env.clone(), at_hand::keys(checkout, env, Some(section.revision()))?))
     };
-    locks.into_iter().zip(key_sources).map(open).collect()
+    let sections = sections.iter().filter(|_| checkout.address.url().is_some());
+    sections.filter_map(leased).collect()
 }

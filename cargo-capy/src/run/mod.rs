@@ -3,3 +3,4 @@
 pub(crate) mod cargo;
 pub(crate) mod program;
 pub(crate) mod redact;
+pub(crate) mod watch;

@@ -36,7 +36,25 @@ pub(crate) struct ResolvedEnv {
 #[derive(Default, Deserialize, Serialize)]
 pub(crate) struct Additions(pub(crate) BTreeMap<String, Zeroizing<String>>);
 
+/// The way to an environment's key, unless an outer `cargo capy` has given this process another's values.
+pub(super) fn key_source(checkout: &Checkout, named: Option<&EnvName>) -> Result<KeySource> {
+    let key_source = KeySource::choose(checkout, named)?;
+    let id = checkout.env_id(&key_source.env);
+    let outer =
+        Loaded::of_process().filter(|outer| outer.id.project == id.project && outer.id != id);
+    let Some(outer) = outer else { return Ok(key_source) };
+    let cause = format!(
+        "an outer `cargo capy` has put the values of {} in this process, and they would mix with those of {}",
+        outer.id.env, id.env
+    );
+    Err(Error::failed(cause, "run this outside it"))
+}
+
 impl Unlocked {
+    pub(super) fn new(id: EnvId, values: Values) -> Self {
+        Self { id, values }
+    }
+
     pub(crate) fn open(
         checkout: &Checkout,
         named: Option<&EnvName>,
@@ -46,17 +64,8 @@ impl Unlocked {
             let env = named.cloned().unwrap_or_else(EnvName::dev);
             return Ok(Self { id: checkout.env_id(&env), values: Values::new() });
         }
-        let key_source = KeySource::choose(checkout, named)?;
+        let key_source = key_source(checkout, named)?;
         let id = checkout.env_id(&key_source.env);
-        let outer =
-            Loaded::of_process().filter(|outer| outer.id.project == id.project && outer.id != id);
-        if let Some(outer) = outer {
-            let cause = format!(
-                "an outer `cargo capy` has put the values of {} in this process, and they would mix with those of {}",
-                outer.id.env, id.env
-            );
-            return Err(Error::failed(cause, "run this outside it"));
-        }
         Ok(Self {
             id,
             values: Reader::for_program(checkout, key_source, access)?.with_overrides(checkout)?,

@@ -2,8 +2,14 @@
 
 pub(crate) mod files;
 pub(crate) mod json_file;
+#[cfg_attr(target_os = "linux", path = "keychain/secret_service.rs")]
+#[cfg_attr(not(target_os = "linux"), path = "keychain/native.rs")]
+pub(crate) mod keychain;
+#[cfg_attr(target_os = "linux", path = "memory/kernel_keyring.rs")]
+#[cfg_attr(not(target_os = "linux"), path = "memory/none.rs")]
+pub(crate) mod memory;
 #[cfg_attr(unix, path = "unix/mod.rs")]
 #[cfg_attr(windows, path = "windows/mod.rs")]
 pub(crate) mod os;
 
-pub(crate) use os::{process, terminal};
+pub(crate) use os::{process, supervisor, terminal};

@@ -3,7 +3,9 @@
 use crate::context::Context;
 use crate::engine::deploy_codes;
 use crate::error::{Error, Result};
+use crate::home::Leases;
 use crate::keys;
+use crate::text;
 use crate::ui::prompt::{self, Need};
 use crate::ui::shell;
 use crate::workspace::Checkout;
@@ -27,6 +29,14 @@ pub(crate) fn leave(cx: &Context) -> Result<()> {
     )?;
     confirm(cx, "leave this org, and lose access to its secrets")?;
     client.kick(&checkout.settings.org, &client.session().email, false)?;
+    checkout.leases().iter().for_each(Leases::drop_all);
     shell::status("Left", format_args!("org {}", checkout.settings.org));
     Ok(())
+}
+
+pub(crate) fn warn_of_leases(until: i64) {
+    shell::warn(format_args!(
+        "a lease ends at the machine's next check with the server, but offline it can last until {}",
+        text::time(until)
+    ));
 }

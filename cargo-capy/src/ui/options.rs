@@ -172,3 +172,10 @@ impl KeepAccess {
         self.keep_access.then_some(&self.keep)
     }
 }
+
+#[derive(Args)]
+pub(crate) struct WatchFlag {
+    /// Restart the program when its values change, here or on the server
+    #[arg(long = "watch", id = "watch")]
+    pub(crate) is_on: bool,
+}

@@ -26,7 +26,7 @@ pub(crate) struct Base<B = Blob> {
 }
 
 impl Checkout {
-    fn base_path(&self, env: &EnvName) -> PathBuf {
+    pub(crate) fn base_path(&self, env: &EnvName) -> PathBuf {
         self.state_dir().join(format!("{}.{env}.json", self.settings.project))
     }
 

@@ -33,6 +33,7 @@ pub(crate) use workspace_lock::WorkspaceLock;
 
 use crate::context::Context;
 use crate::error::{Error, Result};
+use crate::home::Leases;
 use crate::server_url::ServerUrl;
 use crate::sys::files::{Readers, Staged};
 use crate::text;
@@ -112,6 +113,21 @@ impl Checkout {
     /// Every project of the workspace, with the root's first.
     pub(crate) fn all(&self) -> Vec<Self> {
         self.projects.iter().map(|each| self.with(each)).collect()
+    }
+
+    pub(crate) fn project_ids(&self) -> Vec<ProjectId> {
+        self.projects.iter().map(|each| each.project.clone()).collect()
+    }
+
+    /// This machine's leases in the org, unless it can keep none.
+    pub(crate) fn leases(&self) -> Option<Leases> {
+        self.cx.home.as_ref()?.leases(&self.address, &self.settings.org)
+    }
+
+    /// When this machine's lease of `env` ends, if it has one.
+    pub(crate) fn leased_until(&self, env: &EnvName) -> Option<String> {
+        let ends = self.leases()?.get(&self.env_id(env))?.ends;
+        Some(humantime::format_rfc3339_seconds(ends).to_string())
     }
 
     /// What a command for the whole workspace covers: from the root every project, and elsewhere this one.

@@ -5,6 +5,7 @@ mod postgres;
 mod program;
 mod proxy;
 mod runner;
+mod running;
 mod server;
 mod team;
 
@@ -20,6 +21,7 @@ pub(crate) use postgres::{Postgres, new_database};
 pub(crate) use program::target_dir;
 pub(crate) use proxy::{Proxy, Reply, Request};
 pub(crate) use runner::CODE;
+pub(crate) use running::Running;
 pub(crate) use server::{Api, Server, own_address, run_sql};
 pub(crate) use team::address;
 use tempfile::TempDir;

@@ -60,6 +60,12 @@ const ROWS: &[(&str, &str, [u16; 9])] = &[
     ("POST /orgs/{org}/deploys/{deploy}/maker", "",       [401, 401, 403, 403, 403, 403, 403, OK,  OK]),
     ("POST /deploy/{deploy}/key-file", "claim",           [OK,  OK,  OK,  OK,  OK,  OK,  OK,  OK,  OK]),
     ("POST /deploy/{deploy}/key-file", "unspent claim",   [403, 403, 403, 403, 403, 403, 403, 403, 403]),
+    ("GET /orgs/{org}/leases", "",                        [401, 401, 403, 403, OK,  OK,  OK,  OK,  OK]),
+    ("PUT /orgs/{org}/leases", "lease",                   [401, 401, 403, 403, 403, 403, 403, OK,  OK]),
+    ("GET /orgs/{org}/projects/{project}/environments/{env}/head", "",
+                                                          [401, 401, 403, 403, OK,  403, OK,  OK,  OK]),
+    ("POST /deploy/{deploy}/head", "claim",               [OK,  OK,  OK,  OK,  OK,  OK,  OK,  OK,  OK]),
+    ("POST /deploy/{deploy}/head", "key as claim",        [403, 403, 403, 403, 403, 403, 403, 403, 403]),
     ("GET /orgs/{org}/members", "",                       [401, 401, 403, 403, OK,  OK,  OK,  OK,  OK]),
     ("POST /orgs/{org}/grants", "make admin",             [401, 401, 403, 403, 403, 403, 403, OK,  OK]),
     ("POST /orgs/{org}/grants", "make owner",             [401, 401, 403, 403, 403, 403, 403, 403, OK]),
@@ -235,6 +241,7 @@ impl World {
             .await;
         world.deploy =
             world.must("owner", "POST /orgs/{org}/deploys", world.body("", "deploy")).await;
+        world.must("owner", "PUT /orgs/{org}/leases", world.body("", "lease")).await;
         world.must("", "POST /deploy/{deploy}/decrypt", world.body("", "claim")).await;
         world.must("owner", "POST /orgs/{org}/kick", json!({"email": email("kicked")})).await;
         let expire = "UPDATE sessions SET expires = 1 WHERE user_id IN (SELECT id FROM users WHERE email LIKE 'expired@%')";
@@ -289,6 +296,7 @@ impl World {
                 let key = key(if case == "owner's proof" { "owner" } else { "bystander" }).unwrap();
                 json!({"outer": key["outer"], "inner": key["outer"], "rotation": 1})
             }
+            "lease" => json!({"project_id": second.project_id, "seconds": 60}),
             "moved" => json!({"moved": true}),
             "repair" => {
                 let next = Revision { parent: None, ..second };

@@ -75,7 +75,7 @@ pub(super) async fn take(
 
 /// Strips the wrap, which proves that the caller holds the code. Only then is the database asked,
 /// so the deploy id alone spends no use, leaves no event and learns nothing.
-async fn prove(
+pub(super) async fn prove(
     service: &Service,
     audit: &AuditContext,
     id: &RecordId,

@@ -5,8 +5,8 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use capy_core::text::{LABEL_RULE, is_label};
 use capy_core::wire::{
-    MAX_INVITE_SECONDS, Moved, NewKeyFile, NewOrg, NewRecord, Purpose, Reason, Role, Unwrapped,
-    Wrap, Wrapped,
+    MAX_INVITE_SECONDS, Moved, NewKeyFile, NewOrg, NewRecord, Purpose, Reason, Role, Unlock,
+    Unwrapped, Wrap, Wrapped,
 };
 use capy_core::{OrgId, RecordId, Sealed};
 
@@ -116,14 +116,15 @@ pub(super) async fn co_decrypt(
     State(service): State<Service>,
     audit: AuditContext,
     visitor: Visitor,
-    Body(wrapped): Body<Wrapped>,
+    Body(Unlock { wrapped, lease }): Body<Unlock>,
 ) -> ApiResult<Json<Unwrapped>> {
     audit.target(&wrapped.record);
     let Wrapped { purpose, record, outer } = &wrapped;
+    let mut leases = Vec::new();
     let inner = match purpose {
         Purpose::Device => {
-            let is_behind = visitor.is_behind();
-            let (_, inner) = prove_device(&service, visitor, record, outer).await?;
+            let (is_behind, may_find_leases) = (visitor.is_behind(), visitor.may_find_leases());
+            let (member, inner) = prove_device(&service, visitor, record, outer).await?;
             // A client that knows of hand-overs never shows this, and asks for them.
             if is_behind {
                 audit.action(READ);
@@ -131,6 +132,9 @@ pub(super) async fn co_decrypt(
                     Reason::HandOver,
                     "a rotation has handed new keys to this device; upgrade cargo-capy to take them",
                 ));
+            }
+            if may_find_leases && !lease.is_empty() {
+                leases = super::leases::grant(&service, &member, record, &lease).await?;
             }
             inner
         }
@@ -148,7 +152,7 @@ pub(super) async fn co_decrypt(
             inner
         }
     };
-    Ok(Json(Unwrapped { inner }))
+    Ok(Json(Unwrapped { inner, leases }))
 }
 
 pub(super) async fn spend_invite(

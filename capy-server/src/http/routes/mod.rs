@@ -7,11 +7,13 @@ mod deploys;
 mod health;
 mod history;
 mod keys;
+mod leases;
 pub(crate) mod openapi;
 mod rotations;
 mod sessions;
 mod sso;
 mod team;
+mod waits;
 
 use axum::Router;
 use axum::extract::DefaultBodyLimit;
@@ -76,7 +78,7 @@ fn table() -> Vec<Route> {
         route(M::DELETE, "/sessions", READ, sessions::logout_everywhere, "Ends all of the user's sessions"),
         route(M::POST, "/orgs", "create-org", keys::create_org, "Creates an org"),
         route(M::POST, "/orgs/{org}/wrap", "add-device", keys::wrap, "Makes a device or an invite, and puts the outer wrap around `inner`"),
-        route(M::POST, "/orgs/{org}/co-decrypt", UNLOCK, keys::co_decrypt, "Strips the outer wrap, for the caller's own live device or invite"),
+        route(M::POST, "/orgs/{org}/co-decrypt", UNLOCK, keys::co_decrypt, "Strips the outer wrap, for the caller's own live device or invite, and grants the leases of the projects in `lease`"),
         route(M::DELETE, "/orgs/{org}/invites/{invite}", READ, keys::spend_invite, "Spends an invite, once its key is saved"),
         route(M::POST, "/orgs/{org}/rotation", "rotate-seed", rotations::rotate, "Moves every head to a new phrase, and ends all other devices, invites and deploy tokens").large(),
         route(M::POST, "/orgs/{org}/hand-overs", "rotate-env", rotations::rotate_and_hand_over, "Moves heads to new keys or a new phrase, and keeps the keys for the devices and deploy tokens that it names").large(),
@@ -86,6 +88,10 @@ fn table() -> Vec<Route> {
         route(M::GET, "/orgs/{org}/key-holders", READ, rotations::key_holders, "Lists the devices that are behind, and those who have lost the right to the present master key"),
         route(M::POST, "/orgs/{org}/key-files", KEY_FILE, keys::key_file, "Records that the caller is writing a key file"),
         route(M::PUT, "/orgs/{org}/moved", "move", keys::set_moved, "Refuses all pushes from now on, or takes them again"),
+        route(M::GET, "/orgs/{org}/leases", READ, leases::terms, "Lists how long each environment's leases last"),
+        route(M::PUT, "/orgs/{org}/leases", "set-lease", leases::set_term, "Sets that for one environment"),
+        route(M::GET, "/orgs/{org}/projects/{project}/environments/{env}/head", READ, waits::as_member, "Gives the head's id once it is not `head`, or after at most 20 seconds"),
+        route(M::POST, "/deploy/{deploy}/head", READ, waits::as_runner, "The same for a deploy token's environment. It spends no use"),
         route(M::GET, "/orgs/{org}/members", READ, team::roster, "Lists members and pending invites"),
         route(M::POST, "/orgs/{org}/grants", "set-member", team::regrant, "Changes a member"),
         route(M::POST, "/orgs/{org}/kick", "kick", team::kick, "Removes a member, or withdraws their invites"),

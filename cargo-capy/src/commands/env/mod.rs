@@ -1,7 +1,10 @@
-//! `env`: lists, adds and removes environments, and hands over to `rotate` and `repair`.
+//! `env`: lists, adds and removes environments, and hands over to `lease`, `rotate` and `repair`.
 
+mod lease;
 mod repair;
 mod rotate;
+
+use std::time::Duration;
 
 use capy_core::{EnvName, Generation};
 use clap::Subcommand;
@@ -31,6 +34,8 @@ pub(crate) enum EnvCommand {
         #[arg(value_parser = checked::<EnvName>)]
         name: EnvName,
     },
+    /// Let members' machines keep an environment's key in memory, and so work offline
+    Lease(lease::Opts),
     /// Give an environment its next key, which ends its key files and, without --keep-access, its codes
     Rotate {
         /// Its name
@@ -57,6 +62,7 @@ pub(crate) fn run(cx: &Context, command: EnvCommand) -> Result<()> {
     let (name, intent) = match command {
         EnvCommand::List(format) => return list(&checkout, &format),
         EnvCommand::Rotate { name, access } => return rotate::run(&checkout, &name, &access),
+        EnvCommand::Lease(opts) => return lease::run(&checkout, &opts),
         EnvCommand::Repair(opts) => return repair::run(&checkout, &opts),
         EnvCommand::Add { name } => (name, Intent::Add),
         EnvCommand::Remove { name } => {
@@ -99,13 +105,20 @@ fn list(checkout: &Checkout, format: &Format) -> Result<()> {
         revision: u32,
         generation: Generation,
         variables: usize,
+        lease_seconds: Option<u32>,
+        leased_until: Option<String>,
     }
     let files = Files::read(checkout, &Scope::Headers)?;
-    let envs = files.verify(checkout, &UnlockedOrg::unlock(checkout)?, false)?;
+    let access = UnlockedOrg::unlock(checkout)?;
+    let (envs, terms) =
+        (files.verify(checkout, &access, false)?, access.client.lease_terms(&access.org)?);
     let listed = envs.iter().filter_map(|env| {
         let head = env.live_head()?;
         let (revision, variables) = (head.revision(), head.variables().values().len());
+        let term = terms.iter().find(|term| term.project_id == revision.project_id);
         Some(Listed {
+            lease_seconds: term.map(|term| term.seconds).filter(|seconds| *seconds > 0),
+            leased_until: checkout.leased_until(&env.name),
             name: &env.name,
             revision: revision.seq,
             generation: revision.generation,
@@ -120,6 +133,9 @@ fn list(checkout: &Checkout, format: &Format) -> Result<()> {
             env.name.to_string(),
             format!("revision {}", env.revision),
             text::counted(env.variables, "variable"),
+            env.lease_seconds.map_or(String::new(), |seconds| {
+                format!("leased for {}", text::duration(Duration::from_secs(seconds.into())))
+            }),
         ]
     }))
 }

@@ -117,7 +117,7 @@ impl Arguments {
         while let Some(word) = rest.next() {
             if word == "--env" || word == "-e" {
                 words.extend([word].into_iter().chain(rest.next()));
-            } else if is_capys(&word) {
+            } else if is_capys(&word) || (verb == "run" && word == "--watch") {
                 words.push(word);
             } else {
                 cargos.push(word);
@@ -195,6 +195,10 @@ impl Arguments {
         self.cargos[0] == "run"
     }
 
+    pub(super) fn is_nextest(&self) -> bool {
+        self.cargos[0] == "nextest"
+    }
+
     /// Whether Cargo will start any program that it builds, and Capy is to give it values.
     pub(super) fn runs_programs(&self) -> bool {
         match self.cargos[0].to_str().filter(|_| !self.is_any) {
@@ -226,6 +230,7 @@ mod tests {
         let table = [
             ("run -- --env x -- -q", "run", "run + -- --env x -- -q"),
             ("run -qp a serve -qp b", "run --quiet", "run -q -p a + serve -qp b"),
+            ("run --watch -p a -- --watch", "run --watch", "run -p a + -- --watch"),
             ("r -rF x -pa -eprod y", "r -e prod", "run -r -F x -p a + y"),
             ("run -j -1 --bin -v -F=x", "run", "run -j -1 --bin -v -F x +"),
             ("-qe prod t -vv name", "-qe prod t", "test -v -v name --quiet +"),

@@ -10,6 +10,7 @@ mod runners;
 
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
+use std::convert::Infallible;
 use std::ffi::OsString;
 use std::path::Path;
 use std::process::Command;
@@ -24,10 +25,11 @@ use crate::engine::reading::Source;
 use crate::error::{Error, Result};
 use crate::keys::{KeySource, LazyOrg};
 use crate::run::program::{self, Additions, ResolvedEnv, Unlocked};
+use crate::run::watch;
 use crate::sys::process;
 use crate::text;
 use crate::workspace::Checkout;
-use packages::{Package, ProjectPackages};
+use packages::{Listing, Package, ProjectPackages};
 use relay::{Launch, Relay, Request};
 use runners::Runners;
 
@@ -39,6 +41,7 @@ pub(crate) fn run(
     checkout: &Checkout,
     env: Option<&EnvName>,
     precedence: Precedence,
+    is_watching: bool,
     arguments: &Arguments,
     start: &Path,
 ) -> Result<()> {
@@ -50,48 +53,60 @@ pub(crate) fn run(
         unlocked: BTreeMap::new(),
         said: BTreeSet::new(),
     };
-    if !arguments.runs_programs()
-        && !checkout.has_siblings()
-        && values.build_env(checkout).is_empty()
-    {
+    let is_plain = !checkout.has_siblings() && values.build_env(checkout).is_empty();
+    if is_plain && !arguments.runs_programs() {
         if let Some(env) = env.filter(|env| !env.is_dev()) {
             Source::find(checkout, env)?;
         }
         match Additions::default().replace_with(cargo.args(arguments.with(&[])))? {}
     }
 
-    let packages = ProjectPackages::read(checkout, start)?;
-    let (chosen, mut access) = (packages.chosen(arguments), LazyOrg::default());
-    let additions = values.for_build(&chosen, &mut access)?;
-    if !additions.0.is_empty() {
-        packages.rebuild_macro_users();
-    }
+    // The unlocks come now, so that a missing key shows before a long build. A watch makes its own.
+    let mut access = LazyOrg::default();
+    let (packages, additions) = if is_plain && arguments.packages().is_empty() {
+        let packages = Listing::start(checkout, start);
+        (!is_watching).then(|| values.unlock(checkout, &mut access)).transpose()?;
+        (packages, Additions::default())
+    } else {
+        let packages = ProjectPackages::read(checkout, start)?;
+        let chosen = packages.chosen(arguments);
+        let additions = values.for_build(&chosen, &mut access)?;
+        if !additions.0.is_empty() {
+            packages.rebuild_macro_users();
+        }
+        // Only Cargo knows which of several `run` means.
+        let is_unsure = arguments.is_run() && chosen.len() > 1 && checkout.has_siblings();
+        for package in
+            chosen.iter().filter(|_| arguments.runs_programs() && !is_unsure && !is_watching)
+        {
+            values.unlock(&package.project, &mut access)?;
+        }
+        (packages.into(), additions)
+    };
+    drop(access);
     if !arguments.runs_programs() {
-        drop(access);
         match additions.replace_with(cargo.args(arguments.with(&[])))? {}
     }
-    // Now, so that a missing key shows before a long build. Only Cargo knows which of several `run` means.
-    if !(arguments.is_run() && chosen.len() > 1 && checkout.has_siblings()) {
-        chosen
-            .iter()
-            .try_for_each(|package| values.unlock(&package.project, &mut access).map(drop))?;
-    }
-    drop(access);
     let runners = Runners::find(arguments)?;
     let relay = Relay::bind()?;
     additions.apply(cargo.args(arguments.with(&runners.overrides(&relay)?)));
 
-    let mut launcher =
+    let launcher =
         Launcher { values, packages, runners, build_only: additions.0.keys().cloned().collect() };
+    let (mut now, later) =
+        if is_watching { (None, Some(launcher)) } else { (Some(launcher), None) };
     // `run` has one program. This process becomes it, so that it gets signals as under `exec`.
-    let kept = relay.serve(arguments.is_run(), move |request| launcher.launch(request));
+    let kept = relay.serve(arguments.is_run(), move |request| {
+        now.as_mut().map_or(Ok(Launch::default()), |launcher| launcher.launch(request))
+    });
     let program = cargo.get_program().to_owned();
     let status =
         process::for_cargo(cargo).map_err(|error| additions.cannot_run(&program, &error))?;
     drop(relay);
     match kept.try_recv() {
         Ok((request, launch)) if status.success() => {
-            match launch?.replace_this_process(Some(&request))? {}
+            let watch = |launcher: Launcher| launcher.watch(&request);
+            match later.map_or_else(|| launch?.replace_this_process(Some(&request)), watch)? {}
         }
         Err(_) if status.success() && arguments.is_run() => Err(Error::failed(
             "Cargo started the program without Capy's runner, so it was given no values",
@@ -199,23 +214,40 @@ impl Values {
 
 struct Launcher {
     values: Values,
-    packages: ProjectPackages,
+    packages: Listing,
     runners: Runners,
     /// What was added to Cargo's environment, and so would reach every program.
     build_only: Vec<String>,
 }
 
 impl Launcher {
-    fn launch(&mut self, request: &Request) -> Result<Launch> {
+    /// A dependency's own tests and examples have none here, and get nothing.
+    fn package(&mut self, request: &Request) -> Result<Option<Package>> {
         let dir = request.variable("CARGO_MANIFEST_DIR").map(Path::new).ok_or_else(|| {
             Error::failed(
                 "Cargo did not say which package this program belongs to",
                 "use `cargo capy exec` instead",
             )
         })?;
-        // A dependency's own tests and examples get nothing.
+        Ok(self.packages.in_dir(dir)?.cloned())
+    }
+
+    fn watch(mut self, request: &Request) -> Result<Infallible> {
+        let project = self.package(request)?.map(|package| package.project);
+        let Some(project) = project.filter(|project| !program::is_blank(project).unwrap_or(false))
+        else {
+            return self.launch(request)?.replace_this_process(Some(request));
+        };
+        watch::run(&project, self.values.env.clone().as_ref(), |unlocked| {
+            self.values.unlocked.insert(project.settings.project.clone(), unlocked);
+            let launch = self.launch(request)?;
+            Ok((launch.command(Some(request))?, launch.additions))
+        })
+    }
+
+    fn launch(&mut self, request: &Request) -> Result<Launch> {
         let mut additions = Additions::default();
-        if let Some(Package { name, dir, declared, project }) = self.packages.in_dir(dir) {
+        if let Some(Package { name, dir, declared, project }) = &self.package(request)? {
             let matters =
                 |name: &Name| declared.as_ref().is_none_or(|declared| declared.contains_key(name));
             let from_cargo = |name: &str| {

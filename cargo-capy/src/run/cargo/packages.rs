@@ -1,13 +1,15 @@
 //! The workspace's packages, each with the project that it gets its values from.
 
 use std::path::{Path, PathBuf};
+use std::thread::JoinHandle;
 
 use capy_core::workspace::{Declarations, Manifest};
 
 use super::Arguments;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::workspace::{Checkout, DOTENV_MACROS, Packages, touch};
 
+#[derive(Clone)]
 pub(super) struct Package {
     pub(super) name: String,
     pub(super) dir: PathBuf,
@@ -22,20 +24,73 @@ pub(super) struct ProjectPackages {
     members: Packages,
 }
 
+/// The packages, which Cargo may still be listing.
+pub(super) enum Listing {
+    Running(Option<JoinHandle<Result<ProjectPackages>>>),
+    Done(Result<Vec<Package>>),
+}
+
+impl Package {
+    fn of(checkout: &Checkout, manifest: &Manifest) -> Result<Self> {
+        Ok(Self {
+            name: manifest.package_name().unwrap_or_default().to_owned(),
+            dir: manifest.dir().to_owned(),
+            declared: manifest.declarations()?,
+            project: checkout.nearest(manifest.dir())?,
+        })
+    }
+}
+
+impl Listing {
+    /// `cargo metadata` takes about as long as a fresh build, so the two run side by side. A lone
+    /// package needs none.
+    pub(super) fn start(checkout: &Checkout, start: &Path) -> Self {
+        let root = &checkout.location.root;
+        if !root.is_workspace() && nearest_manifest(checkout, start) == root.path() {
+            return Self::Done(Package::of(checkout, root).map(|package| vec![package]));
+        }
+        let (checkout, start) = (checkout.clone(), start.to_owned());
+        Self::Running(Some(std::thread::spawn(move || ProjectPackages::read(&checkout, &start))))
+    }
+
+    pub(super) fn in_dir(&mut self, dir: &Path) -> Result<Option<&Package>> {
+        if let Self::Running(thread) = self {
+            let read = thread.take().and_then(|thread| thread.join().ok());
+            let lost = || {
+                Err(Error::failed("the workspace's packages could not be listed", "run this again"))
+            };
+            *self = Self::Done(read.unwrap_or_else(lost).map(|packages| packages.all));
+        }
+        let all = match self {
+            Self::Done(Err(failure)) => return Err(failure.clone()),
+            Self::Done(Ok(all)) => &all[..],
+            Self::Running(_) => &[],
+        };
+        let by_links = || {
+            let real = dir.canonicalize().ok()?;
+            all.iter().find(|each| each.dir.canonicalize().is_ok_and(|dir| dir == real))
+        };
+        Ok(all.iter().find(|each| each.dir == dir).or_else(by_links))
+    }
+}
+
+impl From<ProjectPackages> for Listing {
+    fn from(packages: ProjectPackages) -> Self {
+        Self::Done(Ok(packages.all))
+    }
+}
+
+/// `start` is the folder that Cargo starts from.
+fn nearest_manifest(checkout: &Checkout, start: &Path) -> PathBuf {
+    let nearest = start.ancestors().map(|dir| dir.join("Cargo.toml")).find(|path| path.exists());
+    nearest.unwrap_or_else(|| checkout.location.root.path().to_owned())
+}
+
 impl ProjectPackages {
-    /// `start` is the folder that Cargo starts from.
     pub(super) fn read(checkout: &Checkout, start: &Path) -> Result<Self> {
-        let nearest =
-            start.ancestors().map(|dir| dir.join("Cargo.toml")).find(|path| path.exists());
-        let members = Packages::list(nearest.as_deref().unwrap_or(checkout.location.root.path()))?;
+        let members = Packages::list(&nearest_manifest(checkout, start))?;
         let read = |package: &cargo_metadata::Package| {
-            let manifest = Manifest::read(package.manifest_path.as_std_path())?;
-            Ok(Package {
-                name: package.name.to_string(),
-                dir: manifest.dir().to_owned(),
-                declared: manifest.declarations()?,
-                project: checkout.nearest(manifest.dir())?,
-            })
+            Package::of(checkout, &Manifest::read(package.manifest_path.as_std_path())?)
         };
         Ok(Self {
             all: members.packages().iter().map(read).collect::<Result<_>>()?,
@@ -50,14 +105,6 @@ impl ProjectPackages {
             package.dependencies.iter().any(|each| DOTENV_MACROS.contains(&each.name.as_str()))
         };
         self.members.packages().iter().filter(uses_macro).for_each(touch);
-    }
-
-    pub(super) fn in_dir(&self, dir: &Path) -> Option<&Package> {
-        let by_links = || {
-            let real = dir.canonicalize().ok()?;
-            self.all.iter().find(|each| each.dir.canonicalize().is_ok_and(|dir| dir == real))
-        };
-        self.all.iter().find(|each| each.dir == dir).or_else(by_links)
     }
 
     /// The members that Cargo will build for these arguments.

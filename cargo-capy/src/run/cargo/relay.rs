@@ -5,6 +5,7 @@ use std::ffi::{OsStr, OsString};
 use std::io::{self, Read, Write};
 use std::net::Shutdown;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::sync::{Arc, mpsc};
 
 use serde::de::DeserializeOwned;
@@ -31,7 +32,7 @@ impl Request {
 }
 
 /// How to start it.
-#[derive(Deserialize, Serialize)]
+#[derive(Default, Deserialize, Serialize)]
 pub(super) struct Launch {
     pub(super) words: Vec<OsString>,
     pub(super) remove: Vec<String>,
@@ -51,7 +52,7 @@ enum Reply {
 
 impl Launch {
     /// Starts from the environment that Cargo gave the runner: this process's, or the one in `request`.
-    pub(super) fn replace_this_process(&self, request: Option<&Request>) -> Result<Infallible> {
+    pub(super) fn command(&self, request: Option<&Request>) -> Result<Command> {
         let mut command = program::command(&self.words)?;
         if let Some(request) = request {
             command.env_clear().envs(request.variables.iter().cloned());
@@ -59,7 +60,11 @@ impl Launch {
         for name in &self.remove {
             command.env_remove(name);
         }
-        self.additions.replace_with(&mut command)
+        Ok(command)
+    }
+
+    pub(super) fn replace_this_process(&self, request: Option<&Request>) -> Result<Infallible> {
+        self.additions.replace_with(&mut self.command(request)?)
     }
 }
 

@@ -32,9 +32,18 @@ fn unreadable(error: impl std::fmt::Display) -> Error {
 
 impl Runners {
     pub(super) fn find(arguments: &Arguments) -> Result<Self> {
-        let (config, files) =
-            (Config::load().map_err(unreadable)?, de::Config::load().map_err(unreadable)?);
+        let files = de::Config::load().map_err(unreadable)?;
         let (given, included) = (Given::of_flags(arguments)?, Given::of_includes()?);
+        let is_variable =
+            |name: &str| name.starts_with("CARGO_TARGET_") && name.ends_with("_RUNNER");
+        let has_own = files.target.values().any(|target| target.runner.is_some())
+            || !(given.runners.is_empty() && included.runners.is_empty())
+            || std::env::vars_os().any(|(name, _)| name.to_str().is_some_and(is_variable));
+        // Learning the targets takes a run of the compiler, and with no runner to keep, one key serves all.
+        if !has_own && !arguments.is_nextest() {
+            return Ok(Self([("cfg(all())".into(), Runner::default())].into()));
+        }
+        let config = Config::load().map_err(unreadable)?;
         let mut targets: Vec<String> = arguments
             .values("--target")
             .iter()

@@ -1,6 +1,7 @@
 //! Files, folders and sockets on Unix.
 
 pub(crate) mod process;
+pub(crate) mod supervisor;
 pub(crate) mod terminal;
 
 use std::fs::{self, DirBuilder, File, Permissions};

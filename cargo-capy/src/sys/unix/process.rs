@@ -9,7 +9,19 @@ use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::SignalsInfo;
 use signal_hook::iterator::exfiltrator::WithOrigin;
 
-type Signals = SignalsInfo<WithOrigin>;
+pub(super) type Signals = SignalsInfo<WithOrigin>;
+
+/// The signals that are meant for a program which this process stands for.
+pub(super) const PASSED_ON: [Signal; 8] = [
+    Signal::INT,
+    Signal::TERM,
+    Signal::HUP,
+    Signal::QUIT,
+    Signal::USR1,
+    Signal::USR2,
+    Signal::ALARM,
+    Signal::WINCH,
+];
 
 /// Gives the child's status, the last of `passed` that came, and the watch on them.
 fn supervise(
@@ -50,17 +62,7 @@ pub(crate) fn for_cargo(command: Command) -> io::Result<ExitStatus> {
 
 /// Runs a program that the caller takes this process for. Once it has ended, signals are this process's own again.
 pub(crate) fn in_place_of_child(command: Command) -> io::Result<ExitStatus> {
-    let passed = [
-        Signal::INT,
-        Signal::TERM,
-        Signal::HUP,
-        Signal::QUIT,
-        Signal::USR1,
-        Signal::USR2,
-        Signal::ALARM,
-        Signal::WINCH,
-    ];
-    let (status, _, mut signals) = supervise(command, &passed)?;
+    let (status, _, mut signals) = supervise(command, &PASSED_ON)?;
     std::thread::spawn(move || {
         signals
             .forever()
@@ -93,4 +95,9 @@ pub(crate) fn before_termination(clean_up: fn()) -> io::Result<()> {
         }
     });
     Ok(())
+}
+
+/// Starts a program that outlives this process, and that the terminal's signals do not reach.
+pub(crate) fn detach(command: &mut Command) -> io::Result<()> {
+    command.process_group(0).spawn().map(drop)
 }

@@ -1,6 +1,7 @@
 //! Files, folders and sockets on Windows, where each takes the access rights of its folder.
 
 pub(crate) mod process;
+pub(crate) mod supervisor;
 pub(crate) mod terminal;
 
 use std::fs::{self, DirBuilder, File};

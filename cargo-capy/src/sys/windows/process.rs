@@ -24,3 +24,7 @@ pub(crate) fn end_like(status: ExitStatus) -> ! {
 pub(crate) fn before_termination(_clean_up: fn()) -> io::Result<()> {
     Ok(())
 }
+
+pub(crate) fn detach(command: &mut Command) -> io::Result<()> {
+    command.spawn().map(drop)
+}

@@ -1,0 +1,91 @@
+//! How long each environment's leases last. The leases themselves are only on the devices.
+
+use capy_core::wire::{Grant, Lease, LeaseTerm};
+use capy_core::{EnvId, OrgId};
+use sqlx::{AnyConnection, Result, query, query_as};
+
+use super::history::head;
+use super::{Store, members, parse};
+use crate::model::clock::now;
+use crate::model::domain_error::{DomainError, DomainResult, ensure};
+use crate::model::member::Member;
+
+/// Those within `grant` under which a lease may still be running.
+pub(super) async fn terms(
+    db: &mut AnyConnection,
+    org: &OrgId,
+    grant: &Grant,
+) -> Result<Vec<LeaseTerm>> {
+    let rows: Vec<(String, String, i64, i64)> = query_as(
+        "SELECT project, env, seconds, earlier_until FROM lease_terms
+         WHERE org_id = $1 AND (seconds > 0 OR earlier_until > $2) ORDER BY project, env",
+    )
+    .bind(org.as_str())
+    .bind(now())
+    .fetch_all(db)
+    .await?;
+    let mut terms = Vec::new();
+    for (project, env, seconds, earlier_until) in rows {
+        let project_id = EnvId { project: parse(&project)?, env: parse(&env)? };
+        let (until, seconds) =
+            (earlier_until.max(now() + seconds), seconds.try_into().unwrap_or(0));
+        terms.extend(grant.reaches(&project_id).then_some(LeaseTerm {
+            project_id,
+            seconds,
+            until,
+        }));
+    }
+    Ok(terms)
+}
+
+impl Store {
+    pub(crate) async fn lease_terms(&self, member: &Member) -> Result<Vec<LeaseTerm>> {
+        terms(&mut *self.pool.acquire().await?, &member.org, &member.grant).await
+    }
+
+    pub(crate) async fn set_lease_term(
+        &self,
+        admin: &Member,
+        term: &LeaseTerm,
+    ) -> DomainResult<()> {
+        let (mut tx, id) = (self.write(admin.org.as_str()).await?, &term.project_id);
+        members::require_unchanged(&mut tx, admin).await?;
+        ensure(head(&mut tx, &admin.org, id).await?.is_some(), DomainError::NoSuchEnvironment)?;
+        query(
+            "INSERT INTO lease_terms (org_id, project, env, seconds, earlier_until) VALUES ($1, $2, $3, $4, 0)
+             ON CONFLICT (org_id, project, env) DO UPDATE SET seconds = excluded.seconds, earlier_until = CASE
+                 WHEN lease_terms.seconds + $5 > lease_terms.earlier_until THEN lease_terms.seconds + $5
+                 ELSE lease_terms.earlier_until END",
+        )
+        .bind(admin.org.as_str())
+        .bind(id.project.as_str())
+        .bind(id.env.as_str())
+        .bind(i64::from(term.seconds))
+        .bind(now())
+        .execute(&mut *tx)
+        .await?;
+        Ok(tx.commit().await?)
+    }
+
+    /// The leases that the member may take now.
+    pub(crate) async fn leases(&self, member: &Member) -> Result<Vec<Lease>> {
+        let rows: Vec<(String, String, i64, i64)> = query_as(
+            "SELECT project, env, t.seconds, r.generation FROM lease_terms t
+             JOIN heads h USING (org_id, project, env) JOIN revisions r USING (org_id, project, env, seq)
+             WHERE org_id = $1 AND t.seconds > 0 AND r.removed = 0",
+        )
+        .bind(member.org.as_str())
+        .fetch_all(&self.pool)
+        .await?;
+        let read = |(project, env, seconds, generation): (String, String, i64, i64)| {
+            Ok(Lease {
+                project_id: EnvId { project: parse(&project)?, env: parse(&env)? },
+                generation: generation.try_into().map_err(sqlx::Error::decode)?,
+                seconds: seconds.try_into().unwrap_or(0),
+            })
+        };
+        let mut leases = rows.into_iter().map(read).collect::<Result<Vec<_>>>()?;
+        leases.retain(|lease| member.grant.reaches(&lease.project_id));
+        Ok(leases)
+    }
+}

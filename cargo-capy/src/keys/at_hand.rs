@@ -1,0 +1,78 @@
+//! The keys that a member's read can get without a request: from a lease, or in local mode.
+
+use std::process::{Command, Stdio};
+
+use capy_core::{EnvKeys, EnvName, Generation, Revision};
+
+use super::device::local_keyring;
+use super::org::UnlockedOrg;
+use crate::error::{Error, ErrorKind, Result};
+use crate::server_url::ServerUrl;
+use crate::sys::process;
+use crate::workspace::Checkout;
+
+/// Nothing, unless they open `revision`. A working copy that was never synced has none.
+pub(super) fn keys(
+    checkout: &Checkout,
+    env: &EnvName,
+    revision: Option<&Revision>,
+) -> Option<EnvKeys> {
+    let id = checkout.env_id(env);
+    let keys = if checkout.address == ServerUrl::Local {
+        let generation = revision.map_or(Generation::FIRST, |revision| revision.generation);
+        local_keyring(checkout.cx.home.as_ref()?, &checkout.settings.org)?
+            .env_keys(&id, generation)?
+    } else {
+        let leases = checkout.leases()?;
+        let lease = leases.get(&id)?;
+        if leases.claim_check(&lease) {
+            start_check(checkout);
+        }
+        lease.keys
+    };
+    revision.is_none_or(|revision| keys.named_by(revision).is_ok()).then_some(keys)
+}
+
+/// The check is no child of this process, which is about to become a program that knows nothing of it.
+fn start_check(checkout: &Checkout) {
+    let _ = own_command(checkout, &[]).map(|mut starter| starter.status());
+}
+
+fn own_command(checkout: &Checkout, flags: &[&str]) -> Option<Command> {
+    let mut command = Command::new(std::env::current_exe().ok()?);
+    command.arg("--manifest-path").arg(checkout.dir()).arg("__check-leases").args(flags);
+    command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
+    Some(command)
+}
+
+/// `__check-leases`. An unlock renews each lease or drops it, and so does a refusal.
+pub(crate) fn check_leases(checkout: &Checkout, is_detached: bool) -> Result<()> {
+    if !is_detached {
+        let _ = own_command(checkout, &["--detached"]).map(|mut check| process::detach(&mut check));
+        return Ok(());
+    }
+    let Some(leases) = checkout.leases() else { return Ok(()) };
+    let outcome = UnlockedOrg::unlock(checkout).map(drop);
+    let is_denied = outcome.as_ref().is_err_and(|failure| failure.kind == ErrorKind::Denied);
+    // `lock` may have run while the request was on its way.
+    if is_denied || !leases.awaits_check(&checkout.settings.project) {
+        leases.drop_all();
+    }
+    outcome
+}
+
+/// Names the setting that would have let the read go on.
+pub(super) fn suggest_lease(checkout: &Checkout, env: &EnvName, failure: Error) -> Error {
+    if failure.kind != ErrorKind::Unreachable || checkout.address == ServerUrl::Local {
+        return failure;
+    }
+    let advice = match checkout.leases() {
+        Some(_) => format!(
+            "this machine has no lease of {env} that opens this checkout; an admin turns leases on with `cargo capy env lease {env} 8h`"
+        ),
+        None => {
+            "`cargo capy env lease` allows work offline, but this system can keep no lease".into()
+        }
+    };
+    Error { help: format!("{}; {advice}", failure.help), ..failure }
+}

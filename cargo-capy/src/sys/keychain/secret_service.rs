@@ -1,0 +1,49 @@
+//! The default collection of the desktop's Secret Service. Each error says why, and holds no secret.
+//!
+//! The `keyring` crate would have a locked collection prompt, and then wait for ever.
+
+use std::collections::HashMap;
+
+use secret_service::blocking::{Collection, SecretService};
+use secret_service::{EncryptionType, Error};
+use zeroize::Zeroizing;
+
+fn attributes(id: &str) -> HashMap<&str, &str> {
+    [("service", "cargo-capy"), ("username", id)].into()
+}
+
+fn with_collection<T>(work: impl FnOnce(&Collection<'_>) -> Result<T, Error>) -> Result<T, String> {
+    let explain = |error| match error {
+        Error::Locked => "it is locked".to_owned(),
+        Error::NoResult => "it has no default collection".into(),
+        Error::Unavailable => "no Secret Service is running in this session".into(),
+        other => format!("no Secret Service answers ({other})"),
+    };
+    // Whoever can listen on the session's bus could as well ask the service.
+    let service = SecretService::connect(EncryptionType::Plain).map_err(explain)?;
+    let collection = service.get_default_collection().map_err(explain)?;
+    let transient = service.get_collection_by_alias("session");
+    if transient.is_ok_and(|transient| transient.collection_path == collection.collection_path) {
+        return Err("its default collection does not survive a logout".into());
+    }
+    collection.ensure_unlocked().and_then(|()| work(&collection)).map_err(explain)
+}
+
+pub(crate) fn read(id: &str) -> Result<Option<Zeroizing<Vec<u8>>>, String> {
+    with_collection(|collection| {
+        let items = collection.search_items(attributes(id))?;
+        items.first().map(|item| item.get_secret().map(Zeroizing::new)).transpose()
+    })
+}
+
+pub(crate) fn write(id: &str, label: &str, bytes: &[u8]) -> Result<(), String> {
+    with_collection(|collection| {
+        collection.create_item(label, attributes(id), bytes, true, "text/plain").map(drop)
+    })
+}
+
+pub(crate) fn remove(id: &str) -> Result<(), String> {
+    with_collection(|collection| {
+        collection.search_items(attributes(id))?.iter().try_for_each(|item| item.delete())
+    })
+}

@@ -1,0 +1,142 @@
+//! `device protect`, with GNOME's keyring on a bus of its own.
+
+use crate::blind::assert_absent_under;
+use crate::harness::*;
+
+const BUS: &str = "DBUS_SESSION_BUS_ADDRESS";
+
+/// A desktop's session. It ends when this is dropped, and its keyring stays on disk.
+struct Desktop {
+    repo: Repo,
+    bus: String,
+    _session: Running,
+}
+
+impl Desktop {
+    /// `user` names the folder that has the keyring's files.
+    fn log_in(repo: &Repo, user: &str) -> Self {
+        let folder = repo.top.path().join(user);
+        std::fs::create_dir_all(&folder).unwrap();
+        let script =
+            "echo password | gnome-keyring-daemon --foreground --components secrets --unlock >&2 &
+            echo $DBUS_SESSION_BUS_ADDRESS; read -r _; kill $!";
+        let mut session = repo.command("dbus-run-session");
+        session.env("HOME", &folder).env("XDG_RUNTIME_DIR", &folder);
+        let session = Running::start(session.args(["--", "sh", "-c", script]));
+        let desktop = Self { repo: repo.clone(), bus: session.line(), _session: session };
+        let has_owner = "--dest=org.freedesktop.DBus / org.freedesktop.DBus.NameHasOwner string:org.freedesktop.secrets";
+        until("the keyring", || desktop.send(has_owner).stdout.contains("true").then_some(()));
+        desktop
+    }
+
+    fn send(&self, arguments: &str) -> Run {
+        let mut send = self.repo.command("dbus-send");
+        Run::of(send.env(BUS, &self.bus).arg("--print-reply").args(arguments.split(' ')), b"")
+    }
+
+    /// The phrase is its input, for `recover`.
+    fn capy(&self, arguments: &str) -> Run {
+        let phrase = self.repo.read("../phrase");
+        Run::of(self.repo.capy_command(arguments).env(BUS, &self.bus), phrase.as_bytes())
+    }
+
+    fn lock(&self) {
+        let (service, login) =
+            ("/org/freedesktop/secrets", "/org/freedesktop/secrets/collection/login");
+        let call = format!(
+            "--dest=org.freedesktop.secrets {service} org.freedesktop.Secret.Service.Lock array:objpath:{login}"
+        );
+        self.send(&call).ok();
+    }
+}
+
+fn secrets_of(repo: &Repo) -> Vec<Vec<u8>> {
+    let device = std::fs::read_to_string(repo.home.join("device")).unwrap();
+    let device = hex::decode(device.trim().rsplit(':').next().unwrap()).unwrap();
+    vec![device, repo.api().token.unwrap().into()]
+}
+
+#[test]
+#[ignore = "needs gnome-keyring and D-Bus"]
+fn protected_home_works_after_a_new_login_is_useless_as_a_copy_and_can_be_undone() {
+    let server = Server::start();
+    for repo in [Repo::local("A=dev-a\n"), Repo::on(&server, "A=dev-a\n")] {
+        let (secrets, device) =
+            (secrets_of(&repo), std::fs::read(repo.home.join("device")).unwrap());
+        let desktop = Desktop::log_in(&repo, "user");
+        desktop.capy("device protect").ok().says("Moved");
+        desktop.capy("device protect").ok().says("already");
+        assert_absent_under(repo.top.path(), &secrets);
+        drop(desktop);
+
+        let thief = Desktop::log_in(&repo, "thief");
+        assert!(!thief.capy("get A").hides("dev-a").status.success());
+        let nowhere = format!("unix:path={}/no-bus", repo.top.path().display());
+        repo.capy_in(&[(BUS, &nowhere)], "get A").exits(1).says("keychain");
+
+        let desktop = Desktop::log_in(&repo, "user");
+        assert_eq!(desktop.capy("get A").ok().stdout, "dev-a\n");
+        desktop.capy("sync").ok();
+        assert!(desktop.capy("doctor").ok().stdout.contains("in the keychain"));
+        desktop.capy("device protect --undo").ok().says("Moved");
+        assert_eq!(repo.get("A"), "dev-a");
+        assert_eq!(std::fs::read(repo.home.join("device")).unwrap(), device);
+        assert!(secrets_of(&repo) == secrets);
+    }
+}
+
+#[test]
+#[ignore = "needs gnome-keyring and D-Bus"]
+fn later_session_goes_to_the_keychain_too() {
+    let server = Server::start();
+    let repo = Repo::on(&server, "A=dev-a\n");
+    let desktop = Desktop::log_in(&repo, "user");
+    desktop.capy("device protect").ok();
+    desktop.capy("logout").ok();
+    desktop.capy("get A").exits(4);
+    desktop.capy(&format!("login --email {OWNER} --code {}", server.login_code(OWNER))).ok();
+    desktop.capy("get A").ok();
+    assert_absent_under(&repo.home, &[b"capy_session_".into()]);
+}
+
+#[test]
+#[ignore = "needs gnome-keyring and D-Bus"]
+fn locked_keychain_is_an_error_that_changes_nothing() {
+    let (protected, plain) = (Repo::local("A=dev-a\n"), Repo::local("A=dev-a\n"));
+    let desktop = Desktop::log_in(&protected, "user");
+    desktop.capy("device protect").ok();
+    desktop.lock();
+    let secrets = |repo: &Repo| {
+        (std::fs::read(repo.home.join("device")).unwrap(), files_under(&repo.home.join("sessions")))
+    };
+    let before = (secrets(&protected), secrets(&plain));
+    for command in ["get A", "sync", "device protect --undo", "recover"] {
+        desktop.capy(command).exits(1).says("keychain: it is locked");
+    }
+    plain.capy_in(&[(BUS, &desktop.bus)], "device protect").exits(1).says("it is locked");
+    assert!(before == (secrets(&protected), secrets(&plain)));
+}
+
+#[test]
+#[cfg_attr(not(target_os = "linux"), ignore = "this system always has a keychain")]
+fn missing_keychain_is_an_error_that_changes_nothing() {
+    let repo = Repo::local("A=dev-a\n");
+    let nowhere = format!("unix:path={}/no-bus", repo.top.path().display());
+    let before = files_under(&repo.home);
+    repo.capy_in(&[(BUS, &nowhere)], "device protect").exits(1).says("no Secret Service");
+    assert!(before == files_under(&repo.home));
+}
+
+#[test]
+#[ignore = "needs gnome-keyring and D-Bus, and builds the last release from git's history"]
+fn previous_release_says_to_upgrade_and_makes_no_new_secret() {
+    let server = Server::start();
+    for repo in [Repo::local("A=dev-a\n"), Repo::on(&server, "A=dev-a\n")] {
+        let desktop = Desktop::log_in(&repo, "user");
+        desktop.capy("device protect").ok();
+        for command in ["get A", "sync", "whoami"] {
+            crate::previous_release::old_capy(&repo, &[], command).exits(1).says("upgrade");
+        }
+        desktop.capy("get A").ok();
+    }
+}

@@ -1,0 +1,241 @@
+//! `exec --watch`, `run --watch` and `Secrets::watch()`.
+
+use std::os::unix::process::ExitStatusExt;
+
+use crate::harness::*;
+
+/// Says what it was given and when it is asked to stop. It also ends with the test, which holds its input.
+const SERVICE: &str = r#"trap 'echo stopped; exit' TERM
+exec 3<&0; cat <&3 >/dev/null &
+echo "$A $B"; wait"#;
+
+pub(crate) fn watching(repo: &Repo, variables: &[(&str, &str)]) -> Running {
+    let mut command = repo.capy_command("exec --watch -- sh -c");
+    Running::start(command.arg(SERVICE).envs(variables.iter().copied()))
+}
+
+#[test]
+fn program_restarts_for_each_change_here_or_on_the_server_and_for_nothing_else() {
+    let server = Server::start();
+    let owner = Repo::team(&server.url, &server);
+    let dana = owner.teammate(&server, "dana", "");
+    let (before, watch) = (dana.files(), watching(&dana, &[]));
+    watch.prints(&["dev-a dev-b"]);
+    owner.set("A --env production", "elsewhere");
+    owner.set("A", "second-value");
+    watch.prints(&["stopped", "second-value dev-b"]);
+    assert_eq!(watch.says("Restarting").trim(), "Restarting for A");
+    assert!(before == dana.files(), "a watch wrote a file");
+
+    dana.edit("B", Some("mine"));
+    watch.prints(&["stopped", "second-value mine"]);
+    // Neither of these changes what the program has.
+    dana.capy("sync").ok();
+    owner.hand_over();
+    dana.write(".env.local", "A=personal\n");
+    watch.prints(&["stopped", "personal mine"]);
+    owner.set("B", "after-the-rotation");
+    watch.prints(&["stopped", "personal after-the-rotation"]);
+}
+
+#[test]
+fn watch_starts_from_the_servers_values_and_works_in_local_mode() {
+    let repo = Repo::local("A=1\nB=1\n");
+    let other = repo.second("other");
+    other.set("A", "2");
+    let watch = watching(&repo, &[]);
+    watch.prints(&["2 1"]);
+    other.set("B", "2");
+    watch.prints(&["stopped", "2 2"]);
+}
+
+#[test]
+fn file_that_does_not_parse_leaves_the_program_running() {
+    let repo = Repo::local("A=1\nB=1\n");
+    let watch = watching(&repo, &[]);
+    watch.prints(&["1 1"]);
+    repo.edit("A", Some("\"unclosed"));
+    assert!(watch.says("keeps its present values").contains(".env:1"));
+    repo.edit("A", Some("2"));
+    watch.prints(&["stopped", "2 1"]);
+}
+
+#[test]
+fn variable_that_steers_programs_is_never_applied_unattended() {
+    let server = Server::start();
+    let owner = Repo::team(&server.url, &server);
+    let (dana, runner) = (owner.teammate(&server, "dana", ""), owner.new_machine("runner"));
+    let code = owner.capy("deploy --env dev").ok().stdout;
+    let watches = [watching(&dana, &[]), watching(&runner, &[(CODE, &code)])];
+    watches.iter().for_each(|watch| _ = watch.prints(&["dev-a dev-b"]));
+    owner.set("BASH_ENV", "/no/such/file");
+    watches.iter().for_each(|watch| _ = watch.says("BASH_ENV can steer"));
+    owner.set("A", "with-it");
+    // Nor does it come in with the lock.
+    runner.write("capy.lock", owner.read("capy.lock"));
+    owner.capy("unset BASH_ENV").ok();
+    watches.iter().for_each(|watch| _ = watch.prints(&["stopped", "with-it dev-b"]));
+    watches.iter().for_each(|watch| assert!(watch.says("Restarting").ends_with(" for A")));
+}
+
+#[test]
+fn outage_a_bad_head_and_a_rollback_leave_the_program_running() {
+    let mut server = Server::start();
+    let owner = Repo::team(&server.url, &server);
+    let (dana, runner) = (owner.teammate(&server, "dana", ""), owner.new_machine("runner"));
+    let code = owner.capy("deploy --env dev").ok().stdout;
+    let watches = [watching(&dana, &[]), watching(&runner, &[(CODE, &code)])];
+    let all_print = |lines: &[&str]| watches.iter().for_each(|watch| _ = watch.prints(lines));
+    let all_say = |text: &str| watches.iter().for_each(|watch| _ = watch.says(text));
+    all_print(&["dev-a dev-b"]);
+    server.kill();
+    all_say("keeps its present values");
+    server.resume();
+    owner.set("A", "2");
+    all_print(&["stopped", "2 dev-b"]);
+
+    owner.push_garbage("dev");
+    all_say("was altered");
+    owner.capy("env repair dev --yes").ok();
+    let backup = server.backup();
+    owner.set("A", "3");
+    all_print(&["stopped", "3 dev-b"]);
+
+    server.restore(&backup);
+    all_say("--accept-rollback");
+    owner.capy("sync --accept-rollback").ok();
+    owner.set("A", "4");
+    all_print(&["stopped", "4 dev-b"]);
+}
+
+#[test]
+fn kick_or_a_revoke_stops_the_program() {
+    let server = Server::start();
+    let owner = Repo::team(&server.url, &server);
+    let [dana, sam] = ["dana", "sam"].map(|name| owner.teammate(&server, name, ""));
+    let (runner, code) = (owner.new_machine("runner"), owner.mint("--uses 1"));
+    let mut watches =
+        [watching(&dana, &[]), watching(&sam, &[]), watching(&runner, &[(CODE, &code)])];
+    assert_eq!(watches.each_ref().map(Running::line), ["dev-a dev-b", "dev-a dev-b", "live-a "]);
+    owner.set("A --env production", "one use");
+    watches[2].prints(&["stopped", "one use "]);
+
+    let device = sam.unlock_request()["record"].as_str().unwrap().to_owned();
+    let ends = [
+        "kick dana@example.com".to_owned(),
+        format!("device revoke {device}"),
+        format!("deploy revoke {}", owner.deploys()[0]["id"].as_str().unwrap()),
+    ];
+    for (watch, end) in watches.iter_mut().zip(ends) {
+        owner.capy(&end).ok();
+        watch.prints(&["stopped"]).says("access has ended");
+        assert_eq!(watch.ends().code(), Some(4));
+    }
+}
+
+#[test]
+fn idle_watch_holds_one_request_and_a_stopping_server_does_not_wait_for_it() {
+    let mut server = Server::start();
+    let proxy = Proxy::before(&server);
+    let owner = Repo::team(&proxy.url, &server);
+    let (arrived, arrivals) = std::sync::mpsc::channel();
+    proxy.intercept(move |request, real| {
+        let _ = request.path.contains("/head?").then(|| arrived.send(()));
+        real()
+    });
+    let watch = watching(&owner, &[]);
+    watch.prints(&["dev-a dev-b"]);
+    arrivals.recv().unwrap();
+    // Changes elsewhere in the org wake the request on the server, but do not end it.
+    (0..3).for_each(|round| owner.set("A --env production", &round.to_string()));
+    assert!(arrivals.try_recv().is_err());
+    server.signal("TERM");
+    assert!(server.wait().success());
+    let is_answer = |(request, reply): &(Request, Reply)| {
+        request.path.contains("/head?") && reply.status == 200
+    };
+    until("the answer", || proxy.take().iter().any(is_answer).then_some(()));
+}
+
+#[test]
+fn program_that_ignores_the_signal_is_killed_after_the_grace_with_its_children() {
+    let repo = Repo::local("A=1\n");
+    let script = r#"trap '' TERM; exec 3<&0; cat <&3 >/dev/null & echo $!; echo $A; wait"#;
+    let mut command = repo.capy_command("exec --watch -- sh -c");
+    let watch = Running::start(command.arg(script).env("CAPY_WATCH_GRACE", "1"));
+    let first = watch.line();
+    watch.prints(&["1"]);
+    repo.edit("A", Some("2"));
+    assert_ne!(watch.line(), first);
+    watch.prints(&["2"]);
+    let state = std::fs::read_to_string(format!("/proc/{first}/stat")).unwrap_or_default();
+    assert!(state.is_empty() || state.contains(") Z"), "{state}");
+}
+
+#[test]
+fn watch_passes_signals_on_and_ends_as_the_program_does() {
+    let repo = Repo::local("A=1\nB=1\n");
+    Run::of(repo.capy_command("exec --watch -- sh -c").arg("exit 7"), b"").exits(7);
+    repo.capy("exec --watch -- no-such-program").exits(1).says("no-such-program");
+    repo.capy("exec --watch --redact -- true").exits(2);
+    repo.capy_in(&[("CAPY_WATCH_GRACE", "soon")], "exec --watch -- true").exits(2);
+    let mut watch =
+        Running::start(repo.capy_command("exec --watch -- sh -c").arg("echo up; exec cat"));
+    watch.prints(&["up"]).signal("TERM");
+    assert_eq!(watch.ends().signal(), Some(15));
+}
+
+#[test]
+fn run_restarts_the_program_without_cargo_for_the_secrets_that_it_declares() {
+    let repo = Repo::local("A=1\nB=1\n");
+    repo.replace("Cargo.toml", "\"app\"", "\"watched\"");
+    repo.append("Cargo.toml", "[package.metadata.capy.secrets]\nA = {}\n");
+    let main = r#"fn main() {
+        println!("{:?} {:?} {:?}", std::env::var("A").ok(), std::env::var("B").ok(), std::env::args().nth(1));
+        std::io::read_to_string(std::io::stdin()).unwrap();
+    }"#;
+    repo.write("src/main.rs", main);
+    let watch = Running::start(&mut repo.capy_command("run --watch -- --watch"));
+    watch.prints(&[r#"Some("1") None Some("--watch")"#]);
+    repo.write("src/main.rs", "this would not compile");
+    repo.set("B", "2");
+    repo.set("A", "2");
+    watch.prints(&[r#"Some("2") None Some("--watch")"#]);
+}
+
+#[test]
+fn runtime_gives_each_change_reports_an_outage_and_ends_with_its_code() {
+    let mut server = Server::start();
+    let owner = Repo::on(&server, "A=dev-a\nPORT=1\n").embedding("follows");
+    let main = r#"
+        use capy_runtime::ExposeSecret;
+        capy_runtime::include_secrets!();
+        fn main() {
+            for step in Secrets::watch() {
+                match step {
+                    Ok(s) => println!("{} {}", s.a.expose_secret(), s.port.expose_secret()),
+                    Err(error) => eprintln!("{error}"),
+                }
+            }
+        }"#;
+    owner.write("src/main.rs", main);
+    owner.replace("Cargo.toml", "capy-runtime = { ", "capy-runtime = { features = [\"deploy\"], ");
+    owner.write(".env.production", "A=live-a\nPORT=2\n");
+    owner.capy("env add production").ok();
+    let (away, code) = (owner.new_machine("builder").ship("follows"), owner.mint(""));
+    owner.set("A --env production", "newer");
+    let mut program = Running::start(away.command(away.dir.join("program")).env(CODE, &code));
+    program.prints(&["newer 2"]);
+    owner.set("UNDECLARED --env production", "x");
+    owner.hand_over();
+    owner.set("PORT --env production", "not a number");
+    assert!(!program.says("PORT").contains("not a number"));
+    server.kill();
+    program.says("server");
+    server.resume();
+    owner.set("PORT --env production", "3");
+    program.prints(&["newer 3"]);
+    owner.capy(&format!("deploy revoke {}", owner.deploys()[0]["id"].as_str().unwrap())).ok();
+    program.says("revoked");
+    assert!(program.ends().success());
+}
