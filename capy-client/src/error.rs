@@ -15,6 +15,8 @@ pub enum Fault {
     Usage,
     /// The caller lacks the right.
     Denied,
+    /// Something in front of the server refused, which says nothing of the caller's rights.
+    Blocked,
     /// No Capy server answered.
     Unreachable,
     /// The answer was altered.
@@ -56,7 +58,7 @@ impl Error {
                 (Fault::Unreachable, "redirects are not followed; use the server's own URL")
             }
             401 | 403 => {
-                (Fault::Denied, "check that this is a Capy server, and what stands in front of it")
+                (Fault::Blocked, "check that this is a Capy server, and what stands in front of it")
             }
             413 => (Fault::Failed, "raise the limit on bodies in the proxy in front of it"),
             _ => (Fault::Unreachable, "check that a Capy server is running at this address"),

@@ -38,7 +38,8 @@ struct Following {
     session: Option<DeploySession>,
     /// The newest revision that verified. Each later one must descend from it.
     seen: Revision,
-    /// The head that the server last named, once the first has been fetched.
+    /// The head that the server last named, once the first has been fetched. One that did not
+    /// verify is tried again after each wait.
     known: Option<RevisionId>,
     given: Option<Variables>,
     last_failure: Option<String>,
@@ -92,7 +93,7 @@ impl Following {
         };
         let named =
             self.known.as_ref().map(|known| session.wait(Some(known))).transpose()?.flatten();
-        if named.is_some() && named == self.known {
+        if named == self.known && named == Some(self.seen.id()) {
             return Ok(None);
         }
         let newest = session.newest(&self.seen);

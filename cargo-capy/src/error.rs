@@ -20,6 +20,8 @@ pub(crate) enum ErrorKind {
     Usage,
     NeedsDecision,
     Denied,
+    /// By something in front of the server.
+    Blocked,
     Unreachable,
     Integrity,
     /// The reader of stdout has gone, as after `| head`. That ends a command, but is no fault.
@@ -33,7 +35,7 @@ impl From<ErrorKind> for ExitCode {
             ErrorKind::Failed | ErrorKind::TooNew => 1,
             ErrorKind::Usage => 2,
             ErrorKind::NeedsDecision => 3,
-            ErrorKind::Denied => 4,
+            ErrorKind::Denied | ErrorKind::Blocked => 4,
             ErrorKind::Unreachable => 5,
             ErrorKind::Integrity => 6,
         })
@@ -89,6 +91,11 @@ impl Error {
         if self.kind == ErrorKind::Integrity { Self { help, ..self } } else { self }
     }
 
+    /// Whether the server itself gave no answer.
+    pub(crate) fn is_outage(&self) -> bool {
+        matches!(self.kind, ErrorKind::Unreachable | ErrorKind::Blocked)
+    }
+
     pub(crate) fn listing(self, details: Vec<String>) -> Self {
         Self { details, ..self }
     }
@@ -125,6 +132,7 @@ impl From<capy_client::Error> for Error {
             Fault::TooNew => ErrorKind::TooNew,
             Fault::Usage => ErrorKind::Usage,
             Fault::Denied => ErrorKind::Denied,
+            Fault::Blocked => ErrorKind::Blocked,
             Fault::Unreachable => ErrorKind::Unreachable,
             Fault::Integrity => ErrorKind::Integrity,
         };

@@ -88,6 +88,11 @@ fn only_an_admin_sets_a_lease_and_only_a_sound_one() {
     assert!(owner.capy("env list --json").json()[0]["lease_seconds"].is_null());
     // The leases that were granted before may still be running.
     owner.capy("kick dana@example.com").ok().says("offline it can last until 20");
+    for command in ["env lease production 8h", "env remove production --yes", "env add production"]
+    {
+        owner.capy(command).ok();
+    }
+    assert!(owner.capy("env list --json").json()[1]["lease_seconds"].is_null());
     Repo::local("A=1\n").refuses("env lease dev 8h", 1).says("already works offline");
 }
 

@@ -117,9 +117,15 @@ fn kick_or_a_revoke_stops_the_program() {
     let mut watches =
         [watching(&dana, &[]), watching(&sam, &[]), watching(&runner, &[(CODE, &code)])];
     assert_eq!(watches.each_ref().map(Running::line), ["dev-a dev-b", "dev-a dev-b", "live-a "]);
+    // As after a long outage.
+    let is_watching = "SELECT hash FROM deploy_attempts, deploys WHERE deploy_attempts.created > deploys.created + 3600";
+    until("the first wait", || (server.sql(is_watching) == 1).then_some(()));
+    server.sql("UPDATE deploy_attempts SET created = created - 86400");
+    owner.hand_over();
     owner.set("A --env production", "one use");
     watches[2].prints(&["stopped", "one use "]);
 
+    sam.capy("sync").ok();
     let device = sam.unlock_request()["record"].as_str().unwrap().to_owned();
     let ends = [
         "kick dana@example.com".to_owned(),
@@ -238,4 +244,71 @@ fn runtime_gives_each_change_reports_an_outage_and_ends_with_its_code() {
     owner.capy(&format!("deploy revoke {}", owner.deploys()[0]["id"].as_str().unwrap())).ok();
     program.says("revoked");
     assert!(program.ends().success());
+}
+
+#[test]
+fn lock_that_was_sealed_with_a_retired_phrase_is_not_applied() {
+    let mut server = Server::start();
+    let owner = Repo::team(&server.url, &server);
+    let (forger, backup) = (owner.teammate(&server, "forger", ""), server.backup());
+    (0..4).for_each(|round| forger.set("A", &format!("forged-{round}")));
+    server.restore(&backup);
+    let (dana, runner) = (owner.teammate(&server, "dana", ""), owner.new_machine("runner"));
+    dana.remove(".env");
+    let code = owner.capy("deploy --env dev").ok().stdout;
+    let watches = [watching(&dana, &[]), watching(&runner, &[(CODE, &code)])];
+    let all_print = |lines: &[&str]| watches.iter().for_each(|watch| _ = watch.prints(lines));
+    all_print(&["dev-a dev-b"]);
+    owner.hand_over();
+    owner.set("A", "real");
+    all_print(&["stopped", "real dev-b"]);
+    for checkout in [&dana, &runner] {
+        checkout.write("capy.lock", forger.read("capy.lock"));
+        checkout.write(".env.local", "B=mine\n");
+    }
+    all_print(&["stopped", "real mine"]);
+}
+
+#[test]
+fn head_that_failed_once_is_tried_again_and_a_proxys_refusal_is_only_an_outage() {
+    let server = Server::with("--request-timeout 2s");
+    let proxy = Proxy::before(&server);
+    let owner = Repo::team(&proxy.url, &server);
+    let (dana, runner) = (owner.teammate(&server, "dana", ""), owner.new_machine("runner"));
+    let code = owner.capy("deploy --env dev").ok().stdout;
+    let watches = [watching(&dana, &[]), watching(&runner, &[(CODE, &code)])];
+    let all_print = |lines: &[&str]| watches.iter().for_each(|watch| _ = watch.prints(lines));
+    let all_say = |text: &str| watches.iter().for_each(|watch| _ = watch.says(text));
+    all_print(&["dev-a dev-b"]);
+    proxy.intercept(|_, _| Reply { status: 403, body: "not from this network".into() });
+    all_say("403 Forbidden");
+
+    let session = owner.api().token.unwrap();
+    proxy.intercept(move |request, real| {
+        match request.path.contains("/blobs/") && !request.headers.contains(&session) {
+            true => Reply { status: 200, body: "garbled".into() },
+            false => real(),
+        }
+    });
+    owner.set("A", "2");
+    all_say("malformed");
+    proxy.be_honest();
+    all_print(&["stopped", "2 dev-b"]);
+}
+
+#[test]
+fn request_to_stop_outlasts_a_change_and_an_ignored_signal_stays_ignored() {
+    let repo = Repo::local("A=1\n");
+    let script = r#"trap 'echo draining; trap - TERM; wait' TERM
+        exec 3<&0; cat <&3 >/dev/null & kill -s HUP $$; echo $A; wait"#;
+    let mut command = repo.command("nohup");
+    let mut watch =
+        Running::start(command.args(["cargo-capy", "exec", "--watch", "--", "sh", "-c", script]));
+    watch.prints(&["1"]).signal("TERM");
+    watch.prints(&["draining"]);
+    repo.edit("A", Some("2"));
+    assert_eq!(watch.ends().signal(), Some(15));
+
+    let redacted = ["cargo-capy", "exec", "--redact", "--", "sh", "-c", "kill -s HUP $$"];
+    Run::of(repo.command("nohup").args(redacted), b"").ok();
 }

@@ -7,6 +7,8 @@ pub(crate) const LOGIN_CODE_SECONDS: i64 = 15 * 60;
 pub(crate) const FRESH_LOGIN_SECONDS: i64 = 15 * 60;
 /// How long one use of a deploy code may go on asking.
 pub(crate) const DEPLOY_ATTEMPT_SECONDS: i64 = 10 * 60;
+/// How long one that watches may stay away, as in an outage, and still be the same use.
+pub(crate) const DEPLOY_WATCH_SECONDS: i64 = 30 * 24 * 60 * 60;
 
 pub(crate) fn micros() -> u128 {
     SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_micros())

@@ -9,7 +9,7 @@ use sqlx::{AnyConnection, Result, Row, query};
 
 use super::history::head;
 use super::{Store, changes, hand_overs, members, parse};
-use crate::model::clock::{DEPLOY_ATTEMPT_SECONDS, now};
+use crate::model::clock::{DEPLOY_ATTEMPT_SECONDS, DEPLOY_WATCH_SECONDS, now};
 use crate::model::credential_hash::CredentialHash;
 use crate::model::domain_error::{DomainError, DomainResult, ensure};
 use crate::model::limits::MAX_RECORDS;
@@ -239,12 +239,14 @@ impl Store {
     ) -> DomainResult<Deploy> {
         let mut db = self.pool.acquire().await?;
         let (deploy, is_counted) = live(&mut db, org, id, attempt).await?;
-        if is_counted && deploy.max_uses.is_some() {
+        if is_counted {
+            // Dated ahead, so that it outlasts an outage. That is renewed at most once in ten minutes.
+            let ahead = now() + DEPLOY_WATCH_SECONDS;
             query("UPDATE deploy_attempts SET created = $1 WHERE deploy_id = $2 AND hash = $3 AND created < $4")
-                .bind(now())
+                .bind(ahead)
                 .bind(id.as_str())
                 .bind(attempt.as_str())
-                .bind(now() - DEPLOY_ATTEMPT_SECONDS / 2)
+                .bind(ahead - DEPLOY_ATTEMPT_SECONDS)
                 .execute(&mut *db)
                 .await?;
         }

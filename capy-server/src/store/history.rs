@@ -8,7 +8,7 @@ use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, Result, Row, query, query_as, query_scalar};
 
 use super::members::require_phrase;
-use super::{Store, changes, deploys, invites, parse};
+use super::{Store, changes, deploys, invites, leases, parse};
 use crate::model::clock::now;
 use crate::model::domain_error::{DomainError, DomainResult, ensure};
 use crate::model::member::Member;
@@ -239,6 +239,9 @@ pub(super) async fn append(
         return Err(DomainError::StaleParent);
     }
     changes::announce(db, org).await?;
+    if revision.removed {
+        leases::set_term(db, org, &revision.project_id, 0).await?;
+    }
     let retires_key = |head: &Revision| {
         revision.removed
             || head.generation != revision.generation

@@ -38,6 +38,29 @@ pub(super) async fn terms(
     Ok(terms)
 }
 
+/// The leases that were granted under the earlier term can still run their time.
+pub(super) async fn set_term(
+    db: &mut AnyConnection,
+    org: &OrgId,
+    id: &EnvId,
+    seconds: u32,
+) -> Result<()> {
+    query(
+        "INSERT INTO lease_terms (org_id, project, env, seconds, earlier_until) VALUES ($1, $2, $3, $4, 0)
+         ON CONFLICT (org_id, project, env) DO UPDATE SET seconds = excluded.seconds, earlier_until = CASE
+             WHEN lease_terms.seconds + $5 > lease_terms.earlier_until THEN lease_terms.seconds + $5
+             ELSE lease_terms.earlier_until END",
+    )
+    .bind(org.as_str())
+    .bind(id.project.as_str())
+    .bind(id.env.as_str())
+    .bind(i64::from(seconds))
+    .bind(now())
+    .execute(db)
+    .await
+    .map(drop)
+}
+
 impl Store {
     pub(crate) async fn lease_terms(&self, member: &Member) -> Result<Vec<LeaseTerm>> {
         terms(&mut *self.pool.acquire().await?, &member.org, &member.grant).await
@@ -51,19 +74,7 @@ impl Store {
         let (mut tx, id) = (self.write(admin.org.as_str()).await?, &term.project_id);
         members::require_unchanged(&mut tx, admin).await?;
         ensure(head(&mut tx, &admin.org, id).await?.is_some(), DomainError::NoSuchEnvironment)?;
-        query(
-            "INSERT INTO lease_terms (org_id, project, env, seconds, earlier_until) VALUES ($1, $2, $3, $4, 0)
-             ON CONFLICT (org_id, project, env) DO UPDATE SET seconds = excluded.seconds, earlier_until = CASE
-                 WHEN lease_terms.seconds + $5 > lease_terms.earlier_until THEN lease_terms.seconds + $5
-                 ELSE lease_terms.earlier_until END",
-        )
-        .bind(admin.org.as_str())
-        .bind(id.project.as_str())
-        .bind(id.env.as_str())
-        .bind(i64::from(term.seconds))
-        .bind(now())
-        .execute(&mut *tx)
-        .await?;
+        set_term(&mut tx, &admin.org, id, term.seconds).await?;
         Ok(tx.commit().await?)
     }
 

@@ -7,7 +7,7 @@ use capy_core::{Email, InviteCode, InviteToken};
 
 use crate::api::Client;
 use crate::context::Context;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, Result};
 use crate::keys::{UnlockedOrg, saved_keyring};
 use crate::server_url::ServerUrl;
 use crate::workspace::{Checkout, WorkspaceLock};
@@ -88,10 +88,7 @@ pub(crate) fn redeem(
     match saved_keyring(cx, &client, &org, &[]) {
         Ok(earlier) => keyring = keyring.joined(earlier),
         // Saving the new keys alone would lose the earlier ones, which may be back in a moment.
-        Err(failure)
-            if failure.kind == ErrorKind::Unreachable
-                || failure.reason == Some(Reason::Internal) =>
-        {
+        Err(failure) if failure.is_outage() || failure.reason == Some(Reason::Internal) => {
             return Err(failure);
         }
         Err(_) => {}

@@ -89,7 +89,7 @@ impl Home {
         }
     }
 
-    /// A keychain that is gone must not keep its owner from logging out or starting over.
+    /// A keychain that is gone must not keep its owner from starting over.
     pub(super) fn remove_secret(&self, item: &str) -> Result<()> {
         let _ = self.keychain_id(item)?.as_ref().map(remove_from_keychain);
         self.files.remove(item)

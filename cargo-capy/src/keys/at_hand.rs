@@ -63,7 +63,7 @@ pub(crate) fn check_leases(checkout: &Checkout, is_detached: bool) -> Result<()>
 
 /// Names the setting that would have let the read go on.
 pub(super) fn suggest_lease(checkout: &Checkout, env: &EnvName, failure: Error) -> Error {
-    if failure.kind != ErrorKind::Unreachable || checkout.address == ServerUrl::Local {
+    if !failure.is_outage() || checkout.address == ServerUrl::Local {
         return failure;
     }
     let advice = match checkout.leases() {

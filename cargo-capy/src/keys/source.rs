@@ -7,7 +7,7 @@ use capy_core::workspace::Section;
 use capy_core::{DeployCode, EnvKeys, EnvName, KeyFile, Revision};
 
 use crate::context::or_from_variable;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, Result};
 use crate::keys::{LazyOrg, at_hand, deploy_code};
 use crate::workspace::{Checkout, no_such_env};
 
@@ -195,7 +195,7 @@ pub(crate) fn open_locks(
             Err(_) if fits_one => BTreeMap::new(),
             Ok(own) if own.is_member() && (is_offline || leased.len() == sections.len()) => leased,
             key_source => match key_source?.unlock_sections(&checkout, &sections, &mut access) {
-                Err(down) if down.kind == ErrorKind::Unreachable && may_go_on => {
+                Err(down) if down.is_outage() && may_go_on => {
                     checkout.cx.warn(format_args!(
                         "{}, so only the leased environments are opened",
                         down.cause

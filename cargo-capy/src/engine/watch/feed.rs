@@ -17,17 +17,26 @@ pub(super) struct Head {
 }
 
 pub(super) struct Feed {
-    pub(super) checkout: Checkout,
-    pub(super) env: EnvName,
+    checkout: Checkout,
+    env: EnvName,
     /// Without one it is the member's, whose keyring is unlocked only for a moment after each change.
-    pub(super) runner: Option<DeploySession>,
+    runner: Option<DeploySession>,
     /// The newest revision that verified.
-    pub(super) seen: Revision,
-    /// The head that the server last named, which may be one that does not verify.
-    pub(super) known: Option<RevisionId>,
+    seen: Revision,
+    /// The head that the server last named. One that did not verify is tried again after each wait.
+    known: Option<RevisionId>,
 }
 
 impl Feed {
+    pub(super) fn new(
+        checkout: &Checkout,
+        env: EnvName,
+        runner: Option<DeploySession>,
+        seen: Revision,
+    ) -> Self {
+        Self { checkout: checkout.clone(), env, runner, seen, known: None }
+    }
+
     pub(super) fn newest(&mut self) -> Result<Head> {
         let head = match &mut self.runner {
             Some(runner) => {
@@ -80,7 +89,7 @@ impl Feed {
             }),
         };
         let named = match named {
-            Ok(named) if named == self.known => return Ok(None),
+            Ok(named) if named == self.known && named == Some(self.seen.id()) => return Ok(None),
             // Only an unlock tells whether access has ended, or just that session.
             Err(denied) if denied.kind == ErrorKind::Denied => None,
             other => other?,

@@ -9,13 +9,13 @@ use std::time::SystemTime;
 use capy_client::DeploySession;
 use capy_core::merge::{Step, merge, open_working_copy, risks};
 use capy_core::workspace::LOCK_FILE;
-use capy_core::{EnvKeys, EnvName, Values, VerifiedRevision};
+use capy_core::{EnvKeys, EnvName, Name, Revision, Values, VerifiedRevision};
 
 use crate::engine::reading::{Reader, Source};
 use crate::error::{Error, ErrorKind, Result};
 use crate::keys::{KeySource, LazyOrg};
 use crate::text;
-use crate::workspace::Checkout;
+use crate::workspace::{Checkout, DotenvFile};
 use feed::{Feed, Head};
 
 /// When each file that the values come from was last written, and its length.
@@ -27,6 +27,8 @@ pub(crate) struct Watch {
     /// Nothing where nothing is encrypted.
     keys: Option<EnvKeys>,
     feed: Option<Receiver<Result<Option<Head>>>>,
+    /// The revision that this checkout had at the start, if the server is followed from there.
+    first: Option<Revision>,
     /// The server's newest revision, and the newest whose values were taken.
     newest: Option<VerifiedRevision>,
     taken: Option<VerifiedRevision>,
@@ -59,6 +61,7 @@ impl Watch {
             keys: reader.into_keys(),
             env: env.clone(),
             feed: None,
+            first: None,
             newest: None,
             taken: None,
             glimpsed: read.clone(),
@@ -73,7 +76,8 @@ impl Watch {
             );
             return Ok(watch);
         };
-        let mut feed = Feed { checkout: checkout.clone(), env, runner, seen, known: None };
+        watch.first = Some(seen.clone());
+        let mut feed = Feed::new(checkout, env, runner, seen);
         if watch.receive(feed.newest().map(Some))? {
             watch.update();
         }
@@ -152,37 +156,33 @@ impl Watch {
     fn merged(&self, head: Option<&VerifiedRevision>) -> Result<Values> {
         let Self { checkout, env, .. } = self;
         let reader = Reader::with_keys(checkout, env, self.keys.clone())?;
-        let (source, here, personal) = (reader.source(), reader.values()?, reader.personal()?);
-        let is_newer = |head: &&VerifiedRevision| {
-            source.revision().is_none_or(|own| own.seq < head.revision().seq)
-        };
-        let mut values = match (head.filter(is_newer).zip(self.keys.as_ref()), source) {
-            (None, _) => here.clone(),
-            (Some((head, _)), Source::Lock(_)) => head.variables().values().clone(),
-            (Some((head, keys)), Source::WorkingCopy { file, .. }) => {
-                let base = checkout
-                    .base(env)?
-                    .map(|base| checkout.verify_base(env, &base, keys))
-                    .transpose()?;
-                let base = base.as_ref().map(VerifiedRevision::variables);
-                let plan = merge(
-                    base,
-                    Some(&open_working_copy(file.entries(), base, keys)),
-                    head.variables(),
-                );
-                let value = |(name, step): (capy_core::Name, Step)| {
-                    let side = if matches!(step, Step::Agree | Step::Pull) {
-                        head.variables().values()
-                    } else {
-                        &here
-                    };
-                    side.get(&name).cloned().map(|value| (name, value))
+        let (mut values, mut own) = match (reader.source(), head) {
+            // Whoever can commit and kept a retired key can seal a lock, but cannot put it on the chain.
+            (Source::Lock(_), Some(head)) => (head.variables().values().clone(), Values::new()),
+            (Source::Lock(section), None) => {
+                if self.first.as_ref().is_some_and(|first| first != section.revision()) {
+                    let cause =
+                        format!("{LOCK_FILE} has changed, and the server has yet to confirm it");
+                    return Err(Error::failed(
+                        cause,
+                        "its values are taken once the server has them",
+                    ));
+                }
+                // Git changes the lock without asking, so only a working copy counts as agreed to.
+                (reader.values()?, Values::new())
+            }
+            (Source::WorkingCopy { file, synced }, head) => {
+                let here = reader.values()?;
+                let is_newer = |head: &&VerifiedRevision| {
+                    synced.as_ref().is_none_or(|own| own.seq < head.revision().seq)
                 };
-                plan.steps.into_iter().filter_map(value).collect()
+                match head.filter(is_newer).zip(self.keys.as_ref()) {
+                    Some((head, keys)) => (self.pulled(file, &here, head, keys)?, here),
+                    None => (here.clone(), here),
+                }
             }
         };
-        // Git changes the lock without asking, so only the working copy counts as agreed to.
-        let mut own = if matches!(source, Source::Lock(_)) { Values::new() } else { here };
+        let personal = reader.personal()?;
         own.extend(personal.clone());
         values.extend(personal);
         match text::list(risks(&values, &[&self.values, &own])) {
@@ -192,6 +192,27 @@ impl Watch {
                 "`cargo capy sync` asks about that; with no working copy, start the command again from a capy.lock that has it",
             )),
         }
+    }
+
+    fn pulled(
+        &self,
+        file: &DotenvFile,
+        here: &Values,
+        head: &VerifiedRevision,
+        keys: &EnvKeys,
+    ) -> Result<Values> {
+        let Self { checkout, env, .. } = self;
+        let base =
+            checkout.base(env)?.map(|base| checkout.verify_base(env, &base, keys)).transpose()?;
+        let base = base.as_ref().map(VerifiedRevision::variables);
+        let plan =
+            merge(base, Some(&open_working_copy(file.entries(), base, keys)), head.variables());
+        let value = |(name, step): (Name, Step)| {
+            let is_theirs = matches!(step, Step::Agree | Step::Pull);
+            let side = if is_theirs { head.variables().values() } else { here };
+            side.get(&name).cloned().map(|value| (name, value))
+        };
+        Ok(plan.steps.into_iter().filter_map(value).collect())
     }
 }
 

@@ -23,12 +23,24 @@ pub(super) const PASSED_ON: [Signal; 8] = [
     Signal::WINCH,
 ];
 
+/// Those of `signals` that this process does not ignore. Catching an ignored one would undo `nohup`
+/// for the child. Only Linux tells which they are without unsafe code.
+pub(super) fn heeded(signals: &[Signal]) -> impl Iterator<Item = i32> {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let mask = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
+    let ignored = mask.and_then(|mask| u64::from_str_radix(mask.trim(), 16).ok()).unwrap_or(0);
+    signals
+        .iter()
+        .map(|signal| signal.as_raw())
+        .filter(move |number| ignored >> (number - 1) & 1 == 0)
+}
+
 /// Gives the child's status, the last of `passed` that came, and the watch on them.
 fn supervise(
     mut command: Command,
     passed: &[Signal],
 ) -> io::Result<(ExitStatus, Option<i32>, Signals)> {
-    let mut signals = Signals::new(passed.iter().map(|signal| signal.as_raw()).chain([SIGCHLD]))?;
+    let mut signals = Signals::new(heeded(passed).chain([SIGCHLD]))?;
     let mut child = command.spawn()?;
     // It holds the child's ends of any pipes, which would then never close.
     drop(command);

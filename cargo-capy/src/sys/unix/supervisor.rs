@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::process::{PASSED_ON, Signals};
+use super::process::{PASSED_ON, Signals, heeded};
 
 const LOOK_EVERY: Duration = Duration::from_millis(10);
 
@@ -62,7 +62,7 @@ impl Process {
 
 impl Supervisor {
     pub(crate) fn new() -> io::Result<Self> {
-        Ok(Self { signals: Signals::new(PASSED_ON.map(Signal::as_raw))?, ending: None })
+        Ok(Self { signals: Signals::new(heeded(&PASSED_ON))?, ending: None })
     }
 
     /// Passes on the signals that have come, and gives the program's status if it has ended.
@@ -91,21 +91,18 @@ impl Supervisor {
         child: &mut Child,
         grace: Duration,
     ) -> io::Result<Option<ExitStatus>> {
-        self.ending = None;
-        let (mut below, deadline) = (Process::below(child), Instant::now() + grace);
+        // A program that reads the terminal may have taken an earlier Ctrl-C for something else.
+        self.ending = self.ending.filter(|signal| *signal == Signal::TERM.as_raw());
+        let mut below = Vec::new();
         for signal in [Signal::TERM, Signal::KILL] {
             if self.look(child)?.is_none() {
-                below.extend(if signal == Signal::KILL {
-                    Process::below(child)
-                } else {
-                    Vec::new()
-                });
+                below.extend(Process::below(child));
                 let _ = kill_process(Pid::from_child(child), signal);
             }
             below.iter().for_each(|process| process.send(signal));
+            let deadline = Instant::now() + grace;
             while (self.look(child)?.is_none() || below.iter().any(Process::is_running))
-                && Instant::now()
-                    < deadline + if signal == Signal::KILL { grace } else { Duration::ZERO }
+                && Instant::now() < deadline
             {
                 std::thread::sleep(LOOK_EVERY);
             }
