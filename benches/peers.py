@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Starting a program with its secrets: Capy beside SOPS, fnox and dotenvx, and as a project grows.
 
-Needs Linux, Cargo and hyperfine; age-keygen, pip and npm for `peers`; GNU time for `scale`; and
+Needs Linux with its keyring, Cargo and hyperfine; age-keygen, pip and npm for `peers`; GNU time for `scale`; and
 gdb and objdump for `aes`. The peers are installed in target/peers; delete it to update them.
 BIN names a folder with cargo-capy and capy-server that are already built.
 """
@@ -65,6 +65,7 @@ class Case:
     place: Place
     command: list[str]
     is_peer: bool = False
+    has_daemon: bool = False
     prepare: list[str] = field(default_factory=list)
     first_run: float = 0
     times: list[float] = field(default_factory=list)
@@ -161,7 +162,7 @@ def fnox_cases(bench: Bench, fnox: str, values: dict[str, str]) -> list[Case]:
     cached.run(*command)
     return [
         Case("fnox with age, `exec`", place, command, is_peer=True),
-        Case("fnox with age, `exec` from its daemon's cache", cached, command, is_peer=True),
+        Case("fnox with age, `exec` from its daemon's cache", cached, command, True, True),
     ]
 
 
@@ -181,11 +182,23 @@ def capy_cases(bench: Bench, count: int) -> list[Case]:
     near, far = bench.project(count, bench.server.port), bench.project(count, bench.relay_port)
     arguments = ["exec", "--", bench.true]
     direct, dispatched = [bench.capy, *arguments], [bench.cargo, "capy", *arguments]
+    leased, local = bench.leased_project(count), bench.project(count, None)
+    away = f"server {ROUND_TRIP * 1000:.0f} ms away"
     return [
-        Case("`cargo-capy exec`, server on loopback", near, direct),
-        Case("`cargo-capy exec`, local mode", bench.project(count, None), direct),
-        Case("`cargo capy exec`, server on loopback", near, dispatched),
-        Case(f"`cargo-capy exec`, server {ROUND_TRIP * 1000:.0f} ms away", far, direct),
+        Case("`cargo-capy exec`, local mode", local, direct),
+        Case(f"`cargo-capy exec`, under a lease, {away}", leased, direct),
+        Case(f"`cargo capy exec`, under a lease, {away}", leased, dispatched),
+        Case(f"`cargo-capy exec`, no lease, {away}", far, direct),
+        Case("`cargo-capy exec`, no lease, server on loopback", near, direct),
+    ]
+
+
+def floor_cases(bench: Bench) -> list[Case]:
+    """What `exec` pays before it reads a file: one start of Capy, and one of the program."""
+    place = bench.place()
+    return [
+        Case("`true` alone", place, [bench.true]),
+        Case("`cargo-capy --version` alone", place, [bench.capy, "--version"]),
     ]
 
 
@@ -215,20 +228,27 @@ def peers(bench: Bench, effort: Effort) -> None:
         cases += capy_cases(bench, count)
         for case in cases:
             case.check(values)
-        columns.append(cases + load_cases(bench, count))
+        columns.append(cases + load_cases(bench, count) + floor_cases(bench))
     interleave([case for cases in columns for case in cases], effort)
 
     header = ["Command"]
     rows = {case.name: [case.name] for case in columns[0]}
     for count, cases in zip(PEER_SIZES, columns):
-        header += [f"{count:,} secrets, ms", "Ratio", "Runs"]
-        bar = min(case.ms() for case in cases if case.is_peer)
+        header += [f"{count:,} secrets, ms", "Ratio", "With the daemon", "Runs"]
+        bars = [
+            min(case.ms() for case in cases if case.is_peer and not case.has_daemon),
+            min(case.ms() for case in cases if case.is_peer),
+        ]
         cells = {
-            case.name: [figure(case.ms()), f"{figure(case.ms() / bar)}x", str(len(case.times))]
+            case.name: [
+                figure(case.ms()),
+                *(f"{figure(case.ms() / bar)}x" for bar in bars),
+                str(len(case.times)),
+            ]
             for case in cases
         }
         for name, row in rows.items():
-            row += cells.get(name, ["not run", "", ""])
+            row += cells.get(name, ["not run", "", "", ""])
     table(header, list(rows.values()))
     ask = columns[0][0].place.run
     versions = [
@@ -239,10 +259,41 @@ def peers(bench: Bench, effort: Effort) -> None:
     ]
     print(
         "Medians of the time to run `true` with values of 40 characters. Ratio is to the fastest"
-        "\npeer's time, so less is better. fnox's daemon holds plaintext, and decrypts nothing in"
-        "\nthese runs. `cargo capy` is the real cargo; rustup's proxy would add its own start. The"
+        "\npeer without a daemon, so less is better. fnox's daemon holds plaintext, and decrypts"
+        "\nnothing here. `cargo capy` is the real cargo; rustup's proxy would add its own start. The"
         "\ndistant server costs a round trip for TCP's handshake too, and TLS would add one more."
         f"\n{', '.join(versions)}.\n"
+    )
+
+
+def cargo(bench: Bench, effort: Effort) -> None:
+    """`run` and `test` on a crate that is already built."""
+    count, rows = min(PEER_SIZES), []
+    name, value = next(iter(made_up(count).items()))
+    main = f'fn main() {{ print!("{{}}", std::env::var("{name}").unwrap_or_default()) }}'
+    for shape, tables in (("a package", ""), ("a workspace", "[workspace]\n")):
+        place = bench.leased_project(count, bench.package("built", main, tables))
+        for verb in ("run", "test"):
+            plain = Case("Cargo", place, [bench.cargo, verb, "--quiet"])
+            direct = Case("Capy", place, [bench.capy, verb, "--quiet"])
+            dispatched = Case("Both", place, [bench.cargo, "capy", verb, "--quiet"])
+            printed = [place.run(*case.command) for case in (plain, direct, dispatched)]
+            if verb == "run" and printed != ["", value, value]:
+                raise Failure("`run` did not give the program its value")
+            interleave([plain, direct, dispatched], effort)
+            more = [f"{case.ms() - plain.ms():+.1f}" for case in (direct, dispatched)]
+            rows.append([f"`{verb}` in {shape}", figure(plain.ms()), *more])
+    table(["Median, ms", "`cargo`", "`cargo-capy`", "`cargo capy`"], rows)
+
+    # The least that any subcommand can take.
+    place = bench.place()
+    (place.folder / "cargo-nothing").symlink_to(bench.true)
+    place.variables["PATH"] += os.pathsep + str(place.folder)
+    nothing = Case("Nothing", place, [bench.cargo, "nothing"])
+    interleave([nothing], effort)
+    print(
+        f"With {count} secrets, under a lease. Cargo takes {figure(nothing.ms())} ms to start"
+        " a subcommand that does nothing.\n"
     )
 
 
@@ -344,7 +395,7 @@ def aes(bench: Bench, _: Effort) -> None:
 
 
 def main() -> None:
-    parts = {"peers": peers, "scale": scale, "aes": aes}
+    parts = {"peers": peers, "cargo": cargo, "scale": scale, "aes": aes}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", action="append", choices=parts, help="one part; may be repeated")
     parser.add_argument("--quick", action="store_true", help="few runs, and no dotenvx at 1,000")

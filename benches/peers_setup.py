@@ -264,6 +264,15 @@ class Bench:
         place.check_encrypted(sample, ".env", "capy.lock")
         return place
 
+    def leased_project(self, count: int, place: Place | None = None) -> Place:
+        """One whose server is a round trip away."""
+        place = self.project(count, self.relay_port, place)
+        place.run(self.capy, "env", "lease", "dev", "8h")
+        self.stack.callback(place.run, self.capy, "lock")
+        if not json.loads(place.run(self.capy, "env", "list", "--json"))[0]["leased_until"]:
+            raise Failure("this machine keeps no lease; `cargo capy doctor` says why")
+        return place
+
     def revision(self, project: Place) -> int:
         status = json.loads(project.run(self.capy, "status", "--json"))
         if not status["in_sync"]:

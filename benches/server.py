@@ -349,7 +349,8 @@ def capy(stack: ExitStack, program: str, cluster: str | None, size: int) -> Targ
 
     # Each wrap waits for the disk, and a few at a time can share those waits.
     with ThreadPoolExecutor(4) as pool:
-        requests = list(pool.map(wrap, random.sample(members, min(size, CALLERS))))
+        callers = members if size <= CALLERS else random.sample(members, CALLERS)
+        requests = list(pool.map(wrap, callers))
 
     unlocks = "SELECT COUNT(*) FROM events WHERE action = 'unlock' AND refused = ''"
     return Target(
