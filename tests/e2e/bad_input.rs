@@ -222,6 +222,18 @@ fn full_disk_under_local_mode_changes_nothing() {
 }
 
 #[test]
+#[ignore = "needs root, to mount a file"]
+fn working_copy_that_is_mounted_alone_is_refused_before_the_push() {
+    let repo = Repo::local("A=1\n");
+    let dotenv = repo.dir.join(".env");
+    Run::of(repo.command("mount").args(["--bind", ".env", ".env"]), b"").ok();
+    let _mounted = SmallDisk(&dotenv);
+    repo.edit("A", Some("2"));
+    repo.refuses("sync", 1).says("mount its folder");
+    assert_eq!(repo.capy("log --json").json()[0]["seq"], 1);
+}
+
+#[test]
 fn stray_argument_is_never_echoed() {
     let repo = Repo::bare("");
     for secret in ["correct horse battery", "hunter2Secret", "--Sk_live_123456", "-----BEGIN KEY"] {

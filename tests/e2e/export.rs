@@ -244,3 +244,15 @@ fn example_keeps_comments_and_placeholders_and_needs_no_key() {
     assert_eq!(clone.read(".env.example"), "# Where\r\nB=like-this\r\nA=\r\nC=\r\n");
     clone.refuses("export --example --check", 0);
 }
+
+#[test]
+fn github_gets_no_mask_for_punctuation_and_one_for_each_secret_inside_a_value() {
+    let repo = Repo::local("KEY='{\n  \"secret\": \"canary-1\"\n}'\nSIGNS='!@#%^&'\nPIN=12\n");
+    let run = repo
+        .capy_in(&[("GITHUB_ENV", "../github")], "export --format github")
+        .ok()
+        .says("as short as that of PIN");
+    let masks =
+        Vec::from_iter(run.stdout.lines().map(|line| line.strip_prefix("::add-mask::").unwrap()));
+    assert_eq!(masks, ["\"secret\": \"canary-1\"", "12", "!@#%25^&", "canary-1"]);
+}

@@ -72,6 +72,17 @@ fn what_other_tools_print_is_understood() {
         json!([{"key": "A", "value": "1", "type": "shared", "tags": [], "comment": null}]),
         json!({"A": {"computed": "1", "note": "", "raw": "${B}"}, "DOPPLER_CONFIG": {"computed": "dev", "note": ""}}),
         json!({"DOTENV_PUBLIC_KEY_PRODUCTION": "03ab", "A": "1"}),
+        json!({"A": {"computed": "1"}}),
+        json!({"id": "7", "organizationId": "8", "key": "A", "value": "1", "note": ""}),
+        json!({"secrets": {"A": "1"}, "metadata": {"profile": "default", "total_secrets": 1}}),
+        json!({"request_id": "7", "lease_duration": 0, "data": {"data": {"A": "1"}, "metadata": {"version": 2}}, "warnings": null}),
+        json!({"request_id": "7", "lease_duration": 60, "data": {"A": "1"}}),
+        json!({"ARN": "arn", "VersionId": "7", "SecretString": "{\"A\":\"1\"}", "VersionStages": ["AWSCURRENT"]}),
+        json!({"Parameters": [{"Name": "/app/A", "Type": "SecureString", "Value": "1"},
+            {"Name": "/app/B", "Type": "SecureString", "Value": format!("AQICAH{}", "x".repeat(200))}]}),
+        json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": "app"}, "data": {"A": "MQ==", "BINARY": "/w=="}}),
+        json!({"apiVersion": "v1", "kind": "Secret", "metadata": {}, "data": {"A": "Mg=="}, "stringData": {"A": "1"}}),
+        json!({"A": "1", "B": "<hidden-by-infisical>"}),
     ] {
         let repo = Repo::local("");
         repo.capy_with("import", printed.to_string()).ok();
@@ -136,4 +147,41 @@ fn piped_import_asks_at_the_terminal() {
     terminal.answer("Overwrite A in dev?", "y");
     terminal.exits(0);
     assert_eq!(repo.get("A"), "2");
+}
+
+#[test]
+fn entry_that_gives_no_value_is_left_out_with_a_note() {
+    for (flags, input, notes) in [
+        ("", "A=1\nCAPY_X=canary\nBARE\nB=${canary:?}\nC=${B}\n", 4),
+        (
+            "",
+            r#"{"A": "1", "B": ["canary"], "C": null, "canary!": 1, "D": "canary\u0000", "E": 1, "E": 2}"#,
+            5,
+        ),
+        ("", "A: 1\nB: !vault canary\nC: &canary two\nD: [canary]\n<<: {}\n", 4),
+        ("--format toml", "A = 1\nB = [\"canary\"]\n[[c]]\nd = 1\n", 2),
+        ("--format docker", "A=0\nA=1\ncanary\n", 1),
+        ("", "# Created by Vercel CLI\nA=\"1\"\nB=\"[SENSITIVE]\"\nC=\"\"\n", 2),
+    ] {
+        let repo = Repo::local("");
+        let run = repo.capy_with(&format!("import {flags}"), input).ok().hides("canary");
+        assert_eq!(
+            (run.stderr.matches("so it is left out").count(), values(&repo)),
+            (notes, json!({"A": "1"})),
+            "{}",
+            run.stderr
+        );
+    }
+}
+
+#[test]
+fn formats_without_escapes_are_read_as_their_tools_write_them() {
+    let repo = Repo::local("");
+    repo.capy_with("import", "# Created by Vercel CLI\nA=\"{\"k\":\"pa$USER\\t\"}\\nend\\\"\n")
+        .ok();
+    repo.capy_with("import --format docker", "B=x\ry=\"z\" \r\n").ok();
+    assert_eq!(values(&repo), json!({"A": "{\"k\":\"pa$USER\\t\"}\nend\\", "B": "x\ry=\"z\" "}));
+    repo.capy_with("import", "C=\"pa$USER\"\nD='a\\\\b'\nE=plain\n")
+        .ok()
+        .says("backslash in C, D;");
 }

@@ -90,8 +90,58 @@ fn program_before_a_terminal_still_has_one() {
     let repo = project();
     let mut terminal = Terminal::run(script(
         &repo,
-        r#"[ -t 0 ] && [ -t 1 ] && [ ! -t 2 ] && printf 'Name? ' && read name && echo "$name $PEM""#,
+        r#"[ -t 0 ] && [ -t 1 ] && [ -t 2 ] && printf 'Name? ' && read name && echo "$name $PEM""#,
     ));
     terminal.answer("Name? ", "capy");
     assert!(terminal.exits(0).contains("capy [redacted PEM]"));
+}
+
+#[test]
+fn value_is_masked_as_shells_and_rust_quote_it() {
+    let (repo, value) = (Repo::local(""), "pa'ss \"w0rd$\\-é\u{7f}\tcanary");
+    for value in ["pa'ss-canary-123", "canary \"$x\" `y` \\ z", "canary'\nsecond", value] {
+        repo.set("A", value);
+        let inner = format!("{value:?}");
+        repo.write("../printed", format!("{inner} {inner:?} {}", value.as_bytes().escape_ascii()));
+        // bash writes other control characters in octal.
+        let shells = if value.contains('\u{7f}') {
+            ""
+        } else {
+            r#"set -x; : "$A"; set +x; printf %q "$A"; declare -p A; echo "${A@Q}";"#
+        };
+        let mut bash = repo.capy_command("exec --redact -- bash -c");
+        let run = Run::of(bash.arg(format!("{shells} cat ../printed")), b"").ok().hides("canary");
+        assert!(run.stdout.matches("[redacted A]").count() >= 3);
+    }
+}
+
+#[test]
+fn both_streams_reach_a_terminal_in_order() {
+    let repo = project();
+    let script = script(&repo, "for n in $(seq 200); do echo out$n; echo err$n >&2; done");
+    let expected: String = (1..=200).map(|n| format!("out{n}\r\nerr{n}\r\n")).collect();
+    assert_eq!(Terminal::run(script).exits(0), expected);
+}
+
+#[test]
+fn program_sees_the_window_change_and_its_modes_reach_the_terminal_until_it_ends() {
+    let repo = project();
+    let inner = r#"trap 'size=$(stty size <&2)' WINCH; stty rows 31 cols 97
+        until [ "$size" = "31 97" ]; do sleep 0.02; done
+        stty -isig <&2; echo changed
+        until stty -a | grep -q -- -isig; do sleep 0.02; done"#;
+    let mut shell = repo.command("sh");
+    shell.args(["-c", r#"cargo-capy exec -q --redact -- sh -c "$0" && stty -a"#, inner]);
+    assert!(!Terminal::run(shell).exits(0).contains("-isig"));
+}
+
+#[test]
+#[ignore = "needs less"]
+fn pager_gets_its_keys() {
+    let repo = project();
+    let mut command = script(&repo, "{ echo $TOKEN; seq 500; } | less");
+    command.env("TERM", "xterm");
+    let mut terminal = Terminal::run(command);
+    terminal.answer("[redacted TOKEN]", "q");
+    terminal.exits(0);
 }

@@ -231,3 +231,52 @@ fn scan_sums_up_a_name_that_is_everywhere_and_spares_exempt_paths() {
     }
     repo.capy("scan tests").exits(1);
 }
+
+#[test]
+fn password_out_of_a_url_and_a_field_of_a_json_key_are_found() {
+    let repo = Repo::local(
+        "DATABASE_URL=postgres://app:canary%40pw-71@db/shop\nLOCAL=postgres://postgres:postgres@localhost\n\
+         KEY='{\"type\":\"service_account\",\"client_secret\":\"canary-field-93\"}'\n",
+    );
+    repo.write(
+        "notes",
+        "PGPASSWORD=canary@pw-71\nsecret: canary-field-93\npostgres service_account\n",
+    );
+    let found = repo.capy("scan").exits(1).hides("canary").stdout;
+    assert_eq!(
+        found,
+        "notes:1: a part of the value of DATABASE_URL\nnotes:2: a part of the value of KEY\n"
+    );
+    let masked = repo.capy("exec --redact -- cat notes").ok().stdout;
+    assert_eq!(
+        masked,
+        "PGPASSWORD=[redacted DATABASE_URL]\nsecret: [redacted KEY]\npostgres service_account\n"
+    );
+}
+
+#[test]
+fn history_is_searched_for_earlier_values_too() {
+    let repo = Repo::local("A=canary-first-11\nLOG_FILTER=app=debug,info\n");
+    repo.write("notes", "canary-first-11\napp=debug,info\n");
+    repo.commit();
+    repo.set("A", "canary-never-locked");
+    repo.write("notes", "canary-never-locked\n");
+    repo.set("A", "canary-present-13");
+    repo.capy("unset LOG_FILTER").ok();
+    repo.commit();
+    repo.capy("scan").ok();
+    let found = |run: Run| {
+        run.exits(1)
+            .hides("canary")
+            .hides("LOG_FILTER")
+            .stdout
+            .matches(":notes:1: an earlier value of A\n")
+            .count()
+    };
+    assert_eq!(found(repo.capy("scan --history")), 2);
+
+    repo.capy("deploy --key-file ../key").ok();
+    let runner =
+        repo.new_machine("runner").capy_in(&[("CAPY_KEY_FILE", "../key")], "scan --history");
+    assert_eq!(found(runner.says("were committed in capy.lock")), 1);
+}

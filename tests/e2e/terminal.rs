@@ -21,6 +21,13 @@ impl Terminal {
         shown
     }
 
+    /// Waits for a question, and sends exactly these bytes.
+    #[track_caller]
+    fn paste(&mut self, question: &str, text: &str) {
+        self.0.exp_string(question).unwrap();
+        self.0.send(text).and_then(|_| self.0.flush()).unwrap();
+    }
+
     #[track_caller]
     pub(crate) fn exits(mut self, code: i32) -> String {
         let shown = self.0.exp_eof().unwrap();
@@ -96,4 +103,64 @@ fn kick_asks_before_it_revokes_deploy_codes() {
         terminal.exits(exit);
     }
     assert_eq!(owner.deploys().len(), 1);
+}
+
+/// Runs `command` in a shell that then prints whatever input was left for it.
+fn before_a_shell(repo: &Repo, command: &str) -> Terminal {
+    let mut shell = repo.command("sh");
+    shell
+        .arg("-c")
+        .arg(format!("cargo-capy {command}; stty -icanon min 0 time 1; echo \"left: [$(cat)]\""));
+    Terminal::run(shell)
+}
+
+#[test]
+fn whole_paste_is_stored_whether_or_not_the_terminal_marks_it() {
+    let repo = Repo::local("");
+    let long = "k".repeat(5000);
+    for (pasted, stored) in [
+        ("\u{1b}[200~one\rcanary two\r\tthree\u{1b}[201~\r", "one\ncanary two\n\tthree"),
+        ("\u{1b}[200~canary\r\n\r\né\r\n\u{1b}[201~", "canary\n\né\n"),
+        ("one\rcanary two\rthree\r", "one\ncanary two\nthree\n"),
+        ("one\r\ncanary\r\n", "one\ncanary\n"),
+        ("wrong\u{15}Canaryy\u{7f}\r", "Canary"),
+        (&format!("{long}\r"), &long),
+    ] {
+        let mut terminal = before_a_shell(&repo, "set A");
+        terminal.paste("(hidden):", pasted);
+        let shown = terminal.exits(0);
+        assert!(shown.contains("left: []") && !shown.contains("anary"), "{shown}");
+        assert_eq!(repo.capy("export --format json").json()["A"], stored);
+    }
+}
+
+#[test]
+fn no_question_leaves_input_for_the_shell() {
+    let server = Server::start();
+    let repo = Repo::team(&server.url, &server);
+    for (command, question) in [
+        ("recover --print", "(hidden):"),
+        ("redeem", "(hidden):"),
+        (&format!("login --email {OWNER}"), "(hidden):"),
+        ("env remove production", "[yes/no]"),
+    ] {
+        let mut terminal = before_a_shell(&repo, command);
+        terminal.paste(question, "no\rtouch one\rtouch two\r");
+        if command.starts_with("re") {
+            terminal.paste("Enter to stop", "\r");
+        }
+        assert!(terminal.exits(0).contains("left: []"), "{command}");
+    }
+}
+
+#[test]
+fn ctrl_c_at_a_hidden_prompt_stores_nothing_and_gives_the_terminal_back() {
+    let repo = Repo::local("A=1\n");
+    let mut shell = repo.command("sh");
+    shell.args(["-c", "cargo-capy set A; echo \"status $?\"; stty -a"]);
+    let mut terminal = Terminal::run(shell);
+    terminal.paste("(hidden):", "half\u{3}");
+    let shown = terminal.exits(0);
+    assert!(shown.contains("status 130") && !shown.contains("-icanon"), "{shown}");
+    assert_eq!(repo.get("A"), "1");
 }

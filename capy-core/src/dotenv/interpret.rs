@@ -3,7 +3,8 @@
 use zeroize::Zeroizing;
 
 use super::Entry;
-use super::scan::{Assignment, Quote};
+use super::scan::{Assignment, Quote, strip_apostrophe};
+use crate::name::name_len;
 use crate::template::reference_start;
 use crate::value::push_secret;
 use crate::{Error, MAX_VALUE_BYTES, Result, Snippet, Value};
@@ -11,10 +12,14 @@ use crate::{Error, MAX_VALUE_BYTES, Result, Snippet, Value};
 /// The names that a bare `$NAME` may refer to even where the file does not define them.
 pub const WELL_KNOWN: [&str; 5] = ["HOME", "PWD", "USER", "PATH", "TMPDIR"];
 
+/// How far the `}` of an operator is looked for.
+const MAX_OPERAND_BYTES: usize = 4096;
+
 pub(super) type Defined<'a> = &'a dyn Fn(&str) -> bool;
 
 pub(super) fn read(text: &str, assignment: &Assignment, defined: Defined<'_>) -> Result<Entry> {
-    let raw = assignment.raw(text);
+    let joined = (assignment.quote == Quote::Joined).then(|| join(assignment.raw(text)));
+    let raw = joined.as_deref().map_or(assignment.raw(text), String::as_str);
     if Snippet::is_claimed_by(raw) {
         let name = &assignment.name;
         return raw.parse().map(Entry::Snippet).map_err(|error: Error| {
@@ -23,13 +28,40 @@ pub(super) fn read(text: &str, assignment: &Assignment, defined: Defined<'_>) ->
             ))
         });
     }
-    Reader::run(raw, assignment.quote, defined).finish().map(Entry::Plain)
+    Reader::run(assignment.raw(text), assignment.quote, defined).finish().map(Entry::Plain)
 }
 
-/// Whether the value has a `${` that is no reference, such as the shell's `${NAME:?}`.
+/// How a value uses `$`.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Dollars {
+    /// One that stays as text, though no backslash or single quote says so.
+    pub(super) is_stray: bool,
+    /// The same, with a `{` after it.
+    pub(super) is_stray_brace: bool,
+    /// A reference without braces.
+    pub(super) is_bare: bool,
+}
+
 #[cfg(feature = "client")]
-pub(super) fn has_stray_brace(text: &str, assignment: &Assignment) -> bool {
-    Reader::run(assignment.raw(text), assignment.quote, &|_| false).stray_brace
+pub(super) fn dollars(text: &str, assignment: &Assignment, defined: Defined<'_>) -> Dollars {
+    Reader::run(assignment.raw(text), assignment.quote, defined).dollars
+}
+
+/// Whether a shell or Compose would find an operator in what follows a `$`. Names may have a `-`,
+/// so `${A-b}` is none if the file defines `A-b`.
+fn has_operator(after_dollar: &str, defined: Defined<'_>) -> bool {
+    let Some(inside) = after_dollar.strip_prefix('{') else { return false };
+    let (name, after_name) = inside.split_at(name_len(inside));
+    let rest = inside.trim_start_matches(|c: char| c.is_ascii_alphanumeric() || c == '_');
+    let is_meant_whole =
+        after_name.starts_with(":-") || (after_name.starts_with('}') && defined(name));
+    let has_sign = match name {
+        "" => inside.strip_prefix(['#', '!']).is_some_and(|rest| name_len(rest) > 0),
+        _ => {
+            !is_meant_whole && rest.starts_with(['-', '+', '?', '=', ':', '#', '%', '/', '^', ','])
+        }
+    };
+    has_sign && inside.bytes().take(MAX_OPERAND_BYTES).any(|byte| byte == b'}')
 }
 
 /// Builds a value both ways at once, since only its end shows whether it is a template.
@@ -39,11 +71,15 @@ struct Reader {
     template: Zeroizing<String>,
     has_reference: bool,
     open_defaults: usize,
-    stray_brace: bool,
+    has_operator: bool,
+    dollars: Dollars,
 }
 
 impl Reader {
     fn run(raw: &str, quote: Quote, defined: Defined<'_>) -> Self {
+        if quote == Quote::Joined {
+            return Self::run(&join(raw), Quote::Single, defined);
+        }
         let mut reader = Self::default();
         let keeps_backslashes =
             quote == Quote::Single || (quote == Quote::Double && is_drive_path(raw));
@@ -61,7 +97,7 @@ impl Reader {
                 }
                 _ => reader.then(special, after),
             };
-            if reader.literal.len() > MAX_VALUE_BYTES {
+            if reader.literal.len() > MAX_VALUE_BYTES || reader.has_operator {
                 return reader;
             }
         }
@@ -93,6 +129,7 @@ impl Reader {
     }
 
     fn dollar<'a>(&mut self, after: &'a str, defined: Defined<'_>) -> &'a str {
+        self.has_operator |= has_operator(after, defined);
         if let Some(start) = reference_start(after, self.open_defaults) {
             self.open_defaults += usize::from(start.has_default);
             self.reference(start.name, if start.has_default { ":-" } else { "}" });
@@ -101,10 +138,12 @@ impl Reader {
         let length = after.bytes().take_while(|b| b.is_ascii_alphanumeric() || *b == b'_').count();
         let (name, rest) = after.split_at(length);
         if WELL_KNOWN.contains(&name) || defined(name) {
+            self.dollars.is_bare = true;
             self.reference(name, "}");
             return rest;
         }
-        self.stray_brace |= after.starts_with('{');
+        self.dollars.is_stray = true;
+        self.dollars.is_stray_brace |= after.starts_with('{');
         self.then("$", after)
     }
 
@@ -116,6 +155,12 @@ impl Reader {
     }
 
     fn finish(self) -> Result<Value> {
+        if self.has_operator {
+            return Err(Error::invalid(
+                "this value uses a shell's operator inside `${…}`, and Capy has only `${NAME}` and `${NAME:-default}`",
+                "write `${NAME:-x}` for `${NAME-x}` or `${NAME:=x}`, `${NAME}` for `${NAME:?}`, and the result itself for any other; single quotes keep it as text, and `${a-b:-}` refers to a name with a hyphen",
+            ));
+        }
         let value = match self.has_reference {
             true => Value::template(&self.template)?,
             false => Value::literal(&self.literal)?,
@@ -130,7 +175,20 @@ impl Reader {
     }
 }
 
+/// The text of a [`Quote::Joined`] value.
+fn join(mut raw: &str) -> Zeroizing<String> {
+    let mut text = Zeroizing::new(String::with_capacity(raw.len()));
+    loop {
+        let quoted = || raw.strip_prefix('\'')?.split_once('\'');
+        let Some((piece, rest)) = quoted().or_else(|| Some(("'", strip_apostrophe(raw)?))) else {
+            return text;
+        };
+        text.push_str(piece);
+        raw = rest;
+    }
+}
+
 /// Whether the text starts like `C:\x`, with one backslash.
-fn is_drive_path(raw: &str) -> bool {
+pub(super) fn is_drive_path(raw: &str) -> bool {
     matches!(raw.as_bytes(), [drive, b':', b'\\', next, ..] if drive.is_ascii_alphabetic() && *next != b'\\')
 }

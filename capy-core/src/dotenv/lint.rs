@@ -43,7 +43,22 @@ impl Document {
             if raw.starts_with(is_invisible) || raw.ends_with(is_invisible) {
                 warn("starts or ends with an invisible character, which stays part of it");
             }
-            if interpret::has_stray_brace(&self.text, assignment) {
+            let is_unquoted = assignment.quote == Quote::None;
+            if is_unquoted && raw.len() > 1 && raw.starts_with('`') && raw.ends_with('`') {
+                warn("is in backticks, which stay part of it; single quotes would not");
+            }
+            if is_unquoted && raw.split(is_space).skip(1).any(is_swallowed) {
+                warn(
+                    "goes on with what looks like another assignment; each needs a line of its own",
+                );
+            }
+            if raw.starts_with("op://") {
+                warn(
+                    "is a reference into 1Password, and programs get it as it is; list it as `public` for `op run`, or resolve it with `op inject`",
+                );
+            }
+            let defined = |name: &str| self.entries.contains_key(name);
+            if interpret::dollars(&self.text, assignment, &defined).is_stray_brace {
                 warn(
                     "has a `${` that is neither ${NAME} nor ${NAME:-default}, so it stays as text",
                 );

@@ -3,11 +3,16 @@
 //! `scan` finds where each name and value stands, `interpret` reads a value, and `rewrite`
 //! changes values and nothing else.
 
+#[cfg(feature = "client")]
+mod dialect;
+mod foreign_quotes;
 mod interpret;
 #[cfg(feature = "client")]
 mod lint;
 #[cfg(feature = "client")]
 mod rewrite;
+#[cfg(feature = "client")]
+mod salvage;
 mod scan;
 
 use std::collections::BTreeMap;
@@ -17,6 +22,7 @@ use zeroize::Zeroizing;
 pub use interpret::WELL_KNOWN;
 #[cfg(feature = "client")]
 pub use {
+    dialect::Dialect,
     lint::Warning,
     rewrite::{can_hold, quote},
 };
@@ -54,13 +60,15 @@ impl Document {
             return Err(too_large(MAX_FILE_BYTES));
         }
         let (encoding, text) = Encoding::decode(bytes)?;
-        let layout = scan::scan(&text)?;
+        let layout = scan::scan(&text, false)?;
         let mut document = Self { encoding, text, layout, entries: Entries::new() };
         document.entries = document.read_entries()?;
-        if let Err(cycle) = evaluation_order(&document.templates()) {
-            return Err(cycle_error(&cycle).at_line(document.line_of(cycle[0]).unwrap_or(1)));
-        }
-        Ok(document)
+        document.refuse_cycle().map(|()| document)
+    }
+
+    fn refuse_cycle(&self) -> Result<()> {
+        let Err(cycle) = evaluation_order(&self.templates()) else { return Ok(()) };
+        Err(cycle_error(&cycle).at_line(self.line_of(cycle[0]).unwrap_or(1)))
     }
 
     fn read_entries(&self) -> Result<Entries> {

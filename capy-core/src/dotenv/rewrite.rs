@@ -2,7 +2,7 @@
 
 use zeroize::Zeroizing;
 
-use super::{Document, Entries, Entry, interpret};
+use super::{Document, Entries, Entry, interpret, scan};
 use crate::template::{self, Part};
 use crate::text::line_end_of;
 use crate::value::push_secret;
@@ -62,7 +62,7 @@ fn push_entry(out: &mut Zeroizing<String>, name: &Name, entry: &Entry, quoted: b
         Entry::Snippet(snippet) if quoted => push_secret(out, &format!("\"{snippet}\"")),
         Entry::Snippet(snippet) => push_secret(out, snippet.as_str()),
         Entry::Plain(value) => {
-            let text = spell(value, quoted).ok_or_else(|| {
+            let text = spell(value, quoted, &|_| true).ok_or_else(|| {
                 Error::invalid(
                     format!("the value of {name} cannot be written as plain text"),
                     "take it off the `public` list in Cargo.toml",
@@ -74,17 +74,22 @@ fn push_entry(out: &mut Zeroizing<String>, name: &Name, entry: &Entry, quoted: b
     Ok(())
 }
 
-/// Whether a file can hold `value` in the clear. It cannot hold one that looks like a snippet.
-pub fn can_hold(value: &Value) -> bool {
-    quote(value).is_some()
+/// Whether a file with the `defined` names can hold `value` in the clear. It cannot hold one that looks
+/// like a snippet, or a `${A-b}` that would look like a shell's default.
+pub fn can_hold(value: &Value, defined: impl Fn(&str) -> bool) -> bool {
+    spell(value, false, &defined).is_some()
 }
 
-/// The text that reads as `value` after an `=`, whatever else the file defines.
+/// The text that reads as `value` after an `=`, in a file that defines the hyphenated names that it refers to.
 pub fn quote(value: &Value) -> Option<Zeroizing<String>> {
-    spell(value, false)
+    spell(value, false, &|_| true)
 }
 
-fn spell(value: &Value, needs_quotes: bool) -> Option<Zeroizing<String>> {
+fn spell(
+    value: &Value,
+    needs_quotes: bool,
+    defined: interpret::Defined<'_>,
+) -> Option<Zeroizing<String>> {
     let text = value.expose();
     // `cat .env` must not send somebody else's escape sequences to a terminal.
     if text.contains(|c: char| c.is_control() && !matches!(c, '\n' | '\r' | '\t')) {
@@ -107,8 +112,10 @@ fn spell(value: &Value, needs_quotes: bool) -> Option<Zeroizing<String>> {
     }
 
     let line = Zeroizing::new(["X=", out.as_str()].concat());
-    let read_back = Document::parse(line.as_bytes()).ok()?;
-    matches!(read_back.entries.get("X"), Some(Entry::Plain(read)) if read == value).then_some(out)
+    let layout = scan::scan(&line, false).ok()?;
+    let [assignment] = &layout.assignments[..] else { return None };
+    let read_back = interpret::read(&line, assignment, defined);
+    matches!(read_back, Ok(Entry::Plain(read)) if read == *value).then_some(out)
 }
 
 fn push_parts(out: &mut Zeroizing<String>, parts: &[Part<'_>]) {

@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use crate::name::name_len;
+use super::foreign_quotes::check_unquoted;
+use crate::name::{is_name, name_len};
 use crate::text::{is_merge_marker, line_ends};
 use crate::{Error, MAX_VARIABLES, Name, Result};
 
@@ -11,6 +12,8 @@ pub(super) struct Layout {
     pub(super) assignments: Vec<Assignment>,
     /// The line and the text after `#` of each comment that holds an `=`.
     pub(super) comments: Vec<(usize, Range<usize>)>,
+    /// The lines that other readers take, and that give Capy no variable.
+    pub(super) unusable: Vec<Error>,
 }
 
 pub(super) struct Assignment {
@@ -29,12 +32,19 @@ pub(super) enum Quote {
     None,
     Single,
     Double,
+    /// Single-quoted pieces with an apostrophe between them, as shells write `'it'\''s'`.
+    Joined,
+}
+
+/// How a shell puts an apostrophe between two single-quoted pieces.
+pub(super) fn strip_apostrophe(text: &str) -> Option<&str> {
+    text.strip_prefix("\\'").or_else(|| text.strip_prefix("\"'\""))
 }
 
 impl Assignment {
-    /// The value's text without its quotes.
+    /// The value's text without its quotes, unless it has several pairs.
     pub(super) fn raw<'a>(&self, text: &'a str) -> &'a str {
-        let quote = usize::from(self.quote != Quote::None);
+        let quote = usize::from(matches!(self.quote, Quote::Single | Quote::Double));
         &text[self.value.start + quote..self.value.end - quote]
     }
 }
@@ -53,8 +63,9 @@ fn is_space_by_name(c: char) -> bool {
     is_space(c) || is_invisible(c)
 }
 
-pub(super) fn scan(text: &str) -> Result<Layout> {
-    let mut scanner = Scanner { text, at: 0, line: 1, layout: Layout::default() };
+/// Fails at the first unusable line, unless it `passes_over` those.
+pub(super) fn scan(text: &str, passes_over: bool) -> Result<Layout> {
+    let mut scanner = Scanner { text, passes_over, at: 0, line: 1, layout: Layout::default() };
     while scanner.at < text.len() {
         let (start, line) = (scanner.at, scanner.line);
         scanner.statement().map_err(|error| error.at_line(line))?;
@@ -65,6 +76,7 @@ pub(super) fn scan(text: &str) -> Result<Layout> {
 
 struct Scanner<'a> {
     text: &'a str,
+    passes_over: bool,
     at: usize,
     line: usize,
     layout: Layout,
@@ -97,14 +109,33 @@ impl<'a> Scanner<'a> {
         if self.finish_line() {
             return Ok(());
         }
-        let name = self.name_and_equals()?;
+        if self.passes_over && self.is_bare_name() {
+            self.at += self.rest_of_line().len();
+            return self
+                .pass_over(Error::invalid("this line has a name and no value", "give it one"));
+        }
+        let name = match self.name_and_equals()?.parse::<Name>() {
+            Err(invalid) if !self.passes_over => return Err(invalid),
+            name => name,
+        };
         let (value, quote) = self.value()?;
+        if quote == Quote::None {
+            check_unquoted(&self.text[value.clone()], self.rest())?;
+        }
         if !self.finish_line() {
             return Err(Error::invalid(
                 "there is text after the closing quote of this value",
                 "write a quote inside double quotes as `\\\"`, put the value in the other kind of quotes, or close a quote that was left open",
             ));
         }
+        let name = match name {
+            Ok(name) => name,
+            // It may be the last line of a key that lacks its quotes.
+            Err(invalid) if self.text[value.clone()].trim_matches('=').is_empty() => {
+                return Err(invalid);
+            }
+            Err(invalid) => return self.pass_over(invalid),
+        };
         if quote == Quote::None && self.is_base64_tail(name.as_str(), &self.text[value.clone()]) {
             return Err(Error::invalid(
                 "this line is not an assignment, but looks like the end of wrapped base64",
@@ -121,6 +152,26 @@ impl<'a> Scanner<'a> {
         let whole = start..self.at;
         self.layout.assignments.push(Assignment { name, line: self.line, whole, value, quote });
         Ok(())
+    }
+
+    fn pass_over(&mut self, why: Error) -> Result<()> {
+        if self.layout.unusable.len() == MAX_VARIABLES {
+            return Err(why);
+        }
+        self.layout.unusable.push(why.at_line(self.line));
+        Ok(())
+    }
+
+    /// Compose and python-dotenv take a name alone. It must not be a further line of the value above.
+    fn is_bare_name(&self) -> bool {
+        let line = self.rest_of_line().trim_end();
+        let may_go_on = self.layout.assignments.last().is_some_and(|last| {
+            let raw = last.raw(self.text);
+            last.quote == Quote::None && (raw.len() >= 32 || raw.starts_with("-----"))
+        });
+        let is_usual = line.contains('_') || !may_go_on;
+        line.strip_prefix("export ").is_some_and(is_name)
+            || (is_name(line) && is_usual && !line.contains(|c: char| c.is_ascii_lowercase()))
     }
 
     /// Base64's padding makes its last line parse, which would put that part of a key in git as a name.
@@ -161,7 +212,7 @@ impl<'a> Scanner<'a> {
         true
     }
 
-    fn name_and_equals(&mut self) -> Result<Name> {
+    fn name_and_equals(&mut self) -> Result<&'a str> {
         let line = self.rest_of_line();
         if is_merge_marker(line) {
             return Err(Error::invalid(
@@ -178,7 +229,7 @@ impl<'a> Scanner<'a> {
             return Err(not_an_assignment(line));
         }
         self.at += before.len() + 1;
-        name.parse()
+        Ok(name)
     }
 
     fn value(&mut self) -> Result<(Range<usize>, Quote)> {
@@ -199,7 +250,20 @@ impl<'a> Scanner<'a> {
             }
         };
         let start = after_equals + spaced.len() - quoted.len();
-        let inside = &self.text[start + 1..];
+        self.at = start;
+        self.pass_quoted(quote)?;
+        let first_end = self.at;
+        while let Some(rest) = strip_apostrophe(self.rest()).filter(|_| quote == Quote::Single) {
+            self.at = self.text.len() - rest.len();
+            if rest.starts_with('\'') {
+                self.pass_quoted(quote)?;
+            }
+        }
+        Ok((start..self.at, if self.at == first_end { quote } else { Quote::Joined }))
+    }
+
+    fn pass_quoted(&mut self, quote: Quote) -> Result<()> {
+        let inside = &self.rest()[1..];
         let length = match quote {
             Quote::Single => inside.find('\''),
             _ => closing_double_quote(inside),
@@ -210,8 +274,8 @@ impl<'a> Scanner<'a> {
                 "close it, or use single quotes if the value ends in a backslash",
             )
         })?;
-        self.at = start + length + 2;
-        Ok((start..self.at, quote))
+        self.at += length + 2;
+        Ok(())
     }
 }
 

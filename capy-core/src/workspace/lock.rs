@@ -87,6 +87,13 @@ impl Lock {
         Ok((lock, sections))
     }
 
+    /// An environment's revision number in a lock as Capy writes it. It checks nothing, and is for a
+    /// reader that has no time to parse the lock.
+    pub fn glimpse_seq(text: &str, env: &EnvName) -> Option<u32> {
+        let (_, section) = text.split_once(&format!("\n[environments.{env}]"))?;
+        section.lines().take(8).find_map(|line| line.strip_prefix("seq = ")?.parse().ok())
+    }
+
     /// The sections of the environments that have not been removed.
     pub fn live_sections(&self) -> impl Iterator<Item = (&EnvName, &Section)> {
         self.sections.iter().filter(|(_, section)| !section.revision.removed)

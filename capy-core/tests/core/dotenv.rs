@@ -94,14 +94,19 @@ fn mangled_snippet_is_never_taken_for_a_value() {
         assert!(error.to_string().contains("damaged snippet"), "{text}");
     }
     assert_eq!(Document::parse(b"A=capy2:abc").err().unwrap().kind(), ErrorKind::TooNew);
-    assert!(!can_hold(&value(&snippet)));
+    assert!(!can_hold(&value(&snippet), |_| true));
 }
 
 #[test]
 fn doubtful_lines_get_a_warning() {
-    for text in
-        ["A=${B:?needed}", "A=x\u{200b}", "A=\"open\nB=2\nC=x\"", "A=1 # OLD_PASSWORD=hunter2"]
-    {
+    for text in [
+        "A=${B C}",
+        "A=1 B=2",
+        "A=op://vault/item/field",
+        "A=x\u{200b}",
+        "A=\"open\nB=2\nC=x\"",
+        "A=1 # OLD_PASSWORD=hunter2",
+    ] {
         assert_eq!(parse(text).warnings().len(), 1, "{text}");
     }
     assert_eq!(parse("# PORT=8080\n# a = b plus c, roughly\n# KEY=\n").warnings(), []);
@@ -139,7 +144,9 @@ fn utf16_without_a_mark_is_named() {
 fn file() -> impl Strategy<Value = Vec<u8>> {
     let space = "[ \t\u{a0}]{0,2}";
     let value = prop_oneof![
-        "[a-z0-9$=\\\\é #{}]{0,12}",
+        "[a-z0-9$=\\\\é #{}]{0,12}".prop_filter("is refused", |text| !text.contains("${")
+            && !text.trim_end().ends_with('\\')
+            && !text.contains("\\ #")),
         "'[^'\0]{0,12}'",
         "\"([^\"\\\\\0]|\\\\[nq\"\\\\$]){0,12}\""
     ];
@@ -198,5 +205,45 @@ proptest! {
         let target = Entries::from([(name("A"), Entry::Plain(Value::literal(&text).unwrap()))]);
         let written = Document::default().rewrite(&target).unwrap();
         prop_assert_eq!(Document::parse(&written).unwrap().entries().clone(), target);
+    }
+}
+
+#[test]
+fn each_operator_of_a_shell_is_refused_unless_it_is_text() {
+    let operators = "-x -http://x:1 +x :+x ?x :?x :? =x :=x #x ##*/ %x %%x /a/b ^^ ,, :1:2 :8080";
+    let inside = operators.split(' ').map(|operator| format!("HOST{operator}"));
+    for inside in inside.chain(["#HOST".into(), "!HOST".into(), "B:-${HOST-x}".into()]) {
+        for text in [format!("A=${{{inside}}}"), format!("HOST=h\nA=\"a${{{inside}}}b\"")] {
+            let error = Document::parse(text.as_bytes()).err().unwrap();
+            assert!(
+                error.to_string().contains("operator") && error.help().contains(":-x"),
+                "{text}"
+            );
+        }
+        assert_eq!(
+            plain(&parse(&format!("A='${{{inside}}}'")))["A"].expose(),
+            format!("${{{inside}}}")
+        );
+    }
+}
+
+#[test]
+fn stored_reference_to_a_hyphenated_name_keeps_its_meaning() {
+    let stored = value("${db-host}");
+    assert_eq!(plain(&parse("A=${db-host}\ndb-host=h"))["A"], stored);
+    assert!(can_hold(&stored, |name| name == "db-host") && !can_hold(&stored, |_| false));
+    assert_eq!(plain(&parse("A=${db-host:-}"))["A"].references(), ["db-host"]);
+}
+
+#[test]
+fn salvage_leaves_out_each_doubtful_line_and_what_refers_to_it() {
+    let text = "OK=1\nCAPY_X=1\n2FA=\"a\nb\"\nBARE\nexport bare\nOP=${B:?}\nURL=x$OP\nFAR=${URL}\nT=1\nT=2\nEND=${OK}\n";
+    let (document, left_out) = Document::salvage(text.as_bytes()).unwrap();
+    assert_eq!(plain(&document), values(&[("OK", "1"), ("END", "${OK}")]));
+    assert_eq!(Vec::from_iter(left_out.iter().filter_map(Error::line)), [2, 3, 5, 6, 7, 8, 9, 11]);
+    for cut_short in
+        ["K=-----BEGIN X-----\nQUJDREVG\n", "K=x\n7UJDREU=\n", "A=\"open\nB=1", "K=x\nsecret\n"]
+    {
+        assert!(Document::salvage(cut_short.as_bytes()).is_err(), "{cut_short}");
     }
 }

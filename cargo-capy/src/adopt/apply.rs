@@ -146,6 +146,11 @@ fn sync_workspace(
 }
 
 fn sync_copy(project: &Checkout, copy: &WorkingCopy, ask: Ask, access: &mut LazyOrg) -> Result<()> {
+    if !project.synced_envs().contains(&copy.env) {
+        super::old_reading::differences(&copy.file)
+            .iter()
+            .for_each(|warning| project.cx.warn(warning));
+    }
     if !copy.additions.is_empty() {
         let file = project.working_copy(&copy.env)?;
         let mut entries = file.entries().clone();

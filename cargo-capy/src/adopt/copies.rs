@@ -5,10 +5,10 @@ use std::path::{Path, PathBuf};
 
 use capy_core::dotenv::Entry;
 use capy_core::workspace::{Location, Lock, Manifest, normalize};
-use capy_core::{EnvName, Name, OrgId, Precedence, ProjectId, Values, resolve};
+use capy_core::{EnvName, Name, OrgId, ProjectId, Values};
 
 use super::packages::Manifests;
-use super::swap;
+use super::{old_reading, swap};
 use crate::context::Context;
 use crate::engine::sync;
 use crate::error::{Error, Result};
@@ -218,7 +218,7 @@ impl Workspace {
         if !is_synced {
             check_first(&file, &env, self.is_set_up && owner.is_some())?;
             if swap::dotenvy_may_read(packages, path) && !file.has_snippets() {
-                check_against_dotenvy(&file)?;
+                old_reading::refuse_if_dotenvy_differs(&file)?;
             }
         }
         if project.is_none() && !self.new_folders.contains(&folder) {
@@ -342,27 +342,4 @@ fn check_first(file: &DotenvFile, env: &EnvName, has_project: bool) -> Result<()
         ..failure
     })?;
     sync::check_first_values(file)
-}
-
-/// The programs have been getting dotenvy's reading, so a value that Capy reads differently would change for them.
-fn check_against_dotenvy(file: &DotenvFile) -> Result<()> {
-    let values: Values =
-        file.plaintext().map(|(name, value)| (name.clone(), value.clone())).collect();
-    let ours = resolve(&values, &|name| std::env::var_os(name), Precedence::Caller)?.values;
-    let bytes = file.bytes().strip_prefix("\u{feff}".as_bytes()).unwrap_or(file.bytes());
-    // It stops at its first error, so what follows one has never reached a program.
-    let theirs = dotenvy::from_read_iter(bytes).map_while(std::result::Result::ok);
-    let differing = theirs.filter_map(|(name, text)| {
-        let text = zeroize::Zeroizing::new(text);
-        ours.get(name.as_str()).is_some_and(|ours| *ours != text).then_some(name)
-    });
-    match text::list(differing) {
-        names if names.is_empty() => Ok(()),
-        names => Err(Error::failed(
-            format!(
-                "dotenvy and Capy read {names} differently, because of a `$`, a backslash or a quote"
-            ),
-            "put plain text in single quotes, or write a reference as ${NAME} below NAME's own line",
-        )),
-    }
 }

@@ -3,6 +3,7 @@
 mod apply;
 mod copies;
 mod embed;
+mod old_reading;
 mod origin;
 mod packages;
 mod proposals;
@@ -18,6 +19,7 @@ use capy_core::workspace::Location;
 pub(crate) use apply::{Person, apply};
 pub(crate) use copies::{Left, WorkingCopy, Workspace};
 pub(crate) use embed::Embedding;
+pub(crate) use old_reading::differences as read_differently;
 pub(crate) use origin::Origin;
 pub(crate) use readers::RawReader;
 pub(crate) use sqlx::QueryCache;

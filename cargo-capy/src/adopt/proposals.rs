@@ -84,7 +84,7 @@ fn choose(
     let fits = |(name, value): &(&Name, &Value)| {
         let hides_default = value.is_template() && value.expose().contains(":-");
         !value.expose().is_empty()
-            && can_hold(value)
+            && can_hold(value, |_| false)
             && !plain_setting::sounds_secret(name.as_str())
             && (is_shown(name, value)
                 || (!hides_default && plain_setting::is_plain(name, &resolved.values[*name])))

@@ -68,6 +68,8 @@ pub(crate) struct RawReader {
     pub(crate) is_in_the_build: bool,
     #[serde(skip)]
     pub(super) is_mended_by_adopt: bool,
+    #[serde(skip)]
+    pub(super) is_like_a_shell: bool,
 }
 
 impl fmt::Display for RawReader {
@@ -88,7 +90,7 @@ pub(super) fn find(
     copies: &[Encrypted],
 ) -> Vec<RawReader> {
     let mut found = Vec::new();
-    let mut add = |tool: &str, file: &Path, recipe: &str, is_in_the_build| {
+    let mut add = |tool: &str, file: &Path, recipe: &str, is_in_the_build, is_like_a_shell| {
         let (tool, file, is_mended_by_adopt) =
             (tool.to_owned(), relative(start, file), recipe.starts_with(ADOPT));
         found.push(RawReader {
@@ -97,6 +99,7 @@ pub(super) fn find(
             recipe: recipe.into(),
             is_in_the_build,
             is_mended_by_adopt,
+            is_like_a_shell,
         });
     };
     let with_snippets = || copies.iter().filter(|copy| !copy.names.is_empty());
@@ -106,7 +109,7 @@ pub(super) fn find(
         .collect();
     for package in packages.0.iter().filter(|each| near.contains(each.dir.as_path())) {
         for (tool, recipe, is_in_the_build) in of_package(package, packages, tree, copies) {
-            add(&tool, &package.manifest(), recipe, is_in_the_build);
+            add(&tool, &package.manifest(), recipe, is_in_the_build, false);
         }
     }
     for path in &tree.files {
@@ -121,7 +124,7 @@ pub(super) fn find(
         let mut near = nearest.into_iter().chain(with_snippets().filter(is_named));
         if near.any(|copy| !copy.names.is_empty() && tool.reads(&lines, &dir, copy)) {
             let (name, recipe) = tool.name_and_recipe();
-            add(name, path, recipe, false);
+            add(name, path, recipe, false, !matches!(tool, Tool::Just | Tool::Diesel | Tool::Node));
         }
     }
     found

@@ -21,7 +21,7 @@ use crate::error::{EXIT_CODES, ErrorKind, Result};
 use crate::home::Home;
 use crate::run::cargo::{Arguments, run_as_runner};
 use crate::ui::options::{Format, Message, PrecedenceFlag, Variable, checked, examples};
-use crate::ui::shell;
+use crate::ui::{prompt, shell};
 
 /// Keeps a workspace's .env encrypted, and syncs it through a server that cannot read it.
 #[derive(Parser)]
@@ -227,7 +227,9 @@ pub(crate) fn main() -> ExitCode {
         home: Home::locate(),
         reporter: Arc::new(shell::Terminal),
     };
-    let Err(error) = dispatch(&cx, command, &cargo) else { return ExitCode::SUCCESS };
+    let outcome = dispatch(&cx, command, &cargo);
+    prompt::discard_unread();
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
     if error.kind != ErrorKind::OutputClosed {
         shell::error(&error);
     }

@@ -107,10 +107,12 @@ pub(crate) fn run(cx: &Context, format: &Format) -> Result<()> {
     report.add("readers", Ok(readers(&checkout)));
     report.add(
         "hooks",
-        Ok(if hooks::are_installed(&checkout) {
-            Fine("installed".into())
-        } else {
-            Skipped("not installed; `cargo capy hooks install` scans each commit")
+        Ok(match hooks::state(&checkout) {
+            hooks::State::Working => Fine("installed".into()),
+            hooks::State::Lapsed { cause, fix } => Doubt(cause, fix),
+            hooks::State::NotInstalled => {
+                Skipped("not installed; `cargo capy hooks install` scans each commit")
+            }
         }),
     );
 

@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use capy_core::EnvName;
-use capy_core::workspace::Location;
 use clap::Args;
 use serde::Serialize;
 
@@ -12,7 +11,7 @@ use crate::context::Context;
 use crate::engine::secrets::{Secret, secrets};
 use crate::error::{Error, Result};
 use crate::keys::Offline;
-use crate::leaks::{Finding, Form, Needles, Search, plain_setting};
+use crate::leaks::{Finding, Form, Needles, Owner, Search, plain_setting};
 use crate::ui::options::{Format, examples};
 use crate::ui::shell;
 use crate::workspace::{Checkout, Exempt, FileKind, hooks};
@@ -28,7 +27,7 @@ pub(crate) struct Opts {
     /// The files that the next commit adds or changes, as the index has them
     #[arg(long, conflicts_with = "history")]
     staged: bool,
-    /// Every commit of every branch, with its message
+    /// Every commit of every branch, with its message, and for earlier values too
     #[arg(long)]
     history: bool,
     #[command(flatten)]
@@ -41,33 +40,22 @@ const SHORTEST: usize = 8;
 const MAX_LISTED: usize = 20;
 
 pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
-    scan(&Checkout::open(cx)?, cx.env(), opts, Offline::Fail)
+    scan(&Checkout::open(cx)?, cx.env(), opts)
 }
 
 /// `__pre-commit`, which installed hooks rely on. Git runs it in the repository's root.
 pub(crate) fn pre_commit(cx: &Context) -> Result<()> {
     let top = std::env::current_dir().map_err(|error| Error::io("find", Path::new("."), &error))?;
-    // A branch from before Capy has nothing to scan for.
-    for manifest in hooks::manifests(&top)
-        .iter()
-        .map(|manifest| top.join(manifest))
-        .filter(|manifest| manifest.exists())
-    {
-        let scan = || match Checkout::at(cx, Location::of_manifest(&manifest)?)? {
-            Some(checkout) => {
-                scan(&checkout, None, &Opts { staged: true, ..Opts::default() }, Offline::UseLeases)
-            }
-            None => Ok(()),
-        };
-        scan().map_err(|failure| Error {
-            help: format!("{}; `git commit --no-verify` commits without this scan", failure.help),
-            ..failure
-        })?;
-    }
-    Ok(())
+    let without_scan = |failure: Error| Error {
+        help: format!("{}; `git commit --no-verify` commits without this scan", failure.help),
+        ..failure
+    };
+    let staged = Opts { staged: true, ..Opts::default() };
+    let guarded = hooks::guarded(cx, &top).map_err(without_scan)?;
+    guarded.iter().try_for_each(|checkout| scan(checkout, None, &staged)).map_err(without_scan)
 }
 
-fn scan(checkout: &Checkout, only: Option<&EnvName>, opts: &Opts, offline: Offline) -> Result<()> {
+fn scan(checkout: &Checkout, only: Option<&EnvName>, opts: &Opts) -> Result<()> {
     let top = git::top(checkout.workspace_dir());
     if top.is_none() && (opts.staged || opts.history) {
         return Err(Error::failed(
@@ -75,9 +63,11 @@ fn scan(checkout: &Checkout, only: Option<&EnvName>, opts: &Opts, offline: Offli
             "leave out --staged and --history",
         ));
     }
-    let secrets = secrets(checkout, only, offline)?;
+    let offline = if opts.staged { Offline::UseLeases } else { Offline::Fail };
+    let secrets = secrets(checkout, only, offline, opts.history)?;
+    let owner = |each: &Secret| Owner { name: each.name.clone(), is_earlier: each.is_earlier };
     let needles =
-        Needles::new(secrets.iter().map(|each| (each.name.clone(), each.text.as_str())), SHORTEST);
+        Needles::new(secrets.iter().map(|each| (owner(each), each.text.as_str())), SHORTEST);
     let (top, exempt) =
         (top.unwrap_or(checkout.workspace_dir()), Exempt::of(&checkout.location.root)?);
     let public_in = |path: &Path| {
@@ -146,10 +136,14 @@ fn scan(checkout: &Checkout, only: Option<&EnvName>, opts: &Opts, offline: Offli
             help,
         ));
     }
-    let sought = secrets.iter().filter(|each| each.text.trim().len() >= SHORTEST).count();
+    let sought = secrets.iter().filter(|each| each.text.trim().len() >= SHORTEST);
+    let (earlier, present): (Vec<_>, Vec<_>) = sought.partition(|each| each.is_earlier);
+    let present = text::counted(present.len(), "present value");
+    let earlier =
+        opts.history.then(|| format!(" and {}", text::counted(earlier.len(), "earlier one")));
     shell::status(
         "Scanned",
-        format_args!("{place} for {}, and found none", text::counted(sought, "present value")),
+        format_args!("{place} for {present}{}, and found none", earlier.unwrap_or_default()),
     );
     Ok(())
 }
@@ -189,7 +183,8 @@ fn propose_public(secrets: &[Secret], found: &[Finding]) {
                 || (*count > MAX_LISTED && is_word && !plain_setting::sounds_secret(name.as_str()))
         })
     };
-    for Secret { name, setting, .. } in secrets.iter().filter(fits) {
+    for Secret { name, setting, .. } in secrets.iter().filter(|each| !each.is_earlier).filter(fits)
+    {
         shell::note(format_args!("if {name} is no secret, add it to {setting}"));
     }
 }
@@ -203,7 +198,9 @@ fn place_of(Finding { commit, path, line, .. }: &Finding) -> String {
 }
 
 fn describe(finding: &Finding) -> String {
-    let (place, Finding { name, form, .. }) = (place_of(finding), finding);
+    let (place, Finding { name, form, earlier, part, .. }) = (place_of(finding), finding);
+    let (part, which) =
+        (if *part { "a part of " } else { "" }, if *earlier { "an earlier" } else { "the" });
     let how = match form {
         Form::Plain => "",
         Form::Escaped => ", escaped",
@@ -211,6 +208,6 @@ fn describe(finding: &Finding) -> String {
         Form::Base64 => ", in base64",
     };
     name.as_ref().map_or(format!("{place}: a .env file in plaintext"), |name| {
-        format!("{place}: the value of {name}{how}")
+        format!("{place}: {part}{which} value of {name}{how}")
     })
 }

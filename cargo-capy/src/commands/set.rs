@@ -25,11 +25,15 @@ pub(crate) struct Opts {
 pub(crate) fn run(cx: &Context, Opts { variable, message }: Opts) -> Result<()> {
     let name = variable.name()?;
     let checkout = Checkout::open(cx)?;
-    let input = prompt::secret(&format!("Value of {name} (hidden, one line):"), MAX_VALUE_BYTES)?;
+    let input = prompt::secret(&format!("Value of {name} (hidden):"), MAX_VALUE_BYTES)?;
     let line = input.strip_suffix('\n').map(|line| line.strip_suffix('\r').unwrap_or(line));
     let value = Value::literal(line.filter(|line| !line.contains('\n')).unwrap_or(&input))?;
     if value.expose().is_empty() {
         shell::warn(format_args!("the input was empty, so {name} will be empty"));
+    }
+    let lines = value.expose().lines().count();
+    if lines > 1 && prompt::is_possible() {
+        shell::status("Read", format_args!("{lines} lines"));
     }
     variable::push(&checkout, &name, Some(value), message)
 }

@@ -13,8 +13,8 @@ use crate::error::{Error, Result};
 use crate::keys::deploy_code;
 use crate::ui::options::{Message, checked, examples};
 use crate::ui::setup::set_up;
-use crate::ui::{adoption, prompt, questions, shell};
-use crate::workspace::{Checkout, DotenvFile, WorkspaceLock, ignores, locate};
+use crate::ui::{adoption, first_sync, prompt, questions, shell};
+use crate::workspace::{Checkout, DotenvFile, WorkspaceLock, hooks, ignores, locate};
 use crate::{adopt, text};
 
 pub(crate) const EXAMPLES: &str =
@@ -80,6 +80,7 @@ pub(crate) fn run(cx: &Context, opts: Opts) -> Result<()> {
     if location.root.settings()?.is_none() && !opts.locked {
         let file = check_first_file(cx, &location)?;
         if opts.dry_run {
+            adopt::read_differently(&file).iter().for_each(shell::warn);
             shell::status(
                 "To encrypt",
                 format_args!("{} in {}", text::counted(file.entries().len(), "value"), file.name),
@@ -100,6 +101,9 @@ pub(crate) fn run(cx: &Context, opts: Opts) -> Result<()> {
     let synced = || projects.iter().map(Checkout::synced_envs).collect::<Vec<_>>();
     let is_new = !checkout.has_lock();
     let before = synced();
+    projects
+        .iter()
+        .for_each(|project| first_sync::warn_of_other_readings(project, &cx.env_or_dev()));
     let request = Request {
         options: opts,
         ..Request::new(cx.env().cloned().into(), Intent::Sync, cx.yes, questions::ask)
@@ -107,6 +111,9 @@ pub(crate) fn run(cx: &Context, opts: Opts) -> Result<()> {
     sync::run_in_each(&projects, &mut access, &request)?;
     if !dry_run {
         plaintext_check::warn_of_plaintext(&checkout, synced() != before)?;
+    }
+    if let hooks::State::Lapsed { cause, fix } = hooks::state(&checkout) {
+        shell::warn(format_args!("{cause}; {fix}"));
     }
     if is_new && !dry_run {
         adopt::raw_readers(&checkout).iter().for_each(shell::warn);

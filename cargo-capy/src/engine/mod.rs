@@ -3,6 +3,7 @@
 
 pub(crate) mod deploy_codes;
 pub(crate) mod difference;
+mod earlier_values;
 pub(crate) mod former_members;
 pub(crate) mod grants;
 pub(crate) mod history;

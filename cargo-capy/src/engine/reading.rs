@@ -126,6 +126,14 @@ impl Reader {
         let keys = needs_key
             .then(|| key_source.unlock(checkout, source.revision(), access))
             .transpose()?;
+        if let Source::WorkingCopy { file, synced: Some(synced) } = &source
+            && let Some(locked) = checkout.glimpse_lock(&env).filter(|locked| *locked > synced.seq)
+        {
+            checkout.cx.warn(format_args!(
+                "{} is from revision {} of {env}, and capy.lock has revision {locked}; run `cargo capy sync`",
+                file.name, synced.seq
+            ));
+        }
         Ok(Self { env, source, overrides, keys })
     }
 

@@ -4,10 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use capy_core::dotenv::Entry;
 use capy_core::{EnvName, Name, Precedence, Values, resolve};
+use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
+use crate::engine::earlier_values;
 use crate::error::{Error, Result};
-use crate::keys::{Offline, OpenedLock, open_locks};
+use crate::keys::{LazyOrg, Offline, OpenedLock, open_locks};
+use crate::leaks::plain_setting;
 use crate::text;
 use crate::workspace::{Checkout, DotenvFile, LockFile};
 
@@ -16,13 +19,17 @@ pub(crate) struct Secret {
     pub(crate) text: Zeroizing<String>,
     /// The list in Cargo.toml that would make it public.
     pub(crate) setting: String,
+    /// Whether the variable no longer has it.
+    pub(crate) is_earlier: bool,
 }
 
 /// Every value in the locks, the working copies and the `.local` files, with its references resolved.
+/// `with_earlier` adds those of every earlier revision.
 pub(crate) fn secrets(
     checkout: &Checkout,
     only: Option<&EnvName>,
     offline: Offline,
+    with_earlier: bool,
 ) -> Result<Vec<Secret>> {
     let read =
         |each: Checkout| each.settled_lock().map(|file| (each, file.lock.into_live_sections()));
@@ -46,31 +53,52 @@ pub(crate) fn secrets(
         checkout.cx.note(format_args!("with no key for {closed}, its values are not looked for"));
     }
 
-    let (mut secret, mut public) = (BTreeMap::<Name, Vec<Secret>>::new(), Vec::new());
+    let mut found = Found::default();
     for lock in &locks {
-        for (env, values) in sets(lock)? {
-            let Ok(resolved) = resolve(&values, &|_| None, Precedence::Stored) else { continue };
-            // With a part missing, what is left of a template is no secret.
-            let open: BTreeSet<Name> = resolved.unset.into_iter().map(|(name, _)| name).collect();
-            let setting = setting(&lock.checkout, &env);
-            for (name, text) in resolved.values.into_iter().filter(|(name, _)| !open.contains(name))
-            {
-                if lock.checkout.settings.is_public(&env, &name) {
-                    public.push((name, text));
-                    continue;
-                }
-                let known = secret.entry(name.clone()).or_default();
-                if known.iter().all(|each| each.text != text) {
-                    known.push(Secret { name, text, setting: setting.clone() });
-                }
+        sets(lock)?.iter().for_each(|(env, values)| found.add(&lock.checkout, env, values, false));
+    }
+    let mut access = LazyOrg::default();
+    for lock in locks.iter().filter(|_| with_earlier) {
+        earlier_values::visit(lock, only, &mut access, |env, values| {
+            found.add(&lock.checkout, env, values, true)
+        })?;
+    }
+    // A value that one environment shows is no secret in another.
+    let Found { mut secret, public } = found;
+    secret.retain(|key, _| !public.contains(key));
+    Ok(secret.into_values().collect())
+}
+
+/// A name, and the hash of one of its values.
+type Key = (Name, [u8; 32]);
+
+#[derive(Default)]
+struct Found {
+    secret: BTreeMap<Key, Secret>,
+    public: BTreeSet<Key>,
+}
+
+impl Found {
+    fn add(&mut self, checkout: &Checkout, env: &EnvName, values: &Values, is_earlier: bool) {
+        let Ok(resolved) = resolve(values, &|_| None, Precedence::Stored) else { return };
+        // With a part missing, what is left of a template is no secret.
+        let open: BTreeSet<Name> = resolved.unset.into_iter().map(|(name, _)| name).collect();
+        let setting = setting(checkout, env);
+        for (name, text) in resolved.values.into_iter().filter(|(name, _)| !open.contains(name)) {
+            let key = (name.clone(), Sha256::digest(&*text).into());
+            if checkout.settings.is_public(env, &name) {
+                self.public.insert(key);
+            // The settings no longer say which of the removed names were public.
+            } else if !(is_earlier && plain_setting::is_plain(&name, &text)) {
+                self.secret.entry(key).or_insert_with(|| Secret {
+                    name,
+                    text,
+                    setting: setting.clone(),
+                    is_earlier,
+                });
             }
         }
     }
-    // A value that one environment shows is no secret in another.
-    for (name, text) in public {
-        secret.entry(name).and_modify(|known| known.retain(|each| each.text != text));
-    }
-    Ok(secret.into_values().flatten().collect())
 }
 
 fn setting(checkout: &Checkout, env: &EnvName) -> String {

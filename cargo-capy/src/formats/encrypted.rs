@@ -8,12 +8,13 @@ use crate::error::{Error, Result};
 use crate::text;
 
 /// How a whole file starts, the tool, and its command that prints the plaintext.
-const FILES: [(&[u8], &str, &str); 5] = [
+const FILES: [(&[u8], &str, &str); 6] = [
     (b"age-encryption.org/", "age", "age --decrypt --identity KEY FILE"),
     (b"-----BEGIN AGE ENCRYPTED FILE-----", "age", "age --decrypt --identity KEY FILE"),
     (b"-----BEGIN PGP MESSAGE-----", "GnuPG", "gpg --decrypt FILE"),
     (b"$ANSIBLE_VAULT;", "Ansible Vault", "ansible-vault view FILE"),
     (b"\0GITCRYPT\0", "git-crypt", "git-crypt unlock && cat FILE"),
+    (b"U2FsdGVkX1", "transcrypt or OpenSSL", "transcrypt && cat FILE"),
 ];
 
 /// Where an import comes from, and goes.
@@ -47,7 +48,7 @@ fn refuse(tool: &str, command: &str, Origin { file, env }: Origin<'_>) -> Result
     ))
 }
 
-pub(super) fn refuse_encrypted_file(bytes: &[u8], origin: Origin<'_>) -> Result<()> {
+pub(crate) fn refuse_encrypted_file(bytes: &[u8], origin: Origin<'_>) -> Result<()> {
     let found = FILES.iter().find(|(start, ..)| bytes.trim_ascii_start().starts_with(start));
     found.map_or(Ok(()), |(_, tool, command)| refuse(tool, command, origin))
 }

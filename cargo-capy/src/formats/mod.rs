@@ -1,7 +1,10 @@
 //! Other tools' formats: reading them for `import`, and writing them for `export`.
 
 mod encrypted;
+mod envelope;
+mod flatten;
 mod json;
+mod lines;
 mod toml;
 mod tree;
 mod write;
@@ -9,18 +12,19 @@ mod yaml;
 
 use std::path::Path;
 
-use capy_core::Values;
-use capy_core::dotenv::{Document, Entry};
+use capy_core::dotenv::{Dialect, Document, Entry};
 use capy_core::text::Encoding;
+use capy_core::{Name, Values};
 use zeroize::Zeroizing;
 
-pub(crate) use encrypted::{Origin, refuse_encrypted_values};
+pub(crate) use encrypted::{Origin, refuse_encrypted_file, refuse_encrypted_values};
 pub(crate) use write::{Output, github_masks, write};
 
 use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::text;
-use tree::{Field, Flaw, Node};
+use flatten::Flat;
+use tree::{Flaw, Node};
 
 #[derive(Clone, Copy, clap::ValueEnum, Eq, PartialEq)]
 pub(crate) enum Input {
@@ -35,8 +39,17 @@ pub(crate) enum Input {
 /// What another tool adds to its output about itself.
 fn is_bookkeeping(name: &str) -> bool {
     ["DOTENV_PUBLIC_KEY", "DOTENV_PRIVATE_KEY"].iter().any(|start| name.starts_with(start))
-        || ["DOPPLER_PROJECT", "DOPPLER_CONFIG", "DOPPLER_ENVIRONMENT"].contains(&name)
+        || ["DOPPLER_PROJECT", "DOPPLER_CONFIG", "DOPPLER_ENVIRONMENT", "VERCEL_OIDC_TOKEN"]
+            .contains(&name)
 }
+
+/// What Vercel and Infisical print for a value that the caller may not read.
+const HIDDEN: [&str; 2] = ["[SENSITIVE]", "<hidden-by-infisical>"];
+/// Past this many, the entries that are left out are only counted.
+const MAX_NAMED: usize = 20;
+
+/// The values, and why each other entry is left out.
+type Salvaged = (Values, Vec<Error>);
 
 /// Reads a file, or what came from stdin. No error shows any of its text but valid names.
 pub(crate) fn read(
@@ -47,34 +60,65 @@ pub(crate) fn read(
 ) -> Result<Values> {
     let file = origin.file;
     let label = file.map_or("stdin".into(), |file| file.display().to_string());
-    encrypted::refuse_encrypted_file(bytes, origin)?;
-    let (_, text) = Encoding::decode(bytes).map_err(|error| error.in_file(&label))?;
-    let text = Zeroizing::new(Zeroizing::new(text.replace("\r\n", "\n")).replace('\r', "\n"));
+    refuse_encrypted_file(bytes, origin)?;
+    let (_, whole) = Encoding::decode(bytes).map_err(|error| error.in_file(&label))?;
+    let text = Zeroizing::new(Zeroizing::new(whole.replace("\r\n", "\n")).replace('\r', "\n"));
     encrypted::refuse_sops(&text, origin)?;
     let tree = match format.or_else(|| by_name(file?)).unwrap_or_else(|| by_content(&text)) {
-        Input::Dotenv => None,
+        Input::Dotenv => lines::is_vercels(&text).then(|| lines::vercel(&text)),
         Input::Json => Some(json::parse(&text)),
         Input::Yaml => Some(yaml::parse(&text)),
         Input::Toml => Some(toml::parse(&text)),
-        Input::Docker => Some(docker(&text)),
+        // Docker keeps a CR in the middle of a line.
+        Input::Docker => Some(lines::docker(if whole.contains('\n') { &whole } else { &text })),
     };
-    let mut values = match tree {
-        Some(tree) => tree.and_then(tree::flatten).map_err(|flaw| flaw.in_file(&label))?,
+    let (mut values, mut left_out) = match tree {
+        Some(tree) => from_tree(cx, tree, &label)?,
         None => dotenv(cx, bytes, &label)?,
     };
     refuse_encrypted_values(values.values(), origin)?;
+    if values.keys().any(|name| name.as_str().starts_with("DOTENV_VAULT_")) {
+        let cause = format!("{label} is still encrypted by dotenv-vault");
+        return Err(Error::failed(
+            cause,
+            "run `npx dotenv-vault decrypt`, and import what that prints",
+        ));
+    }
     let skipped = text::list(values.keys().filter(|name| is_bookkeeping(name.as_str())));
     if !skipped.is_empty() {
         cx.note(format_args!("leaving out {skipped}, which the other tool added about itself"));
     }
     values.retain(|name, _| !is_bookkeeping(name.as_str()));
-    if values.is_empty() {
-        return Err(Error::failed(
-            format!("{label} holds no variables"),
-            "check the command that made it",
-        ));
+    for (name, _) in values.extract_if(.., |_, value| HIDDEN.contains(&value.expose())) {
+        let cause = format!("{label}: {name} is only a mark that the other tool hides its value");
+        left_out.push(Error::failed(cause, "set it with `cargo capy set`"));
     }
-    Ok(values)
+    let more = left_out.len().saturating_sub(MAX_NAMED);
+    left_out.truncate(MAX_NAMED);
+    let none =
+        Error::failed(format!("{label} holds no variables"), "check the command that made it");
+    let failure = values.is_empty().then(|| left_out.pop().unwrap_or(none));
+    left_out.iter().for_each(|Error { cause, help, .. }| {
+        cx.warn(format_args!("{cause}, so it is left out; {help}"))
+    });
+    if more > 0 {
+        cx.warn(format_args!("{more} more are left out"));
+    }
+    failure.map_or(Ok(values), Err)
+}
+
+fn from_tree(cx: &Context, tree: std::result::Result<Node, Flaw>, label: &str) -> Result<Salvaged> {
+    let located =
+        |Flaw { line, cause, help }| Error::failed(format!("{label}:{line}: {cause}"), help);
+    let (fields, tool) = tree.and_then(envelope::open).map_err(located)?;
+    tool.inspect(|tool| {
+        cx.note(format_args!("{label} is from {tool}, so only the values inside it are read"))
+    });
+    let Flat { values, left_out, .. } = Flat::of(&fields).map_err(located)?;
+    if values.len() == 1 && values.get("data").is_some_and(|value| value.expose().contains('\n')) {
+        cx.warn("the one variable `data` may be a whole file; if it came from SOPS, decrypt it without --output-type");
+    }
+    Ok((values, left_out.into_iter().map(located).collect()))
 }
 
 fn by_name(file: &Path) -> Option<Input> {
@@ -111,41 +155,33 @@ fn by_content(text: &str) -> Input {
     }
 }
 
-fn dotenv(cx: &Context, bytes: &[u8], label: &str) -> Result<Values> {
-    let document = Document::parse(bytes).map_err(|error| {
+fn dotenv(cx: &Context, bytes: &[u8], label: &str) -> Result<Salvaged> {
+    let (document, left_out) = Document::salvage(bytes).map_err(|error| {
         let failure = Error::from(error.in_file(label));
-        Error {
-            help: format!("{}; if this is not a dotenv file, name its --format", failure.help),
-            ..failure
-        }
+        let other = "if this is not a dotenv file, name its --format; if a tool wrote it, ask that for JSON";
+        Error { help: format!("{}; {other}", failure.help), ..failure }
     })?;
     for warning in document.warnings() {
         cx.warn(format_args!("{label}:{}: {warning}", warning.line));
     }
-    let plain = |(name, entry): (&capy_core::Name, &Entry)| match entry {
+    let plain = |(name, entry): (&Name, &Entry)| match entry {
         Entry::Plain(value) => Ok((name.clone(), value.clone())),
         Entry::Snippet(_) => Err(Error::failed(
             format!("{label} is encrypted by Capy, at {name}"),
             "in its own project, `cargo capy export --env NAME` prints the values to pipe in here",
         )),
     };
-    document.entries().iter().map(plain).collect()
-}
-
-fn docker(text: &str) -> std::result::Result<Node, Flaw> {
-    let lines = text
-        .lines()
-        .map(str::trim_start)
-        .zip(1..)
-        .filter(|(text, _)| !text.is_empty() && !text.starts_with('#'));
-    let field = |(text, line): (&str, usize)| {
-        tree::check_count(line, line)?;
-        let (key, value) = text.split_once('=').ok_or(Flaw::new(
-            line,
-            "this line has no `=`",
-            "give it a value, or remove it",
-        ))?;
-        Ok(Field { key: key.into(), line, node: Node::text(value) })
-    };
-    lines.map(field).collect::<std::result::Result<_, _>>().map(Node::Map)
+    let values: Values = document.entries().iter().map(plain).collect::<Result<_>>()?;
+    // Most tools escape nothing when they write this format, and Node's reader unescapes next to nothing.
+    let mut doubtful = document.differing_in(Dialect::Node);
+    doubtful.extend(
+        values.iter().filter(|(_, value)| value.expose().contains('\\')).map(|(name, _)| name),
+    );
+    let doubtful = text::list(std::collections::BTreeSet::from_iter(doubtful));
+    if !doubtful.is_empty() {
+        cx.note(format_args!(
+            "tools disagree about the `$`, `#` or backslash in {doubtful}; if one wrote {label}, check those, or import its JSON"
+        ));
+    }
+    Ok((values, left_out.into_iter().map(|why| why.in_file(label).into()).collect()))
 }

@@ -2,21 +2,22 @@
 
 use std::rc::Rc;
 
-use capy_core::{MAX_FILE_BYTES, MAX_VARIABLES, Name, Value, Values};
 use zeroize::Zeroizing;
-
-use crate::error::Error;
 
 const MAX_DEPTH: usize = 16;
 
+#[derive(Clone)]
 pub(super) enum Node {
     /// Shared, since a YAML alias repeats it for free.
     Text(Rc<Zeroizing<String>>),
     Map(Vec<Field>),
     List(Vec<Node>),
     Null,
+    /// What the format allows and gives no sure text: what is wrong with it, and the fix.
+    Unusable(&'static str, &'static str),
 }
 
+#[derive(Clone)]
 pub(super) struct Field {
     pub(super) key: String,
     pub(super) line: usize,
@@ -25,9 +26,9 @@ pub(super) struct Field {
 
 /// What is wrong at one line.
 pub(super) struct Flaw {
-    line: usize,
-    cause: String,
-    help: String,
+    pub(super) line: usize,
+    pub(super) cause: String,
+    pub(super) help: String,
 }
 
 impl Flaw {
@@ -41,10 +42,6 @@ impl Flaw {
             format!("this is not valid {format}: {why}"),
             "correct it, or name the right --format",
         )
-    }
-
-    pub(super) fn in_file(self, label: &str) -> Error {
-        Error::failed(format!("{label}:{}: {}", self.line, self.cause), self.help)
     }
 }
 
@@ -89,89 +86,16 @@ impl Node {
         Self::Text(Rc::new(Zeroizing::new(text.into())))
     }
 
-    fn is_dopplers(&self) -> bool {
-        let is_own = |field: &Field| {
-            ["computed", "raw", "note"].iter().any(|start| field.key.starts_with(start))
-        };
-        matches!(self, Self::Map(fields) if fields.iter().all(is_own))
-            && self.field("note").is_some()
+    pub(super) fn get(&self, key: &str) -> Option<&Self> {
+        self.fields().iter().find(|field| field.key == key).map(|field| &field.node)
     }
 
-    fn field(&self, key: &str) -> Option<&Field> {
-        let Self::Map(fields) = self else { return None };
-        fields.iter().find(|field| field.key == key)
+    /// Those of a table. Anything else has none.
+    pub(super) fn fields(&self) -> &[Field] {
+        if let Self::Map(fields) = self { fields } else { &[] }
     }
-}
 
-/// The variables in a document. Nested names are joined with `_`.
-pub(super) fn flatten(root: Node) -> Result<Values, Flaw> {
-    let mut flat = Flat { values: Values::new(), bytes: 0 };
-    let not_a_table = || {
-        Flaw::new(1, "this is not a table of names and values", "check the command that made it")
-    };
-    match &root {
-        Node::Map(fields) => fields.iter().try_for_each(|field| flat.add(&field.key, field))?,
-        // Infisical prints a list of objects.
-        Node::List(items) => {
-            for item in items {
-                match (item.field("key").map(|key| &key.node), item.field("value")) {
-                    (Some(Node::Text(key)), Some(value)) => flat.add(key, value)?,
-                    _ => return Err(not_a_table()),
-                }
-            }
-        }
-        Node::Null => {}
-        Node::Text(_) => return Err(not_a_table()),
-    }
-    Ok(flat.values)
-}
-
-struct Flat {
-    values: Values,
-    bytes: usize,
-}
-
-impl Flat {
-    fn add(&mut self, path: &str, Field { line, node, .. }: &Field) -> Result<(), Flaw> {
-        let located = |error: capy_core::Error| Flaw::new(*line, error.to_string(), error.help());
-        let name: Name = path.parse().map_err(located)?;
-        let refuse =
-            |cause: &str, help: &str| Err(Flaw::new(*line, format!("{name} {cause}"), help));
-        // `doppler secrets --json` gives each value with its note.
-        let text = match (node, node.field("computed").filter(|_| node.is_dopplers())) {
-            (_, Some(computed)) => return self.add(path, computed),
-            (Node::Map(fields), _) if fields.is_empty() => {
-                return refuse("is an empty table", "write \"{}\" in quotes, or remove it");
-            }
-            (Node::Map(fields), _) => {
-                return fields
-                    .iter()
-                    .try_for_each(|field| self.add(&format!("{path}_{}", field.key), field));
-            }
-            (Node::List(_), _) => {
-                return refuse(
-                    "is a list, and a variable holds one text",
-                    "write it as a quoted string",
-                );
-            }
-            (Node::Null, _) => {
-                return refuse("is null", "write \"\" for an empty value, or remove it");
-            }
-            (Node::Text(text), _) => text,
-        };
-        self.bytes += text.len();
-        if self.bytes > MAX_FILE_BYTES || self.values.len() == MAX_VARIABLES {
-            return refuse(
-                "passes the limit of 20,000 variables, or of 16 MiB in all",
-                "split them between projects",
-            );
-        }
-        let value = Value::literal(text).map_err(located)?;
-        match self.values.insert(name.clone(), value.clone()) {
-            Some(earlier) if earlier != value => {
-                refuse("is defined twice with different values", "keep the one that you mean")
-            }
-            _ => Ok(()),
-        }
+    pub(super) fn text_at(&self, key: &str) -> Option<&str> {
+        if let Self::Text(text) = self.get(key)? { Some(text) } else { None }
     }
 }

@@ -98,11 +98,10 @@ fn double_quoted(text: &str) -> Text {
 }
 
 /// The runner masks its log line by line, so each line of a value gets a command of its own.
-pub(crate) fn github_masks<'a>(values: impl Iterator<Item = &'a Value>) -> Text {
-    let lines = values
-        .flat_map(|value| value.expose().split(['\n', '\r']))
-        .map(str::trim)
-        .filter(|line| !line.is_empty());
+pub(crate) fn github_masks<'a>(texts: impl Iterator<Item = &'a str>) -> Text {
+    // A `{` is in every log. A longer run of signs may be a password.
+    let is_worth_it = |line: &&str| line.contains(char::is_alphanumeric) || line.len() >= 6;
+    let lines = texts.flat_map(|text| text.split(['\n', '\r'])).map(str::trim).filter(is_worth_it);
     Zeroizing::new(
         lines.map(|line| ["::add-mask::", &line.replace('%', "%25"), "\n"].concat()).collect(),
     )

@@ -1,7 +1,7 @@
 //! YAML, read as events, so that no scalar is ever given a type: `007` and `no` stay text.
 
 use std::cell::Cell;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 
 use saphyr_parser::{Event, Parser, ScalarStyle, ScanError, Span};
@@ -12,6 +12,11 @@ use super::tree::{Field, Flaw, Node, check_count, check_depth};
 /// The parser keeps all that it has read ahead, which inside `[` or `{` has no end.
 const MAX_LOOKAHEAD: usize = 1 << 20;
 
+const TAGGED: Node = Node::Unusable(
+    "starts with `!`, which YAML reads as a tag",
+    "quote it, or have the tool that knows the tag print plain values",
+);
+
 struct Reader<'a> {
     events: &'a mut dyn Iterator<Item = Result<(Event<'a>, Span), ScanError>>,
     /// The characters that were read since the last event.
@@ -20,8 +25,8 @@ struct Reader<'a> {
     line: usize,
     nodes: usize,
     anchors: HashMap<usize, Rc<Zeroizing<String>>>,
-    /// The line of each anchor that no alias has named yet.
-    unused: HashMap<usize, usize>,
+    /// Those that no alias has named yet.
+    unused: HashSet<usize>,
 }
 
 pub(super) fn parse(text: &str) -> Result<Node, Flaw> {
@@ -37,20 +42,16 @@ pub(super) fn parse(text: &str) -> Result<Node, Flaw> {
         line: 1,
         nodes: 0,
         anchors: HashMap::new(),
-        unused: HashMap::new(),
+        unused: HashSet::new(),
     };
     let mut root = None;
     loop {
         match reader.next()? {
             Event::StreamEnd => {
-                return match reader.unused.into_values().min() {
-                    Some(line) => Err(Flaw::new(
-                        line,
-                        "this value starts with `&`, which YAML reads as an anchor",
-                        "quote it, or remove the anchor",
-                    )),
-                    None => Ok(root.unwrap_or(Node::Null)),
-                };
+                let mut root = root.unwrap_or(Node::Null);
+                let unused = reader.unused.iter().map(|anchor| Rc::as_ptr(&reader.anchors[anchor]));
+                mark_unused(&mut root, &unused.collect());
+                return Ok(root);
             }
             Event::StreamStart | Event::DocumentStart(_) | Event::DocumentEnd => {}
             // A `---` at the end starts a document with nothing in it.
@@ -64,6 +65,23 @@ pub(super) fn parse(text: &str) -> Result<Node, Flaw> {
             }
             first => root = Some(reader.node(first, 0)?),
         }
+    }
+}
+
+/// In `A: &pass word` the anchor is more likely a part of the value.
+fn mark_unused(node: &mut Node, unused: &HashSet<*const Zeroizing<String>>) {
+    match node {
+        Node::Text(text) if unused.contains(&Rc::as_ptr(text)) => {
+            *node = Node::Unusable(
+                "starts with `&`, which YAML reads as an anchor",
+                "quote it, or remove the anchor",
+            );
+        }
+        Node::Map(fields) => {
+            fields.iter_mut().for_each(|field| mark_unused(&mut field.node, unused))
+        }
+        Node::List(items) => items.iter_mut().for_each(|item| mark_unused(item, unused)),
+        _ => {}
     }
 }
 
@@ -100,34 +118,24 @@ impl<'a> Reader<'a> {
                 if !(tag.is_yaml_core_schema()
                     && ["str", "int", "float", "bool"].contains(&&*tag.suffix)) =>
             {
-                Err(Flaw::new(
-                    self.line,
-                    "this value starts with `!`, which YAML reads as a tag",
-                    "quote it, or have the tool that knows the tag print plain values",
-                ))
+                Ok(TAGGED)
             }
             Event::Scalar(text, _, anchor, _) => {
                 let text = Rc::new(Zeroizing::new(text.into_owned()));
                 self.anchors.insert(anchor, text.clone());
-                self.unused.extend((anchor != 0).then_some((anchor, self.line)));
+                self.unused.extend((anchor != 0).then_some(anchor));
                 Ok(Node::Text(text))
             }
             Event::Alias(anchor) => {
                 self.unused.remove(&anchor);
                 let text = self.anchors.get(&anchor).cloned();
-                text.map(Node::Text).ok_or_else(|| {
-                    Flaw::new(
-                        self.line,
-                        "this alias stands for a table or a list",
-                        "write its entries out",
-                    )
-                })
+                let other =
+                    Node::Unusable("is an alias of a table or a list", "write its entries out");
+                Ok(text.map_or(other, Node::Text))
             }
-            Event::MappingStart(_, Some(tag)) if !tag.is_yaml_core_schema() => Err(Flaw::new(
-                self.line,
-                "this table has a tag",
-                "have the tool that knows the tag print plain values",
-            )),
+            Event::MappingStart(_, Some(tag)) if !tag.is_yaml_core_schema() => {
+                self.fields(depth).map(|_| TAGGED)
+            }
             Event::SequenceStart(..) => {
                 let mut items = Vec::new();
                 loop {

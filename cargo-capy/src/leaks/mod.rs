@@ -3,11 +3,13 @@
 mod mask;
 mod needles;
 mod objects;
+mod parts;
 pub(crate) mod plain_setting;
 mod search;
 mod spellings;
 
 pub(crate) use mask::Masker;
 pub(crate) use needles::Needles;
-pub(crate) use search::{Finding, Search};
+pub(crate) use parts::parts_of;
+pub(crate) use search::{Finding, Owner, Search};
 pub(crate) use spellings::Form;

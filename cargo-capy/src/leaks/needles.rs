@@ -5,6 +5,7 @@ use std::ops::Range;
 use aho_corasick::{AhoCorasick, AhoCorasickKind};
 use zeroize::Zeroizing;
 
+use super::parts::parts_of;
 use super::spellings::{self, Form};
 
 /// The automaton holds only this much of each spelling, which keeps it small whatever the values
@@ -16,6 +17,7 @@ const MAX_HEADS_FOR_DFA: usize = 4000;
 pub(super) struct Needle<T> {
     bytes: Zeroizing<String>,
     pub(super) form: Form,
+    pub(super) is_part: bool,
     pub(super) owner: T,
 }
 
@@ -43,17 +45,23 @@ impl<T> Needle<T> {
 }
 
 impl<T: Clone + Ord> Needles<T> {
-    /// Values below `shortest` bytes are left out.
+    /// Values, and parts of them, below `shortest` bytes are left out.
     pub(crate) fn new<'a>(values: impl Iterator<Item = (T, &'a str)>, shortest: usize) -> Self {
         let mut all = Vec::new();
         for (owner, value) in values.filter(|(_, value)| value.trim().len() >= shortest) {
-            all.extend(spellings::of(value).into_iter().map(|(form, bytes)| Needle {
-                bytes,
-                form,
-                owner: owner.clone(),
-            }));
+            let parts = parts_of(value);
+            let parts = parts
+                .iter()
+                .filter(|part| part.trim().len() >= shortest)
+                .map(|part| (part.as_str(), true));
+            for (text, is_part) in [(value, false)].into_iter().chain(parts) {
+                let needle = |(form, bytes)| Needle { bytes, form, is_part, owner: owner.clone() };
+                all.extend(spellings::of(text).into_iter().map(needle));
+            }
         }
-        all.sort_by(|a, b| (&*a.bytes, &a.owner, a.form).cmp(&(&*b.bytes, &b.owner, b.form)));
+        all.sort_by(|a, b| {
+            (&*a.bytes, &a.owner, a.is_part, a.form).cmp(&(&*b.bytes, &b.owner, b.is_part, b.form))
+        });
         all.dedup_by(|a, b| a.bytes == b.bytes && a.owner == b.owner);
         let mut groups: Vec<Range<usize>> = Vec::new();
         for group in all.chunk_by(|a, b| a.head() == b.head()) {

@@ -32,11 +32,28 @@ pub(crate) struct Finding {
     /// Whose value it is, or nothing for a `.env` file in plaintext.
     pub(crate) name: Option<Name>,
     pub(crate) form: Form,
+    /// Whether it is a value that the variable no longer has.
+    pub(crate) earlier: bool,
+    /// Whether it is only a secret from inside the value.
+    pub(crate) part: bool,
+}
+
+/// Whose value a needle is.
+#[derive(Clone, Eq, Ord, PartialEq, PartialOrd)]
+pub(crate) struct Owner {
+    pub(crate) name: Name,
+    pub(crate) is_earlier: bool,
+}
+
+impl std::fmt::Display for Owner {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.name.fmt(f)
+    }
 }
 
 pub(crate) struct Search<'a> {
     pub(crate) cx: &'a Context,
-    pub(crate) needles: Needles<Name>,
+    pub(crate) needles: Needles<Owner>,
     /// For a file that must not hold plaintext, the names that it may show all the same.
     pub(crate) public_in: &'a (dyn Fn(&Path) -> Option<BTreeSet<Name>> + Sync),
     pub(crate) is_exempt: &'a (dyn Fn(&Path) -> bool + Sync),
@@ -69,7 +86,7 @@ impl Search<'_> {
             input.take(MAX_FILE_BYTES as u64).read_to_end(buffer)?;
             let bare = public.map(|public| plaintext_lines(buffer, &public)).unwrap_or_default();
             let first = bare.into_iter().find(|line| is_judged(*line..=*line));
-            found.extend(first.map(|line| (line, None, Form::Plain)));
+            found.extend(first.map(|line| (line, None, false, false, Form::Plain)));
             if let Ok((_, text)) = Encoding::decode(buffer) {
                 *buffer = text.as_bytes().to_vec();
             }
@@ -89,7 +106,8 @@ impl Search<'_> {
                 if is_judged(
                     first..=first + memchr::memchr_iter(b'\n', &buffer[range.clone()]).count(),
                 ) {
-                    found.push((first, Some(needle.owner.clone()), needle.form));
+                    let Owner { name, is_earlier } = needle.owner.clone();
+                    found.push((first, Some(name), needle.is_part, is_earlier, needle.form));
                 }
             }
             if is_last {
@@ -102,12 +120,14 @@ impl Search<'_> {
         found.sort();
         found.dedup_by(|a, b| (a.0, &a.1) == (b.0, &b.1));
         // A file's name can hold the value too.
-        let finding = |(line, name, form)| Finding {
+        let finding = |(line, name, part, earlier, form)| Finding {
             commit: None,
             path: Masker::apply(&self.needles, path),
             line,
             name,
             form,
+            earlier,
+            part,
         };
         Ok(found.into_iter().map(finding).collect())
     }

@@ -49,11 +49,50 @@ pub(super) fn of(value: &str) -> Vec<(Form, Zeroizing<String>)> {
     if !value.is_ascii() {
         found.push((Form::Escaped, json[1..json.len() - 1].chars().map(in_ascii).collect()));
     }
+    found.extend(in_quotes(value).map(|text| (Form::Escaped, text)));
     if value.len() >= MIN_ENCODED_BYTES {
         found.extend(in_urls(value).into_iter().map(|text| (Form::Url, text)));
         found.extend(in_base64(value.as_bytes()).into_iter().map(|text| (Form::Base64, text)));
     }
     found.into_iter().map(|(form, text)| (form, Zeroizing::new(text))).collect()
+}
+
+/// As shells and programming languages show a text.
+fn in_quotes(value: &str) -> impl Iterator<Item = String> {
+    let escaping = |signs: &str| {
+        let spell = |c: char| match c {
+            '\n' | '\r' | '\t' if signs.contains(c) => c.escape_default().to_string(),
+            _ if signs.contains(c) => format!("\\{c}"),
+            _ => c.to_string(),
+        };
+        value.chars().map(spell).collect::<String>()
+    };
+    let debug = |text: &str| {
+        let quoted = Zeroizing::new(format!("{text:?}"));
+        quoted[1..quoted.len() - 1].to_owned()
+    };
+    let is_plain =
+        value.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+-./:=@_".contains(&byte));
+    let all = (!is_plain).then(|| {
+        [
+            // `bash -x`, Python's shlex, and SQL, YAML or PowerShell.
+            value.replace('\'', "'\\''"),
+            value.replace('\'', "'\"'\"'"),
+            value.replace('\'', "''"),
+            // `declare -p`, `printf %q`, and both `$'…'` and Python's repr, with either quote.
+            escaping("\"$`\\"),
+            escaping(" !\"$&'()*,;<>?[\\]^`{|}"),
+            escaping("'\\\n\r\t"),
+            escaping("\\\n\r\t"),
+            // Rust's `{:?}` of a text, of an error that holds one, and of bytes.
+            debug(value),
+            debug(&Zeroizing::new(debug(value))),
+            value.as_bytes().escape_ascii().to_string(),
+            // As a Windows file has it.
+            value.replace('\n', "\r\n"),
+        ]
+    });
+    all.into_iter().flatten()
 }
 
 fn in_urls(value: &str) -> Vec<String> {

@@ -26,17 +26,32 @@ pub(crate) struct Staged {
 
 impl Staged {
     pub(crate) fn new(path: &Path, bytes: &[u8], readers: Readers) -> Result<Self> {
+        let target = link_target(path).map_err(|error| Error::io("write", path, &error))?;
         let stage = || {
+            // The rename would fail, and by then a sync has pushed.
+            if os::is_mounted_alone(&target) {
+                return Err(io::ErrorKind::ResourceBusy.into());
+            }
             let mut options = AtomicWriteFile::options();
             if let Readers::Owner = readers {
                 os::create_for_owner(&mut options);
             }
-            let mut file = options.open(link_target(path)?)?;
+            let mut file = options.open(&target)?;
             file.write_all(bytes)?;
             file.sync_all()?;
             Ok(Self { path: path.to_owned(), file })
         };
-        stage().map_err(|error| Error::io("write", path, &error))
+        stage().map_err(|error| match Error::io("write", path, &error) {
+            failure if target == path => failure,
+            failure => Error {
+                help: format!(
+                    "it is a link to {}; put a copy in its place, or {}",
+                    target.display(),
+                    failure.help
+                ),
+                ..failure
+            },
+        })
     }
 
     pub(crate) fn commit(self) -> Result<()> {

@@ -12,4 +12,4 @@ pub(crate) mod memory;
 #[cfg_attr(windows, path = "windows/mod.rs")]
 pub(crate) mod os;
 
-pub(crate) use os::{process, supervisor, terminal};
+pub(crate) use os::{process, stand_in, supervisor, terminal};

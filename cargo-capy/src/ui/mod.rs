@@ -3,6 +3,8 @@
 pub(crate) mod adoption;
 pub(crate) mod codes;
 pub(crate) mod editor;
+pub(crate) mod first_sync;
+mod hidden_input;
 pub(crate) mod known_values;
 pub(crate) mod login;
 pub(crate) mod membership;

@@ -2,12 +2,14 @@
 
 use std::io::{self, IsTerminal, Read, Write};
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use zeroize::Zeroizing;
 
 use crate::error::{Error, Result};
 use crate::sys::terminal;
 use crate::text;
+use crate::ui::hidden_input;
 
 pub(crate) fn is_possible() -> bool {
     io::stdin().is_terminal() && io::stderr().is_terminal()
@@ -16,6 +18,19 @@ pub(crate) fn is_possible() -> bool {
 pub(crate) fn is_in_ci() -> bool {
     std::env::var_os("CI")
         .is_some_and(|value| !value.is_empty() && value != "false" && value != "0")
+}
+
+static HAS_ASKED: AtomicBool = AtomicBool::new(false);
+
+/// For a command's end. What was pasted at a question and not read must not run in the shell.
+pub(crate) fn discard_unread() {
+    if HAS_ASKED.load(Ordering::Relaxed) {
+        terminal::discard_input();
+    }
+}
+
+fn no_answer() -> Error {
+    Error::needs_decision("the question got no answer", "run the command again")
 }
 
 fn unreadable(error: io::Error) -> Error {
@@ -29,11 +44,12 @@ pub(crate) fn tell(text: &str) {
 
 /// Asks for a line. The end of input is no answer, and stops the command.
 pub(crate) fn line(question: &str) -> Result<String> {
+    HAS_ASKED.store(true, Ordering::Relaxed);
     let _ = write!(io::stderr(), "{} ", text::escape_control(question));
     let mut answer = String::new();
     if io::stdin().read_line(&mut answer).map_err(unreadable)? == 0 {
         tell("");
-        return Err(Error::needs_decision("the question got no answer", "run the command again"));
+        return Err(no_answer());
     }
     Ok(answer.trim().to_owned())
 }
@@ -71,26 +87,29 @@ pub(crate) fn confirm(question: &str, yes: bool, need: Need) -> Result<bool> {
     else {
         return Ok(need == Need::YesInTerminal);
     };
+    HAS_ASKED.store(true, Ordering::Relaxed);
     let _ = write!(io::stderr(), "{} [yes/no] ", text::escape_control(question));
     let mut answer = String::new();
     io::BufRead::read_line(&mut io::BufReader::new(terminal), &mut answer).map_err(unreadable)?;
     Ok(matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"))
 }
 
-/// Reads a secret: one line at a hidden prompt, or else all of stdin, up to a little past `limit`.
+/// Reads a secret: what is typed or pasted at a hidden prompt, or else all of stdin.
 pub(crate) fn secret(question: &str, limit: usize) -> Result<Zeroizing<String>> {
-    if io::stdin().is_terminal() {
-        return rpassword::prompt_password(format!("{} ", text::escape_control(question)))
-            .map(Zeroizing::new)
-            .map_err(unreadable);
-    }
     // Room for a line end, and for one byte that shows the limit was passed.
     let most = limit + 3;
-    let mut bytes = Zeroizing::new(Vec::with_capacity(most + 1));
-    io::stdin().take(most as u64).read_to_end(&mut bytes).map_err(unreadable)?;
-    if bytes.len() == most {
+    let mut bytes = Zeroizing::new(Vec::with_capacity(most + 4));
+    if io::stdin().is_terminal() {
+        HAS_ASKED.store(true, Ordering::Relaxed);
+        let typed =
+            hidden_input::read(&text::escape_control(question), most).map_err(unreadable)?;
+        bytes.extend_from_slice(typed.ok_or_else(no_answer)?.as_bytes());
+    } else {
+        io::stdin().take(most as u64).read_to_end(&mut bytes).map_err(unreadable)?;
+    }
+    if bytes.len() >= most {
         let cause = format!("the input is larger than the limit of {} KiB", limit >> 10);
-        return Err(Error::failed(cause, "check what is being piped in"));
+        return Err(Error::failed(cause, "check what is being piped in or pasted"));
     }
     match std::str::from_utf8(&bytes) {
         Ok(text) => Ok(Zeroizing::new(text.to_owned())),
@@ -108,9 +127,9 @@ pub(crate) fn secret_lines(
     is_complete: impl Fn(&str) -> bool,
 ) -> Result<Zeroizing<String>> {
     let mut typed = secret(question, limit)?;
-    while io::stdin().is_terminal() && !typed.is_empty() && !is_complete(&typed) {
+    while io::stdin().is_terminal() && !typed.trim().is_empty() && !is_complete(&typed) {
         let more = secret("  and the rest, or Enter to stop:", limit)?;
-        if more.is_empty() {
+        if more.trim().is_empty() {
             break;
         }
         typed = Zeroizing::new([&typed, "\n", &more].concat());

@@ -3,14 +3,17 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
-use capy_core::dotenv::{Document, Entries};
+use capy_core::dotenv::{Dialect, Document, Entries};
 use capy_core::text::read_file;
-use capy_core::{MAX_FILE_BYTES, Name};
+use capy_core::{EnvName, MAX_FILE_BYTES, Name};
 use zeroize::Zeroizing;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
+use crate::formats::{self, Origin};
 use crate::sys::files::{Readers, Staged};
 use crate::sys::os;
+
+const NOT_A_FILE: &str = "move it out of the way; or if a tool such as Python or 1Password needs it, give Capy's file another name, with `version = 2` and `env.dev.file = \"dev.env\"` in its settings in Cargo.toml";
 
 pub(crate) struct DotenvFile {
     /// What messages call it.
@@ -23,9 +26,22 @@ pub(crate) struct DotenvFile {
 impl DotenvFile {
     /// Reads and parses a file, which may be missing.
     pub(crate) fn read(path: PathBuf, name: String) -> Result<Self> {
-        let bytes = read_file(&path, MAX_FILE_BYTES).map_err(|error| error.in_file(&name))?;
-        let document = bytes.as_ref().map(|bytes| Document::parse(bytes)).transpose();
-        let document = document.map_err(|error| error.in_file(&name))?.unwrap_or_default();
+        let bytes = read_file(&path, MAX_FILE_BYTES).map_err(|error| {
+            match path.exists() && !path.is_file() {
+                true => error.in_file(&name).with_help(NOT_A_FILE),
+                false => error.in_file(&name),
+            }
+        })?;
+        let parse = |bytes: &Zeroizing<Vec<u8>>| {
+            Document::parse(bytes).or_else(|error| {
+                formats::refuse_encrypted_file(
+                    bytes,
+                    Origin { file: Some(name.as_ref()), env: &EnvName::dev() },
+                )?;
+                Err(Error::from(error.in_file(&name)))
+            })
+        };
+        let document = bytes.as_ref().map(parse).transpose()?.unwrap_or_default();
         Ok(Self { name, path, bytes, document })
     }
 
@@ -83,6 +99,10 @@ impl DotenvFile {
         self.document
             .line_of(name)
             .map_or(self.name.clone(), |line| format!("{}:{line}", self.name))
+    }
+
+    pub(crate) fn differing_in(&self, dialect: Dialect) -> Vec<&Name> {
+        self.document.differing_in(dialect)
     }
 
     pub(crate) fn warnings(&self) -> impl Iterator<Item = String> {

@@ -1,6 +1,7 @@
 //! `capy.lock` on disk.
 
 use std::collections::BTreeMap;
+use std::io::Read;
 
 use capy_core::text::{line_end_of, read_file};
 use capy_core::workspace::{LOCK_FILE, Lock, MAX_LOCK_BYTES, Section};
@@ -31,6 +32,18 @@ impl Checkout {
     /// Reads the lock, and settles any merge markers in memory.
     pub(crate) fn settled_lock(&self) -> Result<LockFile> {
         self.read_lock(true)
+    }
+
+    /// The lock's revision number for `env`, unchecked. It reads no further than it must, and the
+    /// snippets need no wiping.
+    pub(crate) fn glimpse_lock(&self, env: &EnvName) -> Option<u32> {
+        let path = Some(self.dir().join(LOCK_FILE)).filter(|path| path.is_file())?;
+        [1 << 10, MAX_LOCK_BYTES as u64].into_iter().find_map(|most| {
+            let mut bytes = Vec::new();
+            std::fs::File::open(&path).ok()?.take(most).read_to_end(&mut bytes).ok()?;
+            bytes.truncate(memchr::memrchr(b'\n', &bytes)?);
+            Lock::glimpse_seq(&String::from_utf8_lossy(&bytes), env)
+        })
     }
 
     fn read_lock(&self, settle: bool) -> Result<LockFile> {

@@ -18,7 +18,7 @@ use crate::keys::{UnlockedOrg, deploy_code};
 use crate::text;
 use crate::ui::options::{Format, KeepAccess, checked, examples};
 use crate::ui::prompt::{self, Need};
-use crate::ui::{questions, shell};
+use crate::ui::{first_sync, questions, shell};
 use crate::workspace::{Checkout, WorkspaceLock, ignores};
 
 pub(crate) const EXAMPLES: &str =
@@ -72,6 +72,9 @@ pub(crate) fn run(cx: &Context, command: EnvCommand) -> Result<()> {
     };
     let _lock = WorkspaceLock::acquire(&checkout.cx, checkout.workspace_dir());
     let is_add = matches!(intent, Intent::Add);
+    if is_add {
+        first_sync::warn_of_other_readings(&checkout, &name);
+    }
     sync::run(
         &checkout,
         &mut None.into(),

@@ -18,7 +18,10 @@ use crate::sys::files;
 use crate::ui::options::examples;
 use crate::ui::shell;
 use crate::workspace::Checkout;
-use crate::{git, text};
+use crate::{git, leaks, text};
+
+/// A shorter value is also a word or a number in any log.
+const SHORT_BYTES: usize = 6;
 
 pub(crate) const EXAMPLES: &str = examples![
     "cargo capy export --format json --env production",
@@ -89,7 +92,19 @@ pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
 
     // The masks first: if they cannot be printed, the values must not reach later steps.
     let secret = values.iter().filter(|(name, _)| !public.contains(*name));
-    shell::try_raw(formats::github_masks(secret.map(|(_, value)| value)).as_bytes())
+    let short =
+        secret.clone().filter(|(_, value)| (1..SHORT_BYTES).contains(&value.expose().trim().len()));
+    let short = text::list(short.map(|(name, _)| name));
+    if !short.is_empty() {
+        shell::note(format_args!(
+            "masking a value as short as that of {short} blots out other text in the log; list it as `public` if it is no secret"
+        ));
+    }
+    let parts =
+        Vec::from_iter(secret.clone().flat_map(|(_, value)| leaks::parts_of(value.expose())));
+    let masked =
+        secret.map(|(_, value)| value.expose()).chain(parts.iter().map(|part| part.as_str()));
+    shell::try_raw(formats::github_masks(masked).as_bytes())
         .map_err(|error| Error::io("write to", Path::new("standard output"), &error))?;
     file.write_all(text.as_bytes()).map_err(|error| Error::io("write", &path, &error))?;
     shell::status(

@@ -51,7 +51,8 @@ fn edits(checkout: &Checkout, env: &Env<'_>) -> Vec<(Name, Change)> {
     let Some(copy) = env.copy else { return Vec::new() };
     let is_exposed = |name: &Name| match copy.entries().get(name) {
         Some(Entry::Plain(value)) => {
-            !(checkout.settings.is_public(&env.name, name) && can_hold(value))
+            !(checkout.settings.is_public(&env.name, name)
+                && can_hold(value, |name| copy.entries().contains_key(name)))
         }
         _ => false,
     };

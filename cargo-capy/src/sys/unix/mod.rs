@@ -1,6 +1,7 @@
 //! Files, folders and sockets on Unix.
 
 pub(crate) mod process;
+pub(crate) mod stand_in;
 pub(crate) mod supervisor;
 pub(crate) mod terminal;
 
@@ -44,6 +45,19 @@ pub(crate) fn make_executable(path: &Path) -> io::Result<()> {
 
 pub(crate) fn is_hard_linked(path: &Path) -> bool {
     path.metadata().is_ok_and(|metadata| metadata.nlink() > 1)
+}
+
+/// As a container gets a single file from its host.
+#[cfg(target_os = "linux")]
+pub(crate) fn is_mounted_alone(file: &Path) -> bool {
+    use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags, statx};
+    statx(CWD, file, AtFlags::empty(), StatxFlags::empty())
+        .is_ok_and(|about| about.stx_attributes.contains(StatxAttributes::MOUNT_ROOT))
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(crate) fn is_mounted_alone(_: &Path) -> bool {
+    false
 }
 
 pub(crate) fn sync_dir(dir: &Path) -> io::Result<()> {

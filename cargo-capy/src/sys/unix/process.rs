@@ -113,3 +113,8 @@ pub(crate) fn before_termination(clean_up: fn()) -> io::Result<()> {
 pub(crate) fn detach(command: &mut Command) -> io::Result<()> {
     command.process_group(0).spawn().map(drop)
 }
+
+/// Ends this process as Ctrl-C would, where a raw terminal has sent it as a key.
+pub(crate) fn end_as_interrupted() -> ! {
+    end_like(ExitStatus::from_raw(SIGINT))
+}

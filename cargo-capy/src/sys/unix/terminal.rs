@@ -5,27 +5,10 @@ use std::io;
 use std::os::fd::AsFd;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::fs::{Mode, OFlags};
-use rustix::{pty, termios};
+use rustix::termios;
 
 pub(crate) fn duplicate(stream: impl AsFd) -> io::Result<File> {
     stream.as_fd().try_clone_to_owned().map(File::from)
-}
-
-pub(crate) fn terminal_like(real: &File) -> io::Result<(File, File)> {
-    let ours = duplicate(pty::openpt(pty::OpenptFlags::RDWR | pty::OpenptFlags::NOCTTY)?)?;
-    pty::grantpt(&ours).and_then(|()| pty::unlockpt(&ours))?;
-    let theirs = rustix::fs::open(
-        pty::ptsname(&ours, Vec::new())?,
-        OFlags::RDWR | OFlags::NOCTTY | OFlags::CLOEXEC,
-        Mode::empty(),
-    )?;
-    // The real terminal turns LF into CRLF. Doing it here too would hide a value of several lines.
-    let mut settings = termios::tcgetattr(&theirs)?;
-    settings.output_modes.remove(termios::OutputModes::OPOST);
-    termios::tcsetattr(&theirs, termios::OptionalActions::Now, &settings)?;
-    termios::tcsetwinsize(&theirs, termios::tcgetwinsize(real)?)?;
-    Ok((ours, theirs.into()))
 }
 
 /// Whether half a second passes with nothing to read.
@@ -38,3 +21,10 @@ pub(crate) fn pauses(from: &File) -> bool {
 
 /// The person's terminal, also while stdin is a pipe.
 pub(crate) const INPUT: &str = "/dev/tty";
+pub(crate) const OUTPUT: &str = INPUT;
+
+/// Drops what has been typed or pasted and not yet read.
+pub(crate) fn discard_input() {
+    let flush = |terminal: &dyn AsFd| termios::tcflush(terminal, termios::QueueSelector::IFlush);
+    let _ = flush(&io::stdin()).map_err(|_| File::open(INPUT).map(|terminal| flush(&terminal)));
+}

@@ -1,6 +1,7 @@
 //! Files, folders and sockets on Windows, where each takes the access rights of its folder.
 
 pub(crate) mod process;
+pub(crate) mod stand_in;
 pub(crate) mod supervisor;
 pub(crate) mod terminal;
 
@@ -35,6 +36,10 @@ pub(crate) fn make_executable(_: &Path) -> io::Result<()> {
 }
 
 pub(crate) fn is_hard_linked(_: &Path) -> bool {
+    false
+}
+
+pub(crate) fn is_mounted_alone(_: &Path) -> bool {
     false
 }
 

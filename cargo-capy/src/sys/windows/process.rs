@@ -28,3 +28,7 @@ pub(crate) fn before_termination(_clean_up: fn()) -> io::Result<()> {
 pub(crate) fn detach(command: &mut Command) -> io::Result<()> {
     command.spawn().map(drop)
 }
+
+pub(crate) fn end_as_interrupted() -> ! {
+    std::process::exit(130)
+}

@@ -8,10 +8,6 @@ pub(crate) fn duplicate(stream: impl AsHandle) -> io::Result<File> {
     stream.as_handle().try_clone_to_owned().map(File::from)
 }
 
-pub(crate) fn terminal_like(_: &File) -> io::Result<(File, File)> {
-    Err(io::ErrorKind::Unsupported.into())
-}
-
 /// A pipe cannot be watched here, so the few bytes wait for the next write.
 pub(crate) fn pauses(_: &File) -> bool {
     false
@@ -19,3 +15,10 @@ pub(crate) fn pauses(_: &File) -> bool {
 
 /// The person's terminal, also while stdin is a pipe.
 pub(crate) const INPUT: &str = "CONIN$";
+pub(crate) const OUTPUT: &str = "CONOUT$";
+
+/// Drops what has been typed or pasted and not yet read.
+pub(crate) fn discard_input() {
+    use ratatui::crossterm::event;
+    while event::poll(std::time::Duration::ZERO).unwrap_or(false) && event::read().is_ok() {}
+}

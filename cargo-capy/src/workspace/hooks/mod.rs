@@ -1,6 +1,9 @@
 //! The git hook and the merge driver, as they are installed in a repository.
 
+mod manager;
 mod script;
+mod state;
+mod yaml_entry;
 
 use std::path::{Path, PathBuf};
 
@@ -8,12 +11,15 @@ use capy_core::text::read_file;
 
 use crate::context::Context;
 use crate::error::{Error, Result};
-use crate::git;
 use crate::sys::files::{self, Readers, Staged};
 use crate::workspace::Checkout;
+use crate::{git, text};
+use manager::Manager;
+pub(crate) use state::{State, guarded, state};
 
 /// In the repository's own config: the manifest of each workspace that is scanned.
 const SETTING: &str = "capy.manifest";
+const DRIVER: &str = "merge.capy.driver";
 const ATTRIBUTE: &str = "capy.lock merge=capy\n";
 /// A program that was started from a menu often lacks Cargo's folder in its PATH.
 const PROGRAM: &str = r#"PATH="$PATH:${CARGO_HOME:-$HOME/.cargo}/bin" cargo-capy"#;
@@ -31,7 +37,7 @@ fn git_path(top: &Path, name: &str) -> Result<PathBuf> {
 }
 
 /// The manifest of each workspace that the hook scans, from the repository's root.
-pub(crate) fn manifests(top: &Path) -> Vec<String> {
+fn manifests(top: &Path) -> Vec<String> {
     let listed =
         run_git(top, &["config", "--local", "--null", "--get-all", SETTING]).unwrap_or_default();
     listed.split_terminator('\0').map(str::to_owned).collect()
@@ -40,13 +46,6 @@ pub(crate) fn manifests(top: &Path) -> Vec<String> {
 fn manifest_below(top: &Path, checkout: &Checkout) -> String {
     let path = checkout.location.root.path();
     path.strip_prefix(top).unwrap_or(path).to_string_lossy().into_owned()
-}
-
-pub(crate) fn are_installed(checkout: &Checkout) -> bool {
-    git::top(checkout.workspace_dir()).is_some_and(|top| {
-        manifests(top).contains(&manifest_below(top, checkout))
-            && git_path(top, "hooks").is_ok_and(|dir| script::is_in(&dir))
-    })
 }
 
 /// Where one workspace's hooks are, or would be.
@@ -77,20 +76,27 @@ impl<'a> Hooks<'a> {
 
     pub(crate) fn install(self) -> Result<()> {
         let Self { cx, top, hooks, attributes, manifest, is_listed } = self;
-        script::add(cx, &hooks)?;
+        let managers = Manager::find(top, &hooks);
+        let mut places =
+            managers.iter().map(|manager| manager.add(cx, top)).collect::<Result<Vec<_>>>()?;
+        // Until a manager has installed its own hook, git's folder needs Capy's.
+        if !managers.iter().any(|manager| manager.is_run_from(&hooks)) {
+            script::add(cx, &hooks)?;
+            places.push(hooks.join(script::NAME));
+        }
+        for gone in manifests(top).iter().filter(|manifest| !top.join(manifest).exists()) {
+            run_git(top, &["config", "--local", "--fixed-value", "--unset-all", SETTING, gone])?;
+        }
         if !is_listed {
             run_git(top, &["config", "--local", "--add", SETTING, &manifest])?;
         }
-        run_git(
-            top,
-            &["config", "--local", "merge.capy.driver", &format!("{PROGRAM} __merge %O %A %B")],
-        )?;
+        run_git(top, &["config", "--local", DRIVER, &format!("{PROGRAM} __merge %O %A %B")])?;
         set_attribute(&attributes, true)?;
         cx.status(
             "Installed",
             format_args!(
                 "a scan in {}, and a merge driver for capy.lock",
-                hooks.join(script::NAME).display()
+                text::list(places.iter().map(|place| place.display()))
             ),
         );
         Ok(())
@@ -114,6 +120,7 @@ impl<'a> Hooks<'a> {
         // It fails only if there is no such section.
         let _ = run_git(top, &["config", "--local", "--remove-section", "merge.capy"]);
         set_attribute(&attributes, false)?;
+        Manager::find(top, &hooks).iter().try_for_each(Manager::remove)?;
         let scope = run_git(top, &["config", "--show-scope", "--get", "core.hooksPath"])
             .unwrap_or_default();
         if scope.starts_with("global") || scope.starts_with("system") {

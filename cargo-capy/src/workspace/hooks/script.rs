@@ -14,12 +14,18 @@ pub(super) const NAME: &str = "pre-commit";
 const KEPT: &str = "pre-commit.before-capy";
 const SHEBANG: &str = "#!/bin/sh\n";
 
+pub(super) const COMMENT: &str =
+    "# Added by `cargo capy hooks install`, and taken out by `cargo capy hooks remove`.";
+
 /// It does nothing where the setting is missing, so the hook can be shared or committed.
-fn block() -> String {
+pub(super) fn command() -> String {
     format!(
-        "# Added by `cargo capy hooks install`, and taken out by `cargo capy hooks remove`.\n\
-         if git config --local --get {SETTING} >/dev/null; then {PROGRAM} __pre-commit || exit; fi\n"
+        "if git config --local --get {SETTING} >/dev/null; then {PROGRAM} __pre-commit || exit; fi"
     )
+}
+
+pub(super) fn block() -> String {
+    format!("{COMMENT}\n{}\n", command())
 }
 
 /// A whole hook, which runs the user's if there is one.
@@ -30,7 +36,7 @@ fn wrapper() -> String {
     )
 }
 
-fn has_block(dir: &Path) -> bool {
+pub(super) fn has_block(dir: &Path) -> bool {
     fs::read_to_string(dir.join(NAME)).is_ok_and(|text| text.contains(&block()))
 }
 

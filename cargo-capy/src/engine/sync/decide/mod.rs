@@ -389,7 +389,9 @@ impl<'a> Decider<'a> {
     ) -> Entries {
         let synced = variables.values().iter().filter(|(name, _)| !held.contains(*name)).map(
             |(name, value)| {
-                let entry = match self.checkout.settings.is_public(env, name) && can_hold(value) {
+                let entry = match self.checkout.settings.is_public(env, name)
+                    && can_hold(value, |name| variables.values().contains_key(name))
+                {
                     true => Entry::Plain(value.clone()),
                     false => Entry::Snippet(variables.snippets()[name].clone()),
                 };

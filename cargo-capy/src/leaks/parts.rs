@@ -1,0 +1,129 @@
+//! The secrets inside a value: the password of a URL, or a field of a JSON key.
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use percent_encoding::percent_decode_str;
+use serde_json::Value as Json;
+use zeroize::Zeroizing;
+
+use super::plain_setting::{is_placeholder, password_in, sounds_secret};
+
+/// A shorter part would be found by chance.
+const SHORTEST: usize = 6;
+/// A URL in a JSON key in base64 is as deep as it gets.
+const MAX_DEPTH: usize = 3;
+const MAX_PARTS: usize = 64;
+const STOCK_PASSWORDS: [&str; 6] =
+    ["password", "postgres", "example", "mysql", "default", "minioadmin"];
+
+type Parts = Vec<Zeroizing<String>>;
+
+pub(crate) fn parts_of(value: &str) -> Parts {
+    let mut parts = Parts::new();
+    collect(value.trim(), 0, &mut parts);
+    // `postgres://postgres:postgres@localhost` is in every README, and so is each of its words.
+    let is_stock = |part: &str| {
+        let is_word = part.bytes().all(|byte| byte.is_ascii_lowercase() || b"-_".contains(&byte));
+        is_word
+            && (STOCK_PASSWORDS.contains(&part)
+                || is_placeholder(part)
+                || value.matches(part).count() > 1)
+    };
+    parts.retain(|part| part.len() >= SHORTEST && **part != value.trim() && !is_stock(part));
+    parts.sort_by(|a, b| a.cmp(b));
+    parts.dedup();
+    parts
+}
+
+fn collect(text: &str, depth: usize, parts: &mut Parts) {
+    if depth == MAX_DEPTH || parts.len() >= MAX_PARTS {
+        return;
+    }
+    let json = text.starts_with(['{', '[']).then(|| serde_json::from_str(text).ok()).flatten();
+    if let Some(json) = json {
+        return in_json(&json, "", depth, parts);
+    }
+    if let Some(decoded) =
+        BASE64_STANDARD.decode(text).ok().and_then(|bytes| String::from_utf8(bytes).ok())
+    {
+        let decoded = Zeroizing::new(decoded);
+        if !decoded.contains(|c: char| c.is_control() && !c.is_whitespace()) {
+            collect(decoded.trim(), depth + 1, parts);
+            parts.push(decoded);
+        }
+        return;
+    }
+    let token = ["Bearer ", "Basic ", "Token "].iter().find_map(|scheme| text.strip_prefix(scheme));
+    // As in `https://KEY@sentry.io`.
+    let user =
+        || text.split_once("://")?.1.split('/').next()?.rsplit_once('@')?.0.split(':').next();
+    let fields = text.split([';', '&', '?', ' ']).skip(1).filter_map(|field| field.split_once('='));
+    let fields = fields
+        .filter(|(key, value)| sounds_secret(key) && looks_random(value))
+        .map(|(_, value)| value);
+    let password = password_in(text);
+    let password = password.as_ref().map(|password| password.trim_matches(['\'', '"']));
+    for part in token
+        .into_iter()
+        .chain(user().filter(|user| looks_random(user)))
+        .chain(fields)
+        .chain(password)
+        .take(MAX_PARTS)
+    {
+        parts.extend(
+            [part.to_owned(), percent_decode_str(part).decode_utf8_lossy().into_owned()]
+                .map(Zeroizing::new),
+        );
+    }
+}
+
+fn in_json(json: &Json, key: &str, depth: usize, parts: &mut Parts) {
+    match json {
+        Json::Object(fields) => {
+            fields.iter().for_each(|(key, field)| in_json(field, key, depth, parts))
+        }
+        Json::Array(items) => items.iter().for_each(|item| in_json(item, key, depth, parts)),
+        Json::String(text) if parts.len() < MAX_PARTS => {
+            collect(text, depth + 1, parts);
+            // A key file also has the provider's public addresses, and words such as its `token_type`.
+            let is_about = text.contains("://") || key.to_ascii_lowercase().ends_with("type");
+            if !is_about && (sounds_secret(key) || looks_random(text)) {
+                parts.push(text.clone().into());
+            }
+        }
+        _ => {}
+    }
+}
+
+/// Whether it has a long run of letters and digits, which a name or an address has not.
+fn looks_random(text: &str) -> bool {
+    let is_mixed =
+        |run: &str| run.contains(|c: char| c.is_ascii_digit()) && run.contains(char::is_alphabetic);
+    text.split(|c: char| !c.is_ascii_alphanumeric() && !"+/%".contains(c))
+        .any(|run| run.len() >= 12 && is_mixed(run))
+}
+
+#[test]
+fn secrets_inside_a_value_are_parts_and_its_public_words_are_not() {
+    let key = r#"{"type": "service_account", "project_id": "shop-123456", "private_key": "line one\nline two",
+        "token_uri": "https://oauth2.example.com/token", "nested": [{"id": "9f8e7d6c5b4a3f2e"}]}"#;
+    let cases: [(&str, &[&str]); 9] = [
+        ("postgres://app:s3%40cret-pw@db.example.com/shop", &["s3%40cret-pw", "s3@cret-pw"]),
+        ("Server=db;User Id=app;Password=Tr0ub4dor;", &["Tr0ub4dor"]),
+        ("https://0123abcd4567ef89@errors.example.com/42", &["0123abcd4567ef89"]),
+        (
+            "https://api.example.com/?region=eu-west-1&api_key=k3J9x7Qm2Zr8Lp4V",
+            &["k3J9x7Qm2Zr8Lp4V"],
+        ),
+        ("Bearer abc.def.ghi", &["abc.def.ghi"]),
+        (key, &["9f8e7d6c5b4a3f2e", "line one\nline two"]),
+        (
+            &BASE64_STANDARD.encode(r#"{"secret":"hunter22"}"#),
+            &["hunter22", r#"{"secret":"hunter22"}"#],
+        ),
+        ("postgres://postgres:postgres@localhost/shop", &[]),
+        ("mysql://storefront:storefront@db/storefront?ssl-mode=required", &[]),
+    ];
+    for (value, expected) in cases {
+        assert_eq!(Vec::from_iter(parts_of(value).iter().map(|part| part.as_str())), expected);
+    }
+}

@@ -1,0 +1,191 @@
+//! The commit hook under husky, lefthook and pre-commit, and what happens when it stops working.
+
+use crate::harness::*;
+
+const TOKEN: &str = "canary-token-5f1c9a77";
+
+fn project() -> Repo {
+    let repo = Repo::local(&format!("TOKEN={TOKEN}\n"));
+    repo.commit();
+    repo
+}
+
+/// Runs a manager's own program.
+fn manager(repo: &Repo, line: &str) {
+    let mut words = line.split(' ');
+    let program = words.next().unwrap();
+    let from_npm = repository().join("tests/hook-managers/node_modules/.bin").join(program);
+    let mut command = repo.command(if from_npm.exists() { from_npm } else { program.into() });
+    Run::of(command.args(words).envs(python_path()), b"").ok();
+}
+
+fn python_path() -> Option<(&'static str, std::ffi::OsString)> {
+    std::env::var_os("PYTHONPATH").map(|path| ("PYTHONPATH", path))
+}
+
+fn commit(repo: &Repo, text: &str) -> Run {
+    repo.write("notes", text);
+    repo.git("add --all");
+    let mut git = repo.command("git");
+    git.args([
+        "-c",
+        "user.name=Test",
+        "-c",
+        "user.email=test@example.com",
+        "commit",
+        "--message",
+        "work",
+    ]);
+    Run::of(git.envs(python_path()), b"")
+}
+
+#[track_caller]
+fn is_guarded(repo: &Repo) {
+    let refused = commit(repo, TOKEN).exits(1).hides(TOKEN);
+    assert!((refused.stderr + &refused.stdout).contains("the value of TOKEN"));
+    commit(repo, capy_core::RecordId::random().as_str()).ok();
+}
+
+#[track_caller]
+fn has_lapsed(repo: &Repo, cause: &str) {
+    repo.capy("sync").ok().says(cause);
+    let checks = repo.capy("doctor --json").json();
+    let hooks = checks.as_array().unwrap().iter().find(|check| check["check"] == "hooks").unwrap();
+    assert!(
+        hooks["state"] == "warning" && hooks["detail"].as_str().unwrap().contains(cause),
+        "{hooks}"
+    );
+}
+
+const OWN_STEP: &str = "touch .git/own-step-ran";
+
+/// Each manager's file with a step of the team's own, and the command that rewrites git's hook.
+fn managers() -> [(&'static str, String, &'static str); 3] {
+    let pre_commit = "repos:\n-   repo: local\n    hooks:\n    -   id: own\n        name: own\n        language: system\n        pass_filenames: false\n        entry:";
+    [
+        (".husky/pre-commit", format!("{OWN_STEP}\n"), "husky"),
+        (
+            "lefthook.yml",
+            format!("pre-commit:\n  commands:\n    own:\n      run: {OWN_STEP}\n"),
+            "lefthook install --force",
+        ),
+        (
+            ".pre-commit-config.yaml",
+            format!("{pre_commit} {OWN_STEP}\n"),
+            "pre-commit install --overwrite",
+        ),
+    ]
+}
+
+#[test]
+#[ignore = "needs husky, lefthook and pre-commit"]
+fn scan_outlasts_each_managers_install_whichever_comes_first() {
+    for (file, steps, install) in managers() {
+        for is_installed_first in [true, false] {
+            let repo = project();
+            repo.write(file, &steps);
+            if is_installed_first {
+                manager(&repo, install);
+            }
+            repo.capy("hooks install").ok();
+            let installed = repo.files();
+            repo.capy("hooks install").ok();
+            assert!(installed == repo.files());
+            is_guarded(&repo);
+            manager(&repo, install);
+            is_guarded(&repo);
+            repo.remove(".git/own-step-ran");
+            repo.capy("sync").ok().hides("warning");
+
+            // A teammate without a key is not held up by the lines that were committed.
+            repo.git("clone --quiet . ../outsider");
+            let outsider = Repo { home: repo.dir.join("../no-home"), ..repo.at("../outsider") };
+            manager(&outsider, install);
+            commit(&outsider, "anything").ok();
+
+            repo.capy("hooks remove").ok();
+            assert_eq!(repo.read(file), steps);
+            assert!(!repo.dir.join("lefthook-local.yml").exists());
+            commit(&repo, TOKEN).ok();
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs husky, lefthook and pre-commit"]
+fn manager_that_comes_later_is_noticed() {
+    for (file, steps, install) in managers() {
+        let repo = project();
+        repo.capy("hooks install").ok();
+        repo.write(file, steps);
+        manager(&repo, install);
+        has_lapsed(&repo, "commits are not scanned");
+        repo.capy("hooks install").ok();
+        is_guarded(&repo);
+        if install == "husky" {
+            repo.capy_in(&[("HUSKY", "0")], "sync").ok().says("HUSKY turns husky off");
+            has_lapsed(&repo.fresh_clone("clone"), "has not turned on the scan");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs pre-commit"]
+fn published_hook_works_under_pre_commit() {
+    let (repo, source) = (project(), Repo::bare(""));
+    source.write(
+        ".pre-commit-hooks.yaml",
+        std::fs::read(repository().join(".pre-commit-hooks.yaml")).unwrap(),
+    );
+    source.commit();
+    let (url, rev) = (source.dir.display(), source.git("rev-parse HEAD"));
+    repo.write(
+        ".pre-commit-config.yaml",
+        format!("repos:\n- repo: {url}\n  rev: {rev}  hooks:\n  - id: capy-scan\n"),
+    );
+    manager(&repo, "pre-commit install");
+    is_guarded(&repo);
+}
+
+#[test]
+fn each_other_way_for_a_guard_to_stop_is_reported_and_install_mends_it() {
+    let repo = project();
+    repo.capy("sync").ok().hides("warning");
+    let lapses: [(&dyn Fn(), &str); 5] = [
+        (&|| repo.remove(".git/hooks/pre-commit"), "lacks the scan"),
+        (&|| repo.write(".git/hooks/pre-commit", "#!/bin/sh\n"), "lacks the scan"),
+        (&|| drop(repo.git("config core.hooksPath .githooks")), ".githooks/pre-commit"),
+        (&|| drop(repo.git("config --remove-section merge.capy")), "merge driver"),
+        (&|| repo.remove(".git/info/attributes"), "merge driver"),
+    ];
+    repo.capy("hooks install").ok();
+    for (lapse, cause) in lapses {
+        lapse();
+        has_lapsed(&repo, cause);
+        repo.capy("hooks install").ok();
+        repo.capy("sync").ok().hides("warning");
+        is_guarded(&repo);
+    }
+    set_mode(&repo.dir.join(".githooks/pre-commit"), 0o644);
+    has_lapsed(&repo, "not executable");
+}
+
+#[test]
+fn hook_follows_a_workspace_that_has_moved_and_says_so() {
+    let repo = project();
+    repo.capy("hooks install").ok();
+    repo.write("server/.keep", "");
+    Run::of(
+        repo.command("mv").args(["Cargo.toml", "capy.lock", "src", ".env", ".capy", "server"]),
+        b"",
+    )
+    .ok();
+    commit(&repo, TOKEN).exits(1).says("has moved").says("found 1 leak");
+    let moved = repo.at("server");
+    moved.capy("sync").ok().says("has since moved");
+    moved.capy("hooks install").ok();
+    commit(&repo, "harmless").ok().hides("warning");
+
+    moved.write("Cargo.toml", MANIFEST);
+    commit(&repo, "anything").ok().says("this commit is not scanned");
+}
