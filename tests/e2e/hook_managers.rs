@@ -57,7 +57,7 @@ fn has_lapsed(repo: &Repo, cause: &str) {
     );
 }
 
-const OWN_STEP: &str = "touch .git/own-step-ran";
+const OWN_STEP: &str = "touch ../own-step-ran";
 
 /// Each manager's file with a step of the team's own, and the command that rewrites git's hook.
 fn managers() -> [(&'static str, String, &'static str); 3] {
@@ -94,7 +94,7 @@ fn scan_outlasts_each_managers_install_whichever_comes_first() {
             is_guarded(&repo);
             manager(&repo, install);
             is_guarded(&repo);
-            repo.remove(".git/own-step-ran");
+            repo.remove("../own-step-ran");
             repo.capy("sync").ok().hides("warning");
 
             // A teammate without a key is not held up by the lines that were committed.
@@ -102,10 +102,10 @@ fn scan_outlasts_each_managers_install_whichever_comes_first() {
             let outsider = Repo { home: repo.dir.join("../no-home"), ..repo.at("../outsider") };
             manager(&outsider, install);
             commit(&outsider, "anything").ok();
+            outsider.refuses("hooks remove", 0);
 
             repo.capy("hooks remove").ok();
             assert_eq!(repo.read(file), steps);
-            assert!(!repo.dir.join("lefthook-local.yml").exists());
             commit(&repo, TOKEN).ok();
         }
     }
@@ -122,6 +122,14 @@ fn manager_that_comes_later_is_noticed() {
         has_lapsed(&repo, "commits are not scanned");
         repo.capy("hooks install").ok();
         is_guarded(&repo);
+        if file == "lefthook.yml" {
+            repo.git("worktree add --quiet ../tree");
+            is_guarded(&repo.at("../tree"));
+            repo.append(file, "  skip:\n    - merge\n");
+            repo.capy("sync").ok().hides("warning");
+            repo.append(file, "    - ref: main\n");
+            has_lapsed(&repo, "some commits are not scanned");
+        }
         if install == "husky" {
             repo.capy_in(&[("HUSKY", "0")], "sync").ok().says("HUSKY turns husky off");
             has_lapsed(&repo.fresh_clone("clone"), "has not turned on the scan");
@@ -168,6 +176,14 @@ fn each_other_way_for_a_guard_to_stop_is_reported_and_install_mends_it() {
     }
     set_mode(&repo.dir.join(".githooks/pre-commit"), 0o644);
     has_lapsed(&repo, "not executable");
+}
+
+#[test]
+fn file_that_takes_no_entry_leaves_the_scan_in_gits_hook() {
+    let repo = project();
+    repo.write(".pre-commit-config.yaml", "repos: []\n");
+    repo.capy("hooks install").ok().says("add a step there");
+    is_guarded(&repo);
 }
 
 #[test]

@@ -155,13 +155,17 @@ fn entry_that_gives_no_value_is_left_out_with_a_note() {
         ("", "A=1\nCAPY_X=canary\nBARE\nB=${canary:?}\nC=${B}\n", 4),
         (
             "",
-            r#"{"A": "1", "B": ["canary"], "C": null, "canary!": 1, "D": "canary\u0000", "E": 1, "E": 2}"#,
-            5,
+            r#"{"A": "1", "B": ["canary"], "C": null, "canary!": 1, "D": "canary\u0000", "E": 1, "E": 2, "F": 1, "F": null}"#,
+            6,
         ),
         ("", "A: 1\nB: !vault canary\nC: &canary two\nD: [canary]\n<<: {}\n", 4),
         ("--format toml", "A = 1\nB = [\"canary\"]\n[[c]]\nd = 1\n", 2),
-        ("--format docker", "A=0\nA=1\ncanary\n", 1),
-        ("", "# Created by Vercel CLI\nA=\"1\"\nB=\"[SENSITIVE]\"\nC=\"\"\n", 2),
+        ("--format docker", "A=0\nA=1\nFROM_SHELL\n", 1),
+        (
+            "",
+            "# Created by Vercel CLI\nA=\"1\"\nB=\"[SENSITIVE]\"\nC=\"\"\nD=\"{\"k\":\"canary\\n\"}\"\n",
+            3,
+        ),
     ] {
         let repo = Repo::local("");
         let run = repo.capy_with(&format!("import {flags}"), input).ok().hides("canary");
@@ -177,10 +181,14 @@ fn entry_that_gives_no_value_is_left_out_with_a_note() {
 #[test]
 fn formats_without_escapes_are_read_as_their_tools_write_them() {
     let repo = Repo::local("");
-    repo.capy_with("import", "# Created by Vercel CLI\nA=\"{\"k\":\"pa$USER\\t\"}\\nend\\\"\n")
+    repo.capy_with("import", "# Created by Vercel CLI\nA=\"x{\"k\":\"pa$USER\\t\"}\\nend\\\"\n")
         .ok();
-    repo.capy_with("import --format docker", "B=x\ry=\"z\" \r\n").ok();
-    assert_eq!(values(&repo), json!({"A": "{\"k\":\"pa$USER\\t\"}\nend\\", "B": "x\ry=\"z\" "}));
+    repo.capy_with("import --format docker", "B=x\ry=\"z\" \r\n")
+        .ok()
+        .says("space at the end of B");
+    assert_eq!(values(&repo), json!({"A": "x{\"k\":\"pa$USER\\t\"}\nend\\", "B": "x\ry=\"z\" "}));
+    let key = "K=-----BEGIN KEY-----\nQUJDREVG\ncanary==\n";
+    repo.capy_with("import --format docker", key).exits(1).says("several lines").hides("canary");
     repo.capy_with("import", "C=\"pa$USER\"\nD='a\\\\b'\nE=plain\n")
         .ok()
         .says("backslash in C, D;");

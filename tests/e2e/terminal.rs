@@ -123,6 +123,7 @@ fn whole_paste_is_stored_whether_or_not_the_terminal_marks_it() {
         ("\u{1b}[200~canary\r\n\r\né\r\n\u{1b}[201~", "canary\n\né\n"),
         ("one\rcanary two\rthree\r", "one\ncanary two\nthree\n"),
         ("one\r\ncanary\r\n", "one\ncanary\n"),
+        ("canary\r\r", "canary"),
         ("wrong\u{15}Canaryy\u{7f}\r", "Canary"),
         (&format!("{long}\r"), &long),
     ] {
@@ -132,6 +133,9 @@ fn whole_paste_is_stored_whether_or_not_the_terminal_marks_it() {
         assert!(shown.contains("left: []") && !shown.contains("anary"), "{shown}");
         assert_eq!(repo.capy("export --format json").json()["A"], stored);
     }
+    let mut terminal = Terminal::run(repo.capy_command("set A"));
+    terminal.paste("(hidden):", "one\r\rtwo\r\r");
+    assert!(terminal.exits(1).contains("doubles Windows line ends"));
 }
 
 #[test]

@@ -24,7 +24,9 @@ fn every_shared_case_holds_through_sync_and_exec() {
         let process: Vec<_> =
             process.iter().map(|(name, value)| (name.as_str(), value.as_str())).collect();
         let run = repo.capy_in(&process, "sync").ok();
-        assert_eq!(run.stderr.contains("warning:"), warns, "{title}: {}", run.stderr);
+        // What dotenvy made of the file is no fault in it.
+        let is_doubt = |line: &str| line.contains("warning:") && !line.contains("dotenvy reads");
+        assert_eq!(run.stderr.lines().any(is_doubt), warns, "{title}: {}", run.stderr);
         let listed = repo.capy("list --json").json();
         let listed = listed.as_array().unwrap();
         assert!(listed.iter().all(|variable| variable["encrypted"] == true), "{title}");

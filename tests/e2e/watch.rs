@@ -9,9 +9,31 @@ const SERVICE: &str = r#"trap 'echo stopped; exit' TERM
 exec 3<&0; cat <&3 >/dev/null &
 echo "$A $B"; wait"#;
 
-pub(crate) fn watching(repo: &Repo, variables: &[(&str, &str)]) -> Running {
+fn watching(repo: &Repo, variables: &[(&str, &str)]) -> Running {
     let mut command = repo.capy_command("exec --watch -- sh -c");
     Running::start(command.arg(SERVICE).envs(variables.iter().copied()))
+}
+
+/// A member and a runner who watch `dev`, and must fare alike.
+struct Both([Running; 2]);
+
+impl Both {
+    fn start(owner: &Repo, member: &Repo, runner: &Repo) -> Self {
+        let code = owner.capy("deploy --env dev").ok().stdout;
+        let both = Self([watching(member, &[]), watching(runner, &[(CODE, &code)])]);
+        both.print(&["dev-a dev-b"]);
+        both
+    }
+
+    #[track_caller]
+    fn print(&self, lines: &[&str]) {
+        self.0.iter().for_each(|watch| _ = watch.prints(lines));
+    }
+
+    #[track_caller]
+    fn say(&self, text: &str) {
+        self.0.iter().for_each(|watch| _ = watch.says(text));
+    }
 }
 
 #[test]
@@ -65,17 +87,15 @@ fn variable_that_steers_programs_is_never_applied_unattended() {
     let server = Server::start();
     let owner = Repo::team(&server.url, &server);
     let (dana, runner) = (owner.teammate(&server, "dana", ""), owner.new_machine("runner"));
-    let code = owner.capy("deploy --env dev").ok().stdout;
-    let watches = [watching(&dana, &[]), watching(&runner, &[(CODE, &code)])];
-    watches.iter().for_each(|watch| _ = watch.prints(&["dev-a dev-b"]));
+    let both = Both::start(&owner, &dana, &runner);
     owner.set("BASH_ENV", "/no/such/file");
-    watches.iter().for_each(|watch| _ = watch.says("BASH_ENV can steer"));
+    both.say("BASH_ENV can steer");
     owner.set("A", "with-it");
     // Nor does it come in with the lock.
     runner.write("capy.lock", owner.read("capy.lock"));
     owner.capy("unset BASH_ENV").ok();
-    watches.iter().for_each(|watch| _ = watch.prints(&["stopped", "with-it dev-b"]));
-    watches.iter().for_each(|watch| assert!(watch.says("Restarting").ends_with(" for A")));
+    both.print(&["stopped", "with-it dev-b"]);
+    both.0.iter().for_each(|watch| assert!(watch.says("Restarting").ends_with(" for A")));
 }
 
 #[test]
@@ -83,29 +103,25 @@ fn outage_a_bad_head_and_a_rollback_leave_the_program_running() {
     let mut server = Server::start();
     let owner = Repo::team(&server.url, &server);
     let (dana, runner) = (owner.teammate(&server, "dana", ""), owner.new_machine("runner"));
-    let code = owner.capy("deploy --env dev").ok().stdout;
-    let watches = [watching(&dana, &[]), watching(&runner, &[(CODE, &code)])];
-    let all_print = |lines: &[&str]| watches.iter().for_each(|watch| _ = watch.prints(lines));
-    let all_say = |text: &str| watches.iter().for_each(|watch| _ = watch.says(text));
-    all_print(&["dev-a dev-b"]);
+    let both = Both::start(&owner, &dana, &runner);
     server.kill();
-    all_say("keeps its present values");
+    both.say("keeps its present values");
     server.resume();
     owner.set("A", "2");
-    all_print(&["stopped", "2 dev-b"]);
+    both.print(&["stopped", "2 dev-b"]);
 
     owner.push_garbage("dev");
-    all_say("was altered");
+    both.say("was altered");
     owner.capy("env repair dev --yes").ok();
     let backup = server.backup();
     owner.set("A", "3");
-    all_print(&["stopped", "3 dev-b"]);
+    both.print(&["stopped", "3 dev-b"]);
 
     server.restore(&backup);
-    all_say("--accept-rollback");
+    both.say("--accept-rollback");
     owner.capy("sync --accept-rollback").ok();
     owner.set("A", "4");
-    all_print(&["stopped", "4 dev-b"]);
+    both.print(&["stopped", "4 dev-b"]);
 }
 
 #[test]
@@ -255,18 +271,15 @@ fn lock_that_was_sealed_with_a_retired_phrase_is_not_applied() {
     server.restore(&backup);
     let (dana, runner) = (owner.teammate(&server, "dana", ""), owner.new_machine("runner"));
     dana.remove(".env");
-    let code = owner.capy("deploy --env dev").ok().stdout;
-    let watches = [watching(&dana, &[]), watching(&runner, &[(CODE, &code)])];
-    let all_print = |lines: &[&str]| watches.iter().for_each(|watch| _ = watch.prints(lines));
-    all_print(&["dev-a dev-b"]);
+    let both = Both::start(&owner, &dana, &runner);
     owner.hand_over();
     owner.set("A", "real");
-    all_print(&["stopped", "real dev-b"]);
+    both.print(&["stopped", "real dev-b"]);
     for checkout in [&dana, &runner] {
         checkout.write("capy.lock", forger.read("capy.lock"));
         checkout.write(".env.local", "B=mine\n");
     }
-    all_print(&["stopped", "real mine"]);
+    both.print(&["stopped", "real mine"]);
 }
 
 #[test]
@@ -275,13 +288,9 @@ fn head_that_failed_once_is_tried_again_and_a_proxys_refusal_is_only_an_outage()
     let proxy = Proxy::before(&server);
     let owner = Repo::team(&proxy.url, &server);
     let (dana, runner) = (owner.teammate(&server, "dana", ""), owner.new_machine("runner"));
-    let code = owner.capy("deploy --env dev").ok().stdout;
-    let watches = [watching(&dana, &[]), watching(&runner, &[(CODE, &code)])];
-    let all_print = |lines: &[&str]| watches.iter().for_each(|watch| _ = watch.prints(lines));
-    let all_say = |text: &str| watches.iter().for_each(|watch| _ = watch.says(text));
-    all_print(&["dev-a dev-b"]);
+    let both = Both::start(&owner, &dana, &runner);
     proxy.intercept(|_, _| Reply { status: 403, body: "not from this network".into() });
-    all_say("403 Forbidden");
+    both.say("403 Forbidden");
 
     let session = owner.api().token.unwrap();
     proxy.intercept(move |request, real| {
@@ -291,9 +300,9 @@ fn head_that_failed_once_is_tried_again_and_a_proxys_refusal_is_only_an_outage()
         }
     });
     owner.set("A", "2");
-    all_say("malformed");
+    both.say("malformed");
     proxy.be_honest();
-    all_print(&["stopped", "2 dev-b"]);
+    both.print(&["stopped", "2 dev-b"]);
 }
 
 #[test]

@@ -58,7 +58,8 @@ fn is_open(value: &str, opens: char, closes: char) -> bool {
     for c in value.chars() {
         let is_in_word = match c {
             '\'' | '‘' => before.is_alphanumeric(),
-            _ => before.is_ascii_digit(),
+            '"' => before.is_ascii_digit(),
+            _ => false,
         };
         is_open = if is_open { c != closes } else { c == opens && !is_in_word };
         before = c;

@@ -53,8 +53,15 @@ fn has_operator(after_dollar: &str, defined: Defined<'_>) -> bool {
     let Some(inside) = after_dollar.strip_prefix('{') else { return false };
     let (name, after_name) = inside.split_at(name_len(inside));
     let rest = inside.trim_start_matches(|c: char| c.is_ascii_alphanumeric() || c == '_');
-    let is_meant_whole =
-        after_name.starts_with(":-") || (after_name.starts_with('}') && defined(name));
+    let head = &inside[..inside.len() - rest.len()];
+    // Another file may define `db-host`. In `${HOST-x}` and `${port-80}` the rest is a default.
+    let is_like_a_name = || {
+        head.contains(|c: char| c.is_ascii_lowercase())
+            && !defined(head)
+            && !rest.trim_start_matches('-').starts_with(|c: char| !c.is_ascii_alphabetic())
+    };
+    let is_meant_whole = after_name.starts_with(":-")
+        || (after_name.starts_with('}') && (defined(name) || is_like_a_name()));
     let has_sign = match name {
         "" => inside.strip_prefix(['#', '!']).is_some_and(|rest| name_len(rest) > 0),
         _ => {

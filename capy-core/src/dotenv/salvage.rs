@@ -52,13 +52,17 @@ impl Document {
             }
         }
         let mut gone = BTreeSet::from_iter(doubtful.clone());
-        while let Some(to) = doubtful.pop() {
-            for name in referrers.remove(to.as_str()).unwrap_or_default() {
+        let reserved =
+            referrers.keys().filter(|to| to.starts_with("CAPY_") && !left_out.is_empty());
+        let mut pending =
+            Vec::from_iter(doubtful.iter().map(Name::as_str).chain(reserved.copied()));
+        while let Some(to) = pending.pop() {
+            for name in referrers.remove(to).unwrap_or_default() {
                 if gone.insert(name.clone()) {
                     let why =
                         Error::invalid(format!("{name} refers to {to}"), format!("mend {to}"));
                     left_out.push(why.at_line(lines[name.as_str()]));
-                    doubtful.push(name.clone());
+                    pending.push(name.as_str());
                 }
             }
         }

@@ -229,18 +229,24 @@ fn each_operator_of_a_shell_is_refused_unless_it_is_text() {
 
 #[test]
 fn stored_reference_to_a_hyphenated_name_keeps_its_meaning() {
-    let stored = value("${db-host}");
-    assert_eq!(plain(&parse("A=${db-host}\ndb-host=h"))["A"], stored);
-    assert!(can_hold(&stored, |name| name == "db-host") && !can_hold(&stored, |_| false));
-    assert_eq!(plain(&parse("A=${db-host:-}"))["A"].references(), ["db-host"]);
+    let stored = value("${DB-HOST}");
+    assert_eq!(plain(&parse("A=${DB-HOST}\nDB-HOST=h"))["A"], stored);
+    assert!(can_hold(&stored, |name| name == "DB-HOST") && !can_hold(&stored, |_| false));
+    assert_eq!(plain(&parse("A=${DB-HOST:-}${db-host}"))["A"].references(), ["DB-HOST", "db-host"]);
+    assert!(
+        Document::parse(b"A=${port-80}").is_err() && Document::parse(b"db=1\nA=${db-x}").is_err()
+    );
 }
 
 #[test]
 fn salvage_leaves_out_each_doubtful_line_and_what_refers_to_it() {
-    let text = "OK=1\nCAPY_X=1\n2FA=\"a\nb\"\nBARE\nexport bare\nOP=${B:?}\nURL=x$OP\nFAR=${URL}\nT=1\nT=2\nEND=${OK}\n";
+    let text = "OK=1\nCAPY_X=1\n2FA=\"a\nb\"\nBARE\nexport bare\nOP=${B:?}\nURL=x$OP\nFAR=${URL}\nT=1\nT=2\nEND=${OK}\nU=${CAPY_X}\n";
     let (document, left_out) = Document::salvage(text.as_bytes()).unwrap();
     assert_eq!(plain(&document), values(&[("OK", "1"), ("END", "${OK}")]));
-    assert_eq!(Vec::from_iter(left_out.iter().filter_map(Error::line)), [2, 3, 5, 6, 7, 8, 9, 11]);
+    assert_eq!(
+        Vec::from_iter(left_out.iter().filter_map(Error::line)),
+        [2, 3, 5, 6, 7, 8, 9, 11, 13]
+    );
     for cut_short in
         ["K=-----BEGIN X-----\nQUJDREVG\n", "K=x\n7UJDREU=\n", "A=\"open\nB=1", "K=x\nsecret\n"]
     {

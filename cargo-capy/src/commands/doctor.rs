@@ -109,10 +109,10 @@ pub(crate) fn run(cx: &Context, format: &Format) -> Result<()> {
         "hooks",
         Ok(match hooks::state(&checkout) {
             hooks::State::Working => Fine("installed".into()),
-            hooks::State::Lapsed { cause, fix } => Doubt(cause, fix),
-            hooks::State::NotInstalled => {
-                Skipped("not installed; `cargo capy hooks install` scans each commit")
-            }
+            state => state.fault().map_or(
+                Skipped("not installed; `cargo capy hooks install` scans each commit"),
+                |(cause, fix)| Doubt(cause, fix),
+            ),
         }),
     );
 

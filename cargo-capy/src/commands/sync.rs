@@ -112,7 +112,12 @@ pub(crate) fn run(cx: &Context, opts: Opts) -> Result<()> {
     if !dry_run {
         plaintext_check::warn_of_plaintext(&checkout, synced() != before)?;
     }
-    if let hooks::State::Lapsed { cause, fix } = hooks::state(&checkout) {
+    // Someone who does not want the hook is told of it once.
+    let is_news =
+        |state: &hooks::State| !matches!(state, hooks::State::Dormant) || synced() != before;
+    if let Some((cause, fix)) =
+        Some(hooks::state(&checkout)).filter(is_news).and_then(hooks::State::fault)
+    {
         shell::warn(format_args!("{cause}; {fix}"));
     }
     if is_new && !dry_run {

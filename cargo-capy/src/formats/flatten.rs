@@ -11,7 +11,7 @@ pub(super) struct Flat {
     pub(super) values: Values,
     /// Why each other entry is left out.
     pub(super) left_out: Vec<Flaw>,
-    repeated: BTreeSet<Name>,
+    doubtful: BTreeSet<Name>,
     bytes: usize,
 }
 
@@ -19,7 +19,7 @@ impl Flat {
     pub(super) fn of(fields: &[Field]) -> Result<Self, Flaw> {
         let mut flat = Self::default();
         fields.iter().try_for_each(|field| flat.add(&field.key, field))?;
-        flat.values.retain(|name, _| !flat.repeated.contains(name));
+        flat.values.retain(|name, _| !flat.doubtful.contains(name));
         Ok(flat)
     }
 
@@ -66,13 +66,13 @@ impl Flat {
                         return Ok(());
                     }
                     Ok(_) => {
-                        self.repeated.insert(name.clone());
                         flaw("is defined twice with different values", "keep the one that you mean")
                     }
                 }
             }
         };
         self.left_out.push(why);
+        self.doubtful.insert(name);
         Ok(())
     }
 }

@@ -115,6 +115,13 @@ fn from_tree(cx: &Context, tree: std::result::Result<Node, Flaw>, label: &str) -
         cx.note(format_args!("{label} is from {tool}, so only the values inside it are read"))
     });
     let Flat { values, left_out, .. } = Flat::of(&fields).map_err(located)?;
+    let spaced = values.iter().filter(|(_, value)| value.expose().ends_with([' ', '\t']));
+    let spaced = text::list(spaced.map(|(name, _)| name));
+    if !spaced.is_empty() {
+        cx.note(format_args!(
+            "{label} has a space at the end of {spaced}, which stays part of the value"
+        ));
+    }
     if values.len() == 1 && values.get("data").is_some_and(|value| value.expose().contains('\n')) {
         cx.warn("the one variable `data` may be a whole file; if it came from SOPS, decrypt it without --output-type");
     }

@@ -5,15 +5,20 @@ use percent_encoding::percent_decode_str;
 use serde_json::Value as Json;
 use zeroize::Zeroizing;
 
-use super::plain_setting::{is_placeholder, password_in, sounds_secret};
+use super::plain_setting::{fields_in, password_in};
 
 /// A shorter part would be found by chance.
 const SHORTEST: usize = 6;
 /// A URL in a JSON key in base64 is as deep as it gets.
 const MAX_DEPTH: usize = 3;
 const MAX_PARTS: usize = 64;
-const STOCK_PASSWORDS: [&str; 6] =
-    ["password", "postgres", "example", "mysql", "default", "minioadmin"];
+#[rustfmt::skip]
+const STOCK_PASSWORDS: [&str; 9] = [
+    "password", "password123", "postgres", "example", "default", "secret", "changeme", "mysecretpassword", "minioadmin",
+];
+/// How the name of a field that holds a secret ends.
+const SECRET_ENDS: [&str; 10] =
+    ["secret", "password", "passwd", "pass", "passphrase", "pwd", "token", "key", "auth", "sig"];
 
 type Parts = Vec<Zeroizing<String>>;
 
@@ -21,12 +26,11 @@ pub(crate) fn parts_of(value: &str) -> Parts {
     let mut parts = Parts::new();
     collect(value.trim(), 0, &mut parts);
     // `postgres://postgres:postgres@localhost` is in every README, and so is each of its words.
+    let is_local = ["@localhost", "@127.0.0.1"].iter().any(|host| value.contains(host));
     let is_stock = |part: &str| {
         let is_word = part.bytes().all(|byte| byte.is_ascii_lowercase() || b"-_".contains(&byte));
-        is_word
-            && (STOCK_PASSWORDS.contains(&part)
-                || is_placeholder(part)
-                || value.matches(part).count() > 1)
+        STOCK_PASSWORDS.contains(&part)
+            || (is_word && (value.matches(part).count() > 1 || (is_local && part.len() <= 10)))
     };
     parts.retain(|part| part.len() >= SHORTEST && **part != value.trim() && !is_stock(part));
     parts.sort_by(|a, b| a.cmp(b));
@@ -53,13 +57,13 @@ fn collect(text: &str, depth: usize, parts: &mut Parts) {
         return;
     }
     let token = ["Bearer ", "Basic ", "Token "].iter().find_map(|scheme| text.strip_prefix(scheme));
+    let token =
+        token.filter(|token| !token.contains(' ') && !token.chars().all(char::is_lowercase));
     // As in `https://KEY@sentry.io`.
     let user =
         || text.split_once("://")?.1.split('/').next()?.rsplit_once('@')?.0.split(':').next();
-    let fields = text.split([';', '&', '?', ' ']).skip(1).filter_map(|field| field.split_once('='));
-    let fields = fields
-        .filter(|(key, value)| sounds_secret(key) && looks_random(value))
-        .map(|(_, value)| value);
+    let fields = fields_in(text).filter(|(key, value)| names_a_secret(key) && looks_random(value));
+    let fields = fields.map(|(_, value)| value);
     let password = password_in(text);
     let password = password.as_ref().map(|password| password.trim_matches(['\'', '"']));
     for part in token
@@ -84,14 +88,18 @@ fn in_json(json: &Json, key: &str, depth: usize, parts: &mut Parts) {
         Json::Array(items) => items.iter().for_each(|item| in_json(item, key, depth, parts)),
         Json::String(text) if parts.len() < MAX_PARTS => {
             collect(text, depth + 1, parts);
-            // A key file also has the provider's public addresses, and words such as its `token_type`.
-            let is_about = text.contains("://") || key.to_ascii_lowercase().ends_with("type");
-            if !is_about && (sounds_secret(key) || looks_random(text)) {
+            // A key file also has the provider's public addresses.
+            if !text.contains("://") && (names_a_secret(key) || looks_random(text)) {
                 parts.push(text.clone().into());
             }
         }
         _ => {}
     }
+}
+
+fn names_a_secret(key: &str) -> bool {
+    let key = key.trim().to_ascii_lowercase();
+    SECRET_ENDS.iter().any(|end| key.ends_with(end))
 }
 
 /// Whether it has a long run of letters and digits, which a name or an address has not.
@@ -106,7 +114,16 @@ fn looks_random(text: &str) -> bool {
 fn secrets_inside_a_value_are_parts_and_its_public_words_are_not() {
     let key = r#"{"type": "service_account", "project_id": "shop-123456", "private_key": "line one\nline two",
         "token_uri": "https://oauth2.example.com/token", "nested": [{"id": "9f8e7d6c5b4a3f2e"}]}"#;
-    let cases: [(&str, &[&str]); 9] = [
+    let cases: [(&str, &[&str]); 15] = [
+        ("postgres://app:my-secret-horse@db/app?application_name=me@host", &["my-secret-horse"]),
+        ("AccountKey=k3J9x7Qm2Zr8Lp4V==;AccountName=shop", &["k3J9x7Qm2Zr8Lp4V=="]),
+        ("Password=Tr0ub4dor&3 xyz;Server=db", &["Tr0ub4dor&3 xyz"]),
+        (
+            r#"{"authDomain": "shop.example.com", "author": "a name", "keyspace": "production"}"#,
+            &[],
+        ),
+        ("amqp://guest:rabbitmq@localhost", &[]),
+        ("Basic subscription", &[]),
         ("postgres://app:s3%40cret-pw@db.example.com/shop", &["s3%40cret-pw", "s3@cret-pw"]),
         ("Server=db;User Id=app;Password=Tr0ub4dor;", &["Tr0ub4dor"]),
         ("https://0123abcd4567ef89@errors.example.com/42", &["0123abcd4567ef89"]),

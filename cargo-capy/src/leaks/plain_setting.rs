@@ -111,14 +111,27 @@ pub(crate) fn is_placeholder(text: &str) -> bool {
         || *text == "todo"
 }
 
+/// The `key=value` pairs of a connection string, or of a URL's query.
+pub(super) fn fields_in(text: &str) -> impl Iterator<Item = (&str, &str)> {
+    let between: &[char] = match () {
+        () if text.contains(';') => &[';'],
+        () if text.contains('?') => &['?', '&'],
+        () => &[' '],
+    };
+    text.split(between).filter_map(|field| field.split_once('='))
+}
+
 /// The password in a URL or a connection string.
 pub(crate) fn password_in(text: &str) -> Option<Zeroizing<String>> {
     let in_url = || {
-        let (user, _) = text.split_once("://")?.1.rsplit_once('@')?;
+        let rest = text.split_once("://")?.1;
+        // A query may have an `@` of its own, and a password may have a `/` that nobody encoded.
+        let (user, _) =
+            rest.split('/').next()?.rsplit_once('@').or_else(|| rest.rsplit_once('@'))?;
         user.split_once(':').map(|(_, password)| password)
     };
     let in_field = || {
-        let mut fields = text.split([';', '&', '?', ' ']).filter_map(|field| field.split_once('='));
+        let mut fields = fields_in(text);
         let is_password = |key: &str| {
             ["password", "passwd", "pwd"].iter().any(|word| key.eq_ignore_ascii_case(word))
         };

@@ -39,11 +39,9 @@ pub(crate) fn run(
             command.spawn().map_err(|error| additions.cannot_run(command.get_program(), &error))?;
         let next = loop {
             std::thread::sleep(LOOK_EVERY);
-            supervisor
-                .look(&mut child)
-                .map_err(lost)?
-                .into_iter()
-                .for_each(|status| process::end_like(status));
+            if let Some(status) = supervisor.look(&mut child).map_err(lost)? {
+                process::end_like(status);
+            }
             match watch.look().map(|has_changed| has_changed.then(|| prepare(&watch))) {
                 Ok(Some(Ok((command, next)))) if next.0 != additions.0 => {
                     break Ok((command, next));
@@ -63,7 +61,9 @@ pub(crate) fn run(
         }
         let interrupted = supervisor.stop(&mut child, grace).map_err(lost)?;
         (command, additions) = next?;
-        interrupted.into_iter().for_each(|status| process::end_like(status));
+        if let Some(status) = interrupted {
+            process::end_like(status);
+        }
     }
 }
 

@@ -14,10 +14,10 @@ use zeroize::Zeroizing;
 
 use crate::sys::{process, terminal};
 
-/// Not every terminal marks a paste. There, a line end is part of one if more follows this soon.
-const MORE_WITHIN: Duration = Duration::from_millis(200);
-/// And it is the paste's own, and not a press of Enter, if it comes this soon after the rest.
+/// Not every terminal marks a paste. Keys that are further apart than this were typed.
 const TYPED_AFTER: Duration = Duration::from_millis(30);
+/// After a line end that was pasted, the rest of the paste may take this long to come.
+const MORE_WITHIN: Duration = Duration::from_millis(200);
 
 /// The person sees the question also while stderr goes to a file.
 fn screen() -> Box<dyn Write> {
@@ -78,7 +78,7 @@ fn keys(most: usize) -> io::Result<Option<Zeroizing<String>>> {
             && key.code != KeyCode::Enter;
         let added = match (key.code, is_control) {
             (KeyCode::Enter, _) | (KeyCode::Char('j'), true) => {
-                let is_last = !event::poll(MORE_WITHIN)?;
+                let is_last = !event::poll(if is_pasted { MORE_WITHIN } else { TYPED_AFTER })?;
                 if !is_second_half && (is_pasted || !is_last) && typed.len() < most {
                     typed.push('\n');
                 }

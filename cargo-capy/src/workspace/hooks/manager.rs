@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use capy_core::text::read_file;
 
-use super::{git_path, script, yaml_entry};
+use super::{script, yaml_entry};
 use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::sys::files::{self, Readers, Staged};
@@ -44,12 +44,9 @@ impl Manager {
             .filter(|dir| dir.is_dir() && !same_file::is_same_file(dir, hooks).unwrap_or(false));
         let husky =
             huskys_folder(hooks).map(Path::to_owned).or(unused).map(|dir| dir.join(script::NAME));
-        let personal = |main: PathBuf| {
-            let start = main.file_name().unwrap_or_default().to_string_lossy().starts_with('.');
-            main.with_file_name(if start { ".lefthook-local.yml" } else { "lefthook-local.yml" })
-        };
-        let lefthook = lefthooks_file(top, "lefthook-local")
-            .or_else(|| lefthooks_file(top, "lefthook").map(personal));
+        // The shared file, since a new worktree lacks the personal one.
+        let lefthook =
+            lefthooks_file(top, "lefthook").or_else(|| lefthooks_file(top, "lefthook-local"));
         let pre_commit = Some(top.join(".pre-commit-config.yaml")).filter(|file| file.is_file());
         let found =
             [(Kind::Husky, husky), (Kind::Lefthook, lefthook), (Kind::PreCommit, pre_commit)];
@@ -141,44 +138,49 @@ impl Manager {
         yaml_entry::insert(text, keys, &entry)
     }
 
-    /// Gives the file.
-    pub(super) fn add(&self, cx: &Context, top: &Path) -> Result<PathBuf> {
+    /// Whether lefthook's file turns the whole hook off, or off on some branches.
+    pub(super) fn may_skip(&self) -> bool {
+        let setting = |key| yaml_entry::value_at(&self.text().ok()?, &["pre-commit", key]);
+        let is_wide = |rule: String| ["ref", "run", "true"].iter().any(|word| rule.contains(word));
+        self.kind == Kind::Lefthook
+            && (setting("only").is_some() || setting("skip").is_some_and(is_wide))
+    }
+
+    /// Gives whether its file now has the scan.
+    pub(super) fn add(&self, cx: &Context, top: &Path) -> Result<bool> {
         if self.has_scan() {
-            return Ok(self.file.clone());
+            return Ok(true);
         }
-        let is_new = !self.file.exists();
-        let text = self.with_entry(&self.text()?).ok_or_else(|| {
-            Error::failed(
-                format!("cannot add the scan to {}, which is not YAML with one key to a line", self.file.display()),
-                "add a step there that runs `cargo capy scan --staged` before each commit, and run this again",
-            )
-        })?;
-        Staged::new(&self.file, text.as_bytes(), Readers::Anyone)?.commit()?;
-        let shown = self.file.strip_prefix(top).unwrap_or(&self.file);
-        if self.kind != Kind::Lefthook {
-            cx.note(format_args!(
-                "commit {}; its new lines do nothing for a teammate who has not run this command",
-                shown.display()
+        let (is_new, shown) =
+            (!self.file.exists(), self.file.strip_prefix(top).unwrap_or(&self.file).display());
+        let Some(text) = self.with_entry(&self.text()?) else {
+            cx.warn(format_args!(
+                "{shown} is not YAML with one key to a line, so add a step there that runs `cargo capy scan --staged`; until then, {} may take the scan out",
+                self.name()
             ));
-        } else if is_new {
-            let exclude = git_path(top, "info/exclude")?;
-            let _ = exclude.parent().map(std::fs::create_dir_all);
-            files::append_line(&exclude, &crate::git::literal_pattern(shown))?;
-        }
+            return Ok(false);
+        };
+        Staged::new(&self.file, text.as_bytes(), Readers::Anyone)?.commit()?;
+        cx.note(format_args!("`git add` {shown} and commit it; its new lines do nothing for a teammate who has not run this command"));
         // husky 8 has git run the file itself.
-        if self.kind == Kind::Husky && is_new {
+        if is_new {
             os::make_executable(&self.file)
                 .map_err(|error| Error::io("write", &self.file, &error))?;
         }
-        Ok(self.file.clone())
+        Ok(true)
     }
 
-    pub(super) fn remove(&self) -> Result<()> {
-        let text = self.text()?;
-        match yaml_entry::remove(&text, &self.entry().1) {
-            Some(_) if self.with_entry("") == Some(text) => files::remove_if_present(&self.file),
-            Some(rest) => Staged::new(&self.file, rest.as_bytes(), Readers::Anyone)?.commit(),
-            None => Ok(()),
+    pub(super) fn remove(&self, cx: &Context) -> Result<()> {
+        let (keys, entry) = self.entry();
+        let Some(rest) = yaml_entry::remove(&self.text()?, keys, &entry) else { return Ok(()) };
+        match rest.is_empty() {
+            true => files::remove_if_present(&self.file)?,
+            false => Staged::new(&self.file, rest.as_bytes(), Readers::Anyone)?.commit()?,
         }
+        cx.note(format_args!(
+            "the scan is out of {}; committing that turns it off for the whole team",
+            self.file.display()
+        ));
+        Ok(())
     }
 }

@@ -77,10 +77,17 @@ impl<'a> Hooks<'a> {
     pub(crate) fn install(self) -> Result<()> {
         let Self { cx, top, hooks, attributes, manifest, is_listed } = self;
         let managers = Manager::find(top, &hooks);
-        let mut places =
-            managers.iter().map(|manager| manager.add(cx, top)).collect::<Result<Vec<_>>>()?;
+        let (mut places, mut is_run) = (Vec::new(), false);
+        for manager in managers {
+            if manager.add(cx, top)? {
+                is_run |= manager.is_run_from(&hooks);
+                places.push(manager.file);
+            }
+        }
         // Until a manager has installed its own hook, git's folder needs Capy's.
-        if !managers.iter().any(|manager| manager.is_run_from(&hooks)) {
+        if is_run {
+            script::remove_displaced(&hooks)?;
+        } else {
             script::add(cx, &hooks)?;
             places.push(hooks.join(script::NAME));
         }
@@ -120,7 +127,11 @@ impl<'a> Hooks<'a> {
         // It fails only if there is no such section.
         let _ = run_git(top, &["config", "--local", "--remove-section", "merge.capy"]);
         set_attribute(&attributes, false)?;
-        Manager::find(top, &hooks).iter().try_for_each(Manager::remove)?;
+        // Those files are the team's, so a clone that never installed leaves them alone.
+        if is_listed {
+            Manager::find(top, &hooks).iter().try_for_each(|manager| manager.remove(cx))?;
+        }
+        script::remove_displaced(&hooks)?;
         let scope = run_git(top, &["config", "--show-scope", "--get", "core.hooksPath"])
             .unwrap_or_default();
         if scope.starts_with("global") || scope.starts_with("system") {

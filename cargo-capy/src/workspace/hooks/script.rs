@@ -104,6 +104,16 @@ pub(super) fn add(cx: &Context, dir: &Path) -> Result<()> {
     os::make_executable(&path).map_err(|error| Error::io("write", &path, &error))
 }
 
+/// pre-commit and lefthook move the hook that they find aside.
+pub(super) fn remove_displaced(dir: &Path) -> Result<()> {
+    let paths = ["legacy", "old"].map(|end| dir.join(NAME).with_extension(end));
+    // One that runs a hook of the user's stays.
+    let is_own = |path: &&std::path::PathBuf| {
+        !dir.join(KEPT).exists() && fs::read_to_string(path).is_ok_and(|text| text == wrapper())
+    };
+    paths.iter().filter(is_own).try_for_each(|path| remove_if_present(path))
+}
+
 pub(super) fn remove(cx: &Context, dir: &Path) -> Result<()> {
     let (path, kept) = (dir.join(NAME), dir.join(KEPT));
     match fs::read_to_string(&path) {

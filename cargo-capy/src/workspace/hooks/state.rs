@@ -14,8 +14,27 @@ const INSTALL: &str = "run `cargo capy hooks install`";
 
 pub(crate) enum State {
     NotInstalled,
+    /// The repository's hook manager has the scan, but this clone has never turned it on.
+    Dormant,
     Working,
-    Lapsed { cause: String, fix: String },
+    Lapsed {
+        cause: String,
+        fix: String,
+    },
+}
+
+impl State {
+    /// What is wrong, and the fix.
+    pub(crate) fn fault(self) -> Option<(String, String)> {
+        match self {
+            Self::NotInstalled | Self::Working => None,
+            Self::Dormant => {
+                unscanned("this clone has not turned on the scan that the repository has", INSTALL)
+                    .fault()
+            }
+            Self::Lapsed { cause, fix } => Some((cause, fix)),
+        }
+    }
 }
 
 fn unscanned(why: impl std::fmt::Display, fix: impl Into<String>) -> State {
@@ -33,9 +52,7 @@ pub(crate) fn state(checkout: &Checkout) -> State {
             return State::Lapsed { cause, fix: INSTALL.into() };
         }
         return match managers.iter().find(|manager| manager.has_own_lines()) {
-            Some(_) => {
-                unscanned("this clone has not turned on the scan that the repository has", INSTALL)
-            }
+            Some(_) => State::Dormant,
             None => State::NotInstalled,
         };
     }
@@ -54,6 +71,16 @@ pub(crate) fn state(checkout: &Checkout) -> State {
                 ),
                 INSTALL,
             );
+        }
+        Some(manager) if manager.may_skip() => {
+            let cause = format!(
+                "some commits are not scanned, since {} has `skip` or `only` on the whole hook",
+                manager.file.display()
+            );
+            return State::Lapsed {
+                cause,
+                fix: "move that to the commands that it is meant for".into(),
+            };
         }
         Some(manager) => {
             if let Some(variable) = manager.turned_off_by() {

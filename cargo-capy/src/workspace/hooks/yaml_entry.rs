@@ -44,13 +44,33 @@ pub(super) fn insert(text: &str, keys: &[&str], entry: &[String]) -> Option<Stri
     Parser::new_from_str(&after).all(|event| event.is_ok()).then_some(after)
 }
 
-/// `text` without `entry`, or nothing if it does not have that.
-pub(super) fn remove(text: &str, entry: &[String]) -> Option<String> {
+/// What stands after the last of the nested `keys`, with the lines below it.
+pub(super) fn value_at(text: &str, keys: &[&str]) -> Option<String> {
+    let (key, deeper) = keys.split_first()?;
+    let mut lines = text.lines().filter(|line| is_content(line)).peekable();
+    let depth = indent(lines.peek()?);
+    let first = lines.find_map(|line| line.get(depth..)?.strip_prefix(key)?.strip_prefix(':'))?;
+    let below =
+        lines.take_while(|line| indent(line) > depth || line.trim_start().starts_with("- "));
+    let value = Vec::from_iter([first].into_iter().chain(below)).join("\n");
+    if deeper.is_empty() { Some(value) } else { value_at(&value, deeper) }
+}
+
+/// `text` without `entry` and those of its `keys` that held nothing else, or nothing if it does not have that.
+pub(super) fn remove(text: &str, keys: &[&str], entry: &[String]) -> Option<String> {
     let mut lines = Vec::from_iter(text.split_inclusive('\n'));
     let is_entry =
         |found: &[&str]| found.iter().zip(entry).all(|(found, own)| found.trim() == own.trim());
-    let at = lines.windows(entry.len()).position(is_entry)?;
+    let mut at = lines.windows(entry.len()).position(is_entry)?;
     lines.drain(at..at + entry.len());
+    for (depth, key) in keys.iter().enumerate().rev() {
+        let is_empty =
+            value_at(&lines.concat(), &keys[..=depth]).is_some_and(|value| value.is_empty());
+        if is_empty && at > 0 && lines[at - 1].trim().strip_suffix(':') == Some(key) {
+            at -= 1;
+            lines.remove(at);
+        }
+    }
     Some(lines.concat())
 }
 
@@ -65,7 +85,7 @@ fn entry_takes_the_files_own_layout() {
         ),
     ] {
         assert_eq!(insert(before, &["repos"], &item).as_deref(), Some(after));
-        assert_eq!(remove(after, &item).as_deref(), Some(before));
+        assert_eq!(remove(after, &["repos"], &item).as_deref(), Some(before));
     }
     for (before, after) in [
         ("", "a:\n  b:\n    x: 1\n"),
@@ -73,6 +93,7 @@ fn entry_takes_the_files_own_layout() {
         ("a:\n  c: 1\n  b:\n    y: 2\n", "a:\n  c: 1\n  b:\n    x: 1\n    y: 2\n"),
     ] {
         assert_eq!(insert(before, &["a", "b"], &job).as_deref(), Some(after));
+        assert_eq!(remove(after, &["a", "b"], &job).unwrap().trim_end(), before.trim_end());
     }
     assert_eq!(insert("repos: []\n", &["repos"], &item), None);
 }
