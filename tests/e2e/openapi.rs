@@ -22,7 +22,8 @@ fn document_describes_what_the_handlers_take_and_give() {
 #[test]
 #[ignore = "needs schemathesis"]
 fn schemathesis_finds_no_server_error_and_no_reply_outside_the_document() {
-    let server = Server::with("--rate-limit 0 --login-rate-limit 0");
+    // A waiting request takes half the timeout, and schemathesis gives up after 10 seconds.
+    let server = Server::with("--rate-limit 0 --login-rate-limit 0 --request-timeout 8s");
     let repo = Repo::team(&server.url, &server);
     repo.teammate(&server, "dev", "");
     repo.mint("");
