@@ -62,7 +62,8 @@ impl fmt::Display for Snippet {
 /// What follows `capy:{resource id}:`.
 fn split(text: &str) -> Option<&str> {
     let (resource, rest) = text.strip_prefix(PREFIX)?.split_at_checked(ID_LETTERS)?;
-    rest.strip_prefix(':').filter(|_| resource.bytes().all(|byte| ALPHABET.contains(&byte)))
+    rest.strip_prefix(':')
+        .filter(|_| resource.bytes().all(|byte| ALPHABET.binary_search(&byte).is_ok()))
 }
 
 fn is_later_version(text: &str) -> bool {

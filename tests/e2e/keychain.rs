@@ -9,7 +9,7 @@ const BUS: &str = "DBUS_SESSION_BUS_ADDRESS";
 struct Desktop {
     repo: Repo,
     bus: String,
-    _session: Running,
+    session: Running,
 }
 
 impl Desktop {
@@ -23,7 +23,7 @@ impl Desktop {
         let mut session = repo.command("dbus-run-session");
         session.env("HOME", &folder).env("XDG_RUNTIME_DIR", &folder);
         let session = Running::start(session.args(["--", "sh", "-c", script]));
-        let desktop = Self { repo: repo.clone(), bus: session.line(), _session: session };
+        let desktop = Self { repo: repo.clone(), bus: session.line(), session };
         let has_owner = "--dest=org.freedesktop.DBus / org.freedesktop.DBus.NameHasOwner string:org.freedesktop.secrets";
         until("the keyring", || desktop.send(has_owner).stdout.contains("true").then_some(()));
         desktop
@@ -47,6 +47,14 @@ impl Desktop {
             "--dest=org.freedesktop.secrets {service} org.freedesktop.Secret.Service.Lock array:objpath:{login}"
         );
         self.send(&call).ok();
+    }
+}
+
+/// A kill would leave the bus running.
+impl Drop for Desktop {
+    fn drop(&mut self) {
+        self.session.close_input();
+        self.session.ends();
     }
 }
 

@@ -15,7 +15,8 @@ mod rewrite;
 mod salvage;
 mod scan;
 
-use std::collections::BTreeMap;
+use std::cell::LazyCell;
+use std::collections::{BTreeMap, BTreeSet};
 
 use zeroize::Zeroizing;
 
@@ -73,32 +74,30 @@ impl Document {
 
     fn read_entries(&self) -> Result<Entries> {
         let assignments = &self.layout.assignments;
-        let mut names: Vec<&str> = assignments.iter().map(|a| a.name.as_str()).collect();
-        names.sort_unstable();
+        // Only a `$` asks for these, and a synced file has none.
+        let names =
+            LazyCell::new(|| BTreeSet::from_iter(assignments.iter().map(|a| a.name.as_str())));
         let mut entries = Entries::new();
         for assignment in assignments {
             let scan::Assignment { name, line, .. } = assignment;
-            let entry =
-                interpret::read(&self.text, assignment, &|name| names.binary_search(&name).is_ok())
-                    .map_err(|error| error.at_line(*line))?;
-            match entries.get(name) {
-                Some(earlier) if *earlier == entry => {}
-                Some(_) => {
-                    let first = self.line_of(name).unwrap_or(1);
-                    return Err(Error::invalid(
-                        format!("{name} is defined twice with different values, here and on line {first}"),
-                        "keep the line that you mean, and delete the other",
-                    )
-                    .at_line(*line));
-                }
-                None if entries.len() == MAX_VARIABLES => {
-                    return Err(Error::invalid(
-                        "the file passes the limit of 20,000 variables",
-                        "remove variables, or split them between projects",
-                    )
-                    .at_line(*line));
-                }
-                None => drop(entries.insert(name.clone(), entry)),
+            let entry = interpret::read(&self.text, assignment, &|name| names.contains(name))
+                .map_err(|error| error.at_line(*line))?;
+            if entries.insert(name.clone(), entry).is_some_and(|earlier| earlier != entries[name]) {
+                let first = self.line_of(name).unwrap_or(1);
+                return Err(Error::invalid(
+                    format!(
+                        "{name} is defined twice with different values, here and on line {first}"
+                    ),
+                    "keep the line that you mean, and delete the other",
+                )
+                .at_line(*line));
+            }
+            if entries.len() > MAX_VARIABLES {
+                return Err(Error::invalid(
+                    "the file passes the limit of 20,000 variables",
+                    "remove variables, or split them between projects",
+                )
+                .at_line(*line));
             }
         }
         Ok(entries)

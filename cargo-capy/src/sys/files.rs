@@ -2,7 +2,7 @@
 //! read-only folder shows before anything has changed.
 
 use std::fs;
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
 use atomic_write_file::AtomicWriteFile;
@@ -130,6 +130,14 @@ pub(crate) fn append_line(path: &Path, line: &str) -> Result<()> {
     let gap = if text.is_empty() || text.ends_with('\n') { "" } else { end };
     let longer = [&bytes[..], format!("{gap}{line}{end}").as_bytes()].concat();
     Staged::new(path, &longer, Readers::Anyone)?.commit()
+}
+
+/// Up to `most` bytes of a regular file that holds nothing to wipe.
+pub(crate) fn read_start(path: &Path, most: usize) -> Option<Vec<u8>> {
+    let size = path.metadata().ok().filter(fs::Metadata::is_file)?.len().min(most as u64);
+    let mut bytes = Vec::with_capacity(size as usize + 1);
+    fs::File::open(path).ok()?.take(size).read_to_end(&mut bytes).ok()?;
+    Some(bytes)
 }
 
 /// The names in a folder, sorted. A missing folder has none.

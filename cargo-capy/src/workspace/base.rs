@@ -13,6 +13,9 @@ use crate::sys::json_file;
 const HELP: &str =
     "move that file aside, since it may hold the only copy of a value, and run `cargo capy sync`";
 
+/// Enough for any header without a long note.
+const HEADER_BYTES: usize = 4 << 10;
+
 #[derive(Deserialize, Serialize)]
 pub(crate) struct Base<B = Blob> {
     pub(crate) revision: Revision,
@@ -36,6 +39,15 @@ impl Checkout {
 
     /// The base's header alone, which is quicker to read.
     pub(crate) fn base_revision(&self, env: &EnvName) -> Result<Option<Revision>> {
+        // As this release writes it, the header comes first, and a large blob need not be read at all.
+        let from_start = || {
+            let start = files::read_start(&self.base_path(env), HEADER_BYTES)?;
+            let rest = start.strip_prefix(br#"{"version":1,"revision":"#)?;
+            serde_json::Deserializer::from_slice(rest).into_iter().next()?.ok()
+        };
+        if let Some(revision) = from_start() {
+            return Ok(Some(revision));
+        }
         let base: Option<Base<serde::de::IgnoredAny>> =
             json_file::read(&self.base_path(env), HELP)?;
         Ok(base.map(|base| base.revision))

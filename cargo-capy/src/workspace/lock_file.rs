@@ -1,7 +1,6 @@
 //! `capy.lock` on disk.
 
 use std::collections::BTreeMap;
-use std::io::Read;
 
 use capy_core::text::{line_end_of, read_file};
 use capy_core::workspace::{LOCK_FILE, Lock, MAX_LOCK_BYTES, Section};
@@ -10,7 +9,7 @@ use capy_core::{EnvKeys, EnvName, VerifiedRevision};
 use super::Checkout;
 use crate::error::{Error, Result};
 use crate::git;
-use crate::sys::files::{Readers, Staged};
+use crate::sys::files::{self, Readers, Staged};
 
 /// The lock as it was read. A missing file reads as one with no sections.
 pub(crate) struct LockFile {
@@ -34,13 +33,10 @@ impl Checkout {
         self.read_lock(true)
     }
 
-    /// The lock's revision number for `env`, unchecked. It reads no further than it must, and the
-    /// snippets need no wiping.
+    /// The lock's revision number for `env`, unchecked. It reads no further than it must.
     pub(crate) fn glimpse_lock(&self, env: &EnvName) -> Option<u32> {
-        let path = Some(self.dir().join(LOCK_FILE)).filter(|path| path.is_file())?;
-        [1 << 10, MAX_LOCK_BYTES as u64].into_iter().find_map(|most| {
-            let mut bytes = Vec::new();
-            std::fs::File::open(&path).ok()?.take(most).read_to_end(&mut bytes).ok()?;
+        [1 << 10, MAX_LOCK_BYTES].into_iter().find_map(|most| {
+            let mut bytes = files::read_start(&self.dir().join(LOCK_FILE), most)?;
             bytes.truncate(memchr::memrchr(b'\n', &bytes)?);
             Lock::glimpse_seq(&String::from_utf8_lossy(&bytes), env)
         })

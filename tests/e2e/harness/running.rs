@@ -65,6 +65,10 @@ impl Running {
         until(text, found)
     }
 
+    pub(crate) fn close_input(&mut self) {
+        self.child.0.stdin = None;
+    }
+
     pub(crate) fn signal(&self, name: &str) {
         Run::of(Command::new("kill").args(["-s", name, &self.child.0.id().to_string()]), b"").ok();
     }
