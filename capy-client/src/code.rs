@@ -48,7 +48,7 @@ impl GivenCode {
         let origin = self.origin();
         let text = match self {
             Self::Text(text) => text.clone(),
-            Self::File(path) => read_text(path)?,
+            Self::File(path) => read_text(path, CODE_FILE_VARIABLE, CODE_VARIABLE)?,
         };
         if text.trim().is_empty() {
             return Err(Fault::Denied.because(
@@ -60,12 +60,13 @@ impl GivenCode {
     }
 }
 
-fn read_text(path: &Path) -> Result<Zeroizing<String>> {
-    let in_file = |error: capy_core::Error| error.in_file(CODE_FILE_VARIABLE);
+/// Reads the file that `variable` names. `direct` is the variable for the secret itself.
+pub(crate) fn read_text(path: &Path, variable: &str, direct: &str) -> Result<Zeroizing<String>> {
+    let in_file = |error: capy_core::Error| error.in_file(variable);
     let bytes = read_file(path, MAX_FILE_BYTES).map_err(in_file)?.ok_or_else(|| {
         Fault::Failed.because(
-            format!("{CODE_FILE_VARIABLE}: there is no such file"),
-            format!("give the path of a file; the code itself goes in {CODE_VARIABLE}"),
+            format!("{variable}: there is no such file"),
+            format!("give the path of a file; its content goes in {direct}"),
         )
     })?;
     Ok(Encoding::decode(&bytes).map_err(in_file)?.1)

@@ -4,25 +4,22 @@ use std::time::Duration;
 
 use capy_core::wire::{Chain, Claim, DeployKeys, HandOver, KnownHead, Reason, Refusal};
 use capy_core::{
-    Blob, DeployCode, EnvKey, EnvKeys, OrgId, RecordId, Revision, RevisionId, VerifiedRevision,
-    verify_descent,
+    Blob, DeployCode, EnvKey, EnvKeys, OrgId, RecordId, Revision, RevisionId, Sealed,
+    VerifiedRevision, verify_descent,
 };
 use serde::de::DeserializeOwned;
 use ureq::http::Request;
 use zeroize::Zeroizing;
 
-use crate::http::jitter;
-use crate::{Error, Fault, Http, Result, head_query, revisions_between, timeout};
+use crate::id_token::IdTokens;
+use crate::{Error, Fault, Http, Result, head_query, revisions_between, timeout, with_retries};
 
 const OLDER_SERVER: &str = "check that the server is of this release or later";
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
-/// The wait before each retry, to which up to half as much is added at random.
-const BACKOFF_MILLIS: [u64; 3] = [200, 800, 2000];
 
 /// One use of a deploy code, and the newest key that it gave. The deploy token itself is not kept.
 pub struct DeploySession {
     line: Line,
-    org: OrgId,
     key: EnvKey,
 }
 
@@ -30,22 +27,31 @@ pub struct DeploySession {
 struct Line {
     http: Http,
     id: RecordId,
-    claim: Zeroizing<Vec<u8>>,
+    org: OrgId,
+    outer: Sealed,
+    attempt: RecordId,
+    id_tokens: Option<IdTokens>,
+    /// What an ID token is that does not work. Once one has, it is an outage, and ends no watch.
+    bad_token: Fault,
 }
 
 impl DeploySession {
     /// Spends one use, however often the request has to be sent.
     pub fn unlock(code: &DeployCode) -> Result<Self> {
-        let claim =
-            Claim { org: code.org.clone(), outer: code.outer.clone(), attempt: RecordId::random() };
-        let line = Line {
-            http: Http::new(&code.server, timeout(DEFAULT_TIMEOUT)?)?,
+        let timeout = timeout(DEFAULT_TIMEOUT)?;
+        let mut line = Line {
+            bad_token: Fault::Denied,
+            http: Http::new(&code.server, timeout)?,
             id: code.record.clone(),
-            claim: Zeroizing::new(serde_json::to_vec(&claim).expect("a claim is plain data")),
+            org: code.org.clone(),
+            outer: code.outer.clone(),
+            attempt: RecordId::random(),
+            id_tokens: code.is_bound.then(|| IdTokens::new(&code.server, timeout)).transpose()?,
         };
         let DeployKeys { inner, hand_overs } = line.json("decrypt")?;
+        line.bad_token = Fault::Unreachable;
         let key = code.token.deploy_key(&code.project_id).unwrap(&code.project_id, &inner)?;
-        let mut session = Self { line, org: code.org.clone(), key };
+        let mut session = Self { line, key };
         session.follow(&hand_overs);
         Ok(session)
     }
@@ -54,7 +60,7 @@ impl DeploySession {
     fn follow(&mut self, hand_overs: &[HandOver]) -> bool {
         let mut has_moved = false;
         for hand_over in hand_overs {
-            if let Some(next) = self.key.successor(&self.org, hand_over) {
+            if let Some(next) = self.key.successor(&self.line.org, hand_over) {
                 (self.key, has_moved) = (next, true);
             }
         }
@@ -169,25 +175,31 @@ impl Line {
     }
 
     fn post(&self, route: &str) -> Result<Vec<u8>> {
+        let is_passing = |outcome: &Result<_>| {
+            outcome.as_ref().is_err_and(|error: &Error| error.fault == Fault::Unreachable)
+        };
+        with_retries(|| self.try_once(route), is_passing)
+    }
+
+    fn try_once(&self, route: &str) -> Result<Vec<u8>> {
+        let id_token = self.id_tokens.as_ref().map(IdTokens::current).transpose();
+        let claim = Claim {
+            org: self.org.clone(),
+            outer: self.outer.clone(),
+            attempt: self.attempt.clone(),
+            id_token: id_token.map_err(|error| match error.fault {
+                Fault::Unreachable => error,
+                _ => Error { fault: self.bad_token, ..error },
+            })?,
+        };
+        let claim = Zeroizing::new(serde_json::to_vec(&claim).expect("a claim is plain data"));
         let request = Request::post(format!("{}/deploy/{}/{route}", self.http.url(), self.id))
             .header("content-type", "application/json")
-            .body(&self.claim[..])
+            .body(&claim[..])
             .map_err(|_| {
                 Fault::Failed.because("the code's server address is malformed", "mint a new code")
             })?;
-        let mut waits = BACKOFF_MILLIS.map(Duration::from_millis).into_iter();
-        loop {
-            match (self.try_once(&request), waits.next()) {
-                (Err(error), Some(wait)) if error.fault == Fault::Unreachable => {
-                    std::thread::sleep(wait + jitter(wait / 2));
-                }
-                (outcome, _) => return outcome,
-            }
-        }
-    }
-
-    fn try_once(&self, request: &Request<&[u8]>) -> Result<Vec<u8>> {
-        let (url, (parts, body)) = (self.http.url(), self.http.send(request)?.into_parts());
+        let (url, (parts, body)) = (self.http.url(), self.http.send(&request)?.into_parts());
         if parts.status.is_success() {
             return Ok(body);
         }
@@ -195,6 +207,10 @@ impl Line {
             serde_json::from_slice(&body).map_err(|_| Error::foreign(url, parts.status))?;
         let (fault, help) = match parts.status.as_u16() {
             _ if refusal.error == Reason::NotFound => (Fault::Failed, OLDER_SERVER),
+            _ if refusal.error == Reason::BadIdToken => (
+                self.bad_token,
+                "get the token in this job, with the server's URL as its audience; `cargo capy deploy list` shows the issuer and the claims that the code takes",
+            ),
             401 | 403 => {
                 (Fault::Denied, "an admin mints a new code with `cargo capy deploy --env NAME`")
             }

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use capy_core::text::read_file;
 use ureq::http::header::RETRY_AFTER;
@@ -19,6 +19,8 @@ pub const MAX_REPLY_BYTES: usize = capy_core::MAX_FILE_BYTES + 1;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Each page of a buffer costs a fault, and most requests fill less than one.
 const BUFFER_BYTES: usize = 32 << 10;
+/// The wait before each retry, to which up to half as much is added at random.
+const BACKOFF_MILLIS: [u64; 3] = [200, 800, 2000];
 const CA_VARIABLE: &str = "CAPY_CA_FILE";
 
 /// How long one request may take: `CAPY_TIMEOUT`, or else `default`.
@@ -54,6 +56,7 @@ pub fn is_loopback(host: &str) -> bool {
 }
 
 /// A connection to one server. It follows no redirect.
+#[derive(Clone)]
 pub struct Http {
     agent: ureq::Agent,
     url: String,
@@ -74,7 +77,7 @@ impl Http {
             .timeout_global(Some(timeout))
             .timeout_connect(Some(timeout.min(CONNECT_TIMEOUT)))
             .user_agent(concat!("cargo-capy/", env!("CARGO_PKG_VERSION")));
-        if is_loopback {
+        if is_loopback || crate::no_proxy::applies_to(&uri) {
             config = config.proxy(None);
         }
         match uri.scheme_str() {
@@ -104,14 +107,12 @@ impl Http {
     /// Sends a request. While the server says to come back later, this waits as told, for as
     /// long in all as one request may take.
     pub fn send(&self, request: &Request<&[u8]>) -> Result<Response<Vec<u8>>> {
-        let mut patience = self.timeout;
+        let deadline = Instant::now() + self.timeout;
         loop {
             let response = self.exchange(request.clone()).map_err(|error| self.explain(error))?;
+            let patience = deadline.saturating_duration_since(Instant::now());
             match retry_after(&response).filter(|wait| *wait <= patience) {
-                Some(wait) => {
-                    patience -= wait;
-                    std::thread::sleep(wait + jitter(wait / 4));
-                }
+                Some(wait) => std::thread::sleep(wait + jitter(wait / 4)),
                 None => return Ok(response),
             }
         }
@@ -152,16 +153,30 @@ impl Http {
                 "check that it is running; on a slow link, set CAPY_TIMEOUT to more seconds",
             ),
             error => {
-                let help = match error.to_string().contains("certificate") {
-                    true => {
-                        "check the URL's host; if a private CA signed the server's certificate, set CAPY_CA_FILE to that CA's PEM file"
-                    }
-                    false => "check that it is running, and that this is its address",
-                };
+                let help = help_to_connect(&error.to_string());
                 Fault::Unreachable
                     .because(format!("cannot reach the server at {url}: {error}"), help)
             }
         }
+    }
+}
+
+/// rustls's errors reach this crate only as text.
+fn help_to_connect(error: &str) -> &'static str {
+    let has_own_roots = std::env::var_os(CA_VARIABLE).is_some_and(|path| !path.is_empty());
+    let says = |words: &[&str]| words.iter().any(|word| error.contains(word));
+    if !says(&["certificate"]) {
+        "check that it is running, and that this is its address"
+    } else if says(&["CaUsedAsEndEntity"]) {
+        "its certificate is marked as a CA's, which is the default of `openssl req -x509`; its operator makes another with `openssl req -x509 -newkey rsa:2048 -nodes -days 365 -keyout key.pem -out cert.pem -subj /CN=HOST -addext subjectAltName=DNS:HOST -addext basicConstraints=critical,CA:FALSE`"
+    } else if says(&["not valid for name", "NotValidForName"]) {
+        "use a host that the certificate lists as a subjectAltName; its CN does not count"
+    } else if says(&["xpired", "not valid yet", "NotValidYet"]) {
+        "check this machine's clock, and have the server's operator renew the certificate"
+    } else if has_own_roots {
+        "no CA in CAPY_CA_FILE signed it; check that file, and that the server sends its intermediate certificates"
+    } else {
+        "check the URL's host; if a private CA signed the server's certificate, set CAPY_CA_FILE to that CA's PEM file"
     }
 }
 
@@ -184,6 +199,17 @@ impl Resolver for Lookup {
         found.push(socket);
         Ok(found)
     }
+}
+
+/// Runs `attempt` up to four times, with growing waits, while `is_passing` says that it may yet succeed.
+pub fn with_retries<T>(mut attempt: impl FnMut() -> T, is_passing: impl Fn(&T) -> bool) -> T {
+    for wait in BACKOFF_MILLIS.map(Duration::from_millis) {
+        match attempt() {
+            outcome if is_passing(&outcome) => std::thread::sleep(wait + jitter(wait / 2)),
+            outcome => return outcome,
+        }
+    }
+    attempt()
 }
 
 /// A random time up to `most`, so that clients which failed together do not come back together.

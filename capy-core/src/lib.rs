@@ -94,7 +94,9 @@ pub use {
     key_file::KeyFile,
     keys::EnvKey,
     loaded::Loaded,
-    resolve::{Precedence, Resolved, callers_value, resolve_sorted},
+    resolve::{
+        Precedence, Resolved, SERVICE_LINK_WARNING, callers_value, is_service_link, resolve_sorted,
+    },
 };
 
 /// The most bytes in one value, also after its references are resolved.

@@ -99,6 +99,19 @@ pub fn callers_value(process: &dyn Fn(&str) -> Option<OsString>, name: &str) -> 
     process(name).filter(|value| !value.to_str().is_some_and(Snippet::is_claimed_by))
 }
 
+/// Whether `name` is one of the variables that Kubernetes sets for each Service in a namespace.
+pub fn is_service_link(process: &dyn Fn(&str) -> Option<OsString>, name: &str) -> bool {
+    let is_link = |(at, _): (usize, &str)| {
+        let (service, rest) = name.split_at(at);
+        ["_PORT", "_SERVICE_HOST", "_SERVICE_PORT"].iter().any(|start| rest.starts_with(start))
+            && process(&[service, "_SERVICE_HOST"].concat()).is_some()
+    };
+    process("KUBERNETES_SERVICE_HOST").is_some() && name.match_indices('_').any(is_link)
+}
+
+/// What follows the name of such a variable in a warning.
+pub const SERVICE_LINK_WARNING: &str = "seems to be set by Kubernetes for a Service, and wins over the stored value; set `enableServiceLinks: false` in the pod's spec";
+
 struct Resolver<'a> {
     process: &'a dyn Fn(&str) -> Option<OsString>,
     sorted: &'a [(&'a Name, &'a Value)],

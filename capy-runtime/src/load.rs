@@ -4,7 +4,9 @@ use std::env;
 use std::io::{self, Write};
 use std::path::Path;
 
-use capy_core::{EnvKey, KeyFile, Loaded, Precedence, resolve_sorted};
+use capy_core::{
+    EnvKey, KeyFile, Loaded, Precedence, SERVICE_LINK_WARNING, is_service_link, resolve_sorted,
+};
 
 use crate::choice::{Age, check_choice};
 use crate::embedded::{Embedded, Layout, Variables, put};
@@ -151,6 +153,11 @@ fn resolve(variables: &Variables) -> Result<Texts, Error> {
     let sorted: Vec<_> = variables.iter().map(|(name, value)| (name, value)).collect();
     let resolved = resolve_sorted(&sorted, &|name| env::var_os(name), Precedence::Caller)
         .map_err(Error::from_core)?;
+    for name in &resolved.shadowed {
+        if is_service_link(&|name| env::var_os(name), name.as_str()) {
+            let _ = writeln!(io::stderr(), "warning: {name} {SERVICE_LINK_WARNING}");
+        }
+    }
     for (name, to) in &resolved.unset {
         let _ = writeln!(
             io::stderr(),

@@ -5,13 +5,15 @@
 
 #![forbid(unsafe_code)]
 
-// The layers are model, store, keys, audit, auth, http and program. Each imports only from those
-// before it in that order.
+// The layers are model, outside, store, keys, audit, auth, http and program. Each imports only from
+// those before it in that order.
 mod audit;
 mod auth;
 mod http;
 mod keys;
 mod model;
+#[cfg(feature = "bin")]
+mod outside;
 #[cfg(feature = "bin")]
 #[doc(hidden)]
 pub mod program;

@@ -96,6 +96,9 @@ fn database_with_only_the_first_migration_is_brought_up_to_date() {
     server.kill();
     server.sql("CREATE TABLE counted AS SELECT stored FROM orgs");
     for undo in [
+        "ALTER TABLE devices DROP COLUMN wrap_key",
+        "ALTER TABLE invites DROP COLUMN wrap_key",
+        "ALTER TABLE wrap_keys DROP COLUMN retired",
         "DROP TABLE lease_terms",
         "ALTER TABLE orgs DROP COLUMN changes",
         "DROP TABLE hand_overs",

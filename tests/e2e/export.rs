@@ -155,10 +155,78 @@ fn docker_reads_any_value_of_one_line() {
 }
 
 #[test]
+#[ignore = "needs Python with PyYAML"]
+fn kubernetes_secret_holds_any_value() {
+    let (repo, texts) = project(|_| true);
+    let script = "import base64, json, sys, yaml; s = yaml.safe_load(sys.stdin.buffer); s['data'] = {k: base64.b64decode(v, validate=True).decode() for k, v in s['data'].items()}; json.dump(s, sys.stdout)";
+    let exported = repo.capy("export --format kubernetes --name 007").ok().stdout;
+    assert_eq!(
+        Run::of(std::process::Command::new("python3").args(["-c", script]), exported.as_bytes())
+            .json(),
+        json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": "007"}, "type": "Opaque", "data": texts})
+    );
+}
+
+#[test]
+fn kubernetes_secret_needs_a_valid_name_and_must_fit() {
+    let repo = Repo::local("A=1\n");
+    for flags in ["--format kubernetes", "--format kubernetes --name a\"b", "--name app"] {
+        repo.refuses(&format!("export {flags}"), 2).says("--name");
+    }
+    (0..5).for_each(|at| repo.set(&format!("LARGE_{at}"), &"x".repeat(250 << 10)));
+    repo.refuses("export --format kubernetes --name app", 1).says("1 MiB");
+}
+
+/// Calls the function with which systemd reads an `EnvironmentFile=`, and prints what it keeps.
+const READ_AS_SYSTEMD: &str = r#"
+import ctypes, glob, itertools, json, sys
+systemd = ctypes.CDLL(glob.glob("/usr/lib/**/libsystemd-shared-*.so", recursive=True)[0])
+found = ctypes.POINTER(ctypes.c_char_p)()
+assert systemd.load_env_file(None, sys.argv[1].encode(), ctypes.byref(found)) >= 0
+kept = [pair for pair in itertools.takewhile(bool, found) if systemd.env_assignment_is_valid(pair) & 1]
+json.dump(dict(pair.decode().split("=", 1) for pair in kept), sys.stdout)
+"#;
+
+#[test]
+#[ignore = "needs systemd"]
+fn systemd_reads_any_value_that_is_not_refused() {
+    let (repo, texts) = project(|text| !text.contains(['\u{feff}', '\u{ffff}']));
+    repo.capy("export --format systemd --output ../app.env").ok();
+    let read =
+        Run::of(repo.command("/usr/bin/python3").args(["-c", READ_AS_SYSTEMD, "../app.env"]), b"");
+    assert_eq!(read.json(), json!(texts));
+    repo.set("ODD", "\u{ffff}");
+    repo.refuses("export --format systemd", 1).says("ODD");
+}
+
+#[test]
+#[ignore = "needs Docker Compose 2 or later, as `compose`"]
+fn compose_reads_any_value() {
+    let (repo, texts) = project(|_| true);
+    repo.capy("export --format compose --output ../app.env").ok();
+    repo.write("../compose.yaml", "name: app\nservices: {app: {image: app, env_file: app.env}}\n");
+    let read =
+        Run::of(repo.at("..").command("compose").args(["config", "--format", "json"]), b"").json();
+    // It prints a file for itself to read again, and so doubles each `$`.
+    for (name, text) in texts {
+        assert_eq!(
+            read["services"]["app"]["environment"][&name],
+            text.replace('$', "$$"),
+            "{name}"
+        );
+    }
+}
+
+#[test]
 fn value_that_a_format_cannot_hold_is_refused_by_name() {
     let repo = Repo::local("FINE=canary\nLINES=\"canary\\nx\"\ndotted.name=canary\n");
     repo.set("BELL", "canary\u{7}");
-    for (format, name) in [("docker", "LINES"), ("shell", "dotted.name"), ("dotenv", "BELL")] {
+    for (format, name) in [
+        ("docker", "LINES"),
+        ("shell", "dotted.name"),
+        ("systemd", "dotted.name"),
+        ("dotenv", "BELL"),
+    ] {
         repo.refuses(&format!("export --format {format} --output out"), 1)
             .says(name)
             .hides("canary")

@@ -179,7 +179,7 @@ fn altered_hand_over_leaves_the_key_as_it_is() {
     owner.push_garbage("dev");
     owner.push_garbage("production");
     proxy.intercept(|request, real| match request.path.ends_with("/receipt") {
-        true => Reply { status: 502, body: String::new() },
+        true => Reply { status: 500, body: String::new() },
         false => real(),
     });
     dana.refuses("get A", 5);

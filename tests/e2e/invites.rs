@@ -106,7 +106,7 @@ fn redeem_that_breaks_off_at_any_step_can_be_run_again() {
     ] {
         let (code, machine) = (owner.invite(name, ""), owner.new_machine(name));
         proxy.intercept(move |request, real| match request.path.contains(step) {
-            true => Reply { status: 502, body: if is_done { real().body } else { String::new() } },
+            true => Reply { status: 500, body: if is_done { real().body } else { String::new() } },
             false => real(),
         });
         machine.redeem(&server, name, &code).exits(5);

@@ -48,7 +48,7 @@ fn lease_serves_its_environment_with_no_request_and_is_in_no_file() {
     assert!(grants[0]["target"].as_str().unwrap().ends_with("for 28800 seconds"), "{grants}");
 
     server.kill();
-    proxy.intercept(|_, _| Reply { status: 502, body: String::new() });
+    proxy.intercept(|_, _| Reply { status: 500, body: String::new() });
     assert_eq!(dana.get("A"), "dev-a");
     dana.capy("get A --env production").exits(5).says("cargo capy env lease production 8h");
     dana.capy("sync").exits(5);

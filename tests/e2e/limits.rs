@@ -123,12 +123,12 @@ fn records_are_capped() {
     };
     copy(
         9999,
-        "INSERT INTO deploys SELECT id || i, org_id, project, env, name, maker, created, 0, 0, 0, 0, maker FROM deploys, n",
+        "INSERT INTO deploys SELECT id || i, org_id, project, env, name, maker, created, 0, 0, 0, 0, maker, '', '' FROM deploys, n",
     );
     repo.capy("deploy").exits(1).says("10,000 deploy codes");
     copy(
         9999,
-        "INSERT INTO invites SELECT id || i, org_id, email, rights, issuer, issuer_machine, '', 0, 9999999999 FROM invites, n",
+        "INSERT INTO invites SELECT id || i, org_id, email, rights, issuer, issuer_machine, '', 0, 9999999999, '' FROM invites, n",
     );
     let grant = json!({"role": "member", "read_only": false, "scope": null});
     let key_check = capy_core::workspace::Lock::parse(repo.read("capy.lock").as_bytes())
@@ -154,4 +154,35 @@ fn records_are_capped() {
         repo.api().post("/orgs", json!({"id": "1".repeat(32), "key_check": key_check})).status,
         413
     );
+}
+
+#[test]
+fn idle_connection_is_closed_after_the_time_that_is_set() {
+    let server = Server::with("--idle-timeout 1s");
+    let (mut stream, mut reply) = (TcpStream::connect(&server.url[7..]).unwrap(), String::new());
+    // Under the default, which is what would close it otherwise.
+    stream.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();
+    write!(stream, "GET /healthz HTTP/1.1\r\nhost: x\r\n\r\n").unwrap();
+    stream.read_to_string(&mut reply).unwrap();
+    assert!(reply.starts_with("HTTP/1.1 200"), "{reply}");
+}
+
+#[test]
+fn balancers_502_is_retried_only_where_a_second_request_does_no_more() {
+    let server = Server::start();
+    let proxy = Proxy::before(&server);
+    let repo = Repo::team(&proxy.url, &server);
+    // Each request is carried out, and the first reply to it is lost.
+    let seen = std::sync::Mutex::new(std::collections::BTreeSet::new());
+    proxy.intercept(move |request, real| {
+        let (reply, mut seen) = (real(), seen.lock().unwrap());
+        match seen.insert((request.path.clone(), request.body.clone())) {
+            true => Reply { status: 502, body: "<html>".into() },
+            false => reply,
+        }
+    });
+    repo.set("A", "through");
+    assert_eq!((repo.get("A"), repo.head("dev").seq), ("through".into(), 2));
+    repo.capy("deploy").exits(5).says("may or may not have taken effect");
+    assert_eq!(repo.deploys().len(), 1);
 }

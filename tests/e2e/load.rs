@@ -170,3 +170,20 @@ fn documented_examples_run() {
     let report = repo.cargo("test --doc").ok().stdout;
     assert!(report.contains("3 passed; 0 failed; 0 ignored"), "{report}");
 }
+
+#[test]
+fn variable_that_kubernetes_sets_for_a_service_still_wins_and_is_named() {
+    let repo = Repo::local("A=a\nPORT=${REDIS_PORT}\nREDIS_PORT=6379\n").embedding("linked");
+    let away = repo.ship("linked");
+    repo.capy("deploy --key-file ../key").ok();
+    let pod = [
+        ("CAPY_KEY_FILE", "../key"),
+        ("REDIS_PORT", "7"),
+        ("REDIS_SERVICE_HOST", "10.0.0.11"),
+        ("KUBERNETES_SERVICE_HOST", "10.0.0.1"),
+    ];
+    let warning = "REDIS_PORT seems to be set by Kubernetes";
+    assert_eq!(away.run_shipped(&pod).ok().says(warning).stdout, "a 7 None\n");
+    away.run_shipped(&pod[..3]).ok().hides(warning);
+    repo.capy_in(&pod[1..], "exec -- true").ok().says(warning);
+}

@@ -5,18 +5,23 @@ use serde_json::json;
 
 use crate::harness::*;
 
-/// Prints its port, and then each mail on one line.
+/// Prints its port, and then each mail on one line. Its arguments are a kind of TLS, a certificate and a key.
 const SINK: &str = r#"
-import asyncio
+import asyncio, ssl, sys
 from aiosmtpd.smtp import SMTP
 
 class Printer:
     async def handle_DATA(self, server, session, envelope):
-        print(envelope.rcpt_tos, *envelope.content.decode().split(), flush=True)
+        print(envelope.rcpt_tos, "from", session.host_name, *envelope.content.decode().split(), flush=True)
         return "250 OK"
 
 async def main():
-    server = await asyncio.get_running_loop().create_server(lambda: SMTP(Printer(), hostname="sink"), "127.0.0.1", 0)
+    tls = {}
+    if sys.argv[1:]:
+        tls[sys.argv[1]] = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+        tls[sys.argv[1]].load_cert_chain(*sys.argv[2:])
+    sink = lambda: SMTP(Printer(), hostname="sink", tls_context=tls.get("starttls"), require_starttls="starttls" in tls)
+    server = await asyncio.get_running_loop().create_server(sink, "127.0.0.1", 0, ssl=tls.get("smtps"))
     print(server.sockets[0].getsockname()[1], flush=True)
     await asyncio.sleep(120)
 
@@ -26,23 +31,21 @@ asyncio.run(main())
 struct Mailbox(Child, Lines<BufReader<ChildStdout>>);
 
 impl Mailbox {
-    fn behind(server: &mut Server, flags: &[&str]) -> Self {
-        let mut child =
-            Command::new("python3").args(["-c", SINK]).stdout(Stdio::piped()).spawn().unwrap();
+    /// The sink, and its address.
+    fn open(arguments: &[&str]) -> (Self, String) {
+        let mut python = Command::new("python3");
+        python.args(["-c", SINK]).args(arguments).stderr(Stdio::null());
+        let mut child = python.stdout(Stdio::piped()).spawn().unwrap();
         let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
-        let url =
-            format!("smtp://127.0.0.1:{}", lines.next().expect("aiosmtpd is installed").unwrap());
-        restart(
-            server,
-            &[&["--smtp-url", &url, "--mail-from", "Capy <capy@example.com>"], flags].concat(),
-        );
-        Self(child, lines)
+        let port = lines.next().expect("aiosmtpd is installed").unwrap();
+        (Self(child, lines), format!("127.0.0.1:{port}"))
     }
 
     /// The code in the next mail, which must be for `email`.
     fn code_for(&mut self, email: &str) -> String {
         let mail = self.1.next().unwrap().unwrap();
-        assert!(mail.starts_with(&format!("['{email}']")), "{mail}");
+        assert!(mail.starts_with(&format!("['{email}'] from example.com ")), "{mail}");
+        assert!(mail.split_once("Message-ID: <").unwrap().1[32..].starts_with("@example.com>"));
         mail.split_once("code is ").unwrap().1[..19].to_owned()
     }
 }
@@ -59,11 +62,54 @@ fn restart(server: &mut Server, flags: &[&str]) {
     server.resume();
 }
 
+fn mail_through(server: &mut Server, url: &str) {
+    let from = "Capy <capy@example.com>";
+    restart(server, &["--smtp-url", url, "--mail-from", from, "--org-creators", OWNER]);
+}
+
+fn ask_for_mail(server: &Server) {
+    let anonymous = Api { url: server.url.clone(), token: None };
+    assert_eq!(anonymous.post("/login-codes", json!({"email": OWNER})).status, 202);
+}
+
+#[test]
+#[ignore = "needs Python's aiosmtpd"]
+fn mail_goes_over_either_kind_of_tls_and_only_to_a_trusted_server() {
+    let repo = Repo::bare("");
+    let path = |name: &str| repo.dir.join(name).display().to_string();
+    let [other, own] =
+        ["other", "own"].map(|ca| path(&crate::tls::certify(&repo, ca, "127.0.0.1")));
+    for (kind, scheme, query) in [("smtps", "smtps", ""), ("starttls", "smtp", "?tls=required")] {
+        let (mut mailbox, socket) =
+            Mailbox::open(&[kind, &path("../cert.pem"), &path("../key.pem")]);
+        let (mut server, url) = (Server::start(), format!("{scheme}://{socket}{query}"));
+        for ca in [&other, &own] {
+            server.variables = vec![("SSL_CERT_FILE", ca.clone())];
+            mail_through(&mut server, &url);
+            ask_for_mail(&server);
+            assert!(server.logged("could not be mailed").contains("certificate"));
+        }
+        let code = mailbox.code_for(OWNER);
+        repo.capy(&format!("login --server {} --email {OWNER} --code {code}", server.url)).ok();
+    }
+}
+
+#[test]
+#[ignore = "waits for the timeout of 20 seconds"]
+fn mail_server_that_says_nothing_is_given_up() {
+    let (mut server, silent) =
+        (Server::start(), std::net::TcpListener::bind(free_socket()).unwrap());
+    mail_through(&mut server, &format!("smtp://{}", silent.local_addr().unwrap()));
+    ask_for_mail(&server);
+    server.logged("did not answer in time");
+}
+
 #[test]
 #[ignore = "needs Python's aiosmtpd"]
 fn code_comes_by_mail_only_to_those_who_have_business_here() {
     let mut server = Server::start();
-    let mut mailbox = Mailbox::behind(&mut server, &["--org-creators", OWNER]);
+    let (mut mailbox, socket) = Mailbox::open(&[]);
+    mail_through(&mut server, &format!("smtp://{socket}"));
     let owner = Repo::bare("A=1\n");
     let login = |email: &str| format!("login --server {} --email {email}", server.url);
     let unknown = owner.capy(&login("nobody@example.com")).exits(3).stderr;

@@ -62,7 +62,7 @@ impl Member {
         }
         let lossy = lossy.filter(|_| next != *server && !self.is_kicked);
         let lose =
-            |reply: Reply| if reply.status == 201 { Reply { status: 502, ..reply } } else { reply };
+            |reply: Reply| if reply.status == 201 { Reply { status: 500, ..reply } } else { reply };
         lossy.inspect(|proxy| proxy.alter("/revisions", lose));
         let flags: String = NAMES
             .iter()

@@ -300,7 +300,7 @@ fn invitee_who_took_the_keys_and_never_joined_is_a_leaver_too() {
     let owner = Repo::team(&proxy.url, &server);
     let code = owner.invite("erin", "--env dev");
     proxy.intercept(|request, real| match request.path.ends_with("/wrap") {
-        true => Reply { status: 502, body: String::new() },
+        true => Reply { status: 500, body: String::new() },
         false => real(),
     });
     owner.new_machine("erin").redeem(&server, "erin", &code).exits(5);

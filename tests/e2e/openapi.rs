@@ -53,5 +53,6 @@ fn schemathesis_finds_no_server_error_and_no_reply_outside_the_document() {
         Run::of(run.args(["--exclude-name-regex", "^DELETE /sessions?$"]), b"").ok().stdout;
     println!("{report}");
     server.logged("/orgs/{org}/events\" status=200");
+    server.logged("/orgs/{org}/bound-deploys\" status=4");
     assert!(!server.log.lock().unwrap().contains("status=500"));
 }

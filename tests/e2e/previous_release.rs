@@ -12,6 +12,10 @@ static PREVIOUS: LazyLock<PathBuf> = LazyLock::new(|| {
     Run::of(&mut build, b"").ok().stdout.trim().into()
 });
 
+pub(crate) fn old_server() -> PathBuf {
+    PREVIOUS.join("debug/capy-server")
+}
+
 pub(crate) fn old_capy(repo: &Repo, variables: &[(&str, &str)], arguments: &str) -> Run {
     let mut command = repo.command(PREVIOUS.join("debug/cargo-capy"));
     Run::of(command.args(arguments.split_whitespace()).envs(variables.iter().copied()), b"")
@@ -83,7 +87,7 @@ fn program_built_with_it_restarts_after_a_hand_over_unless_it_loads_the_latest()
 #[ignore = "builds the last release from git's history"]
 fn its_server_is_named_as_too_old_before_anything_changes_and_migrates() {
     let mut server = Server::stopped(None);
-    server.program = PREVIOUS.join("debug/capy-server");
+    server.program = old_server();
     server.resume();
     let owner = Repo::team(&server.url, &server);
     let ann = owner.teammate(&server, "ann", "--role admin");

@@ -86,7 +86,7 @@ fn rotation_killed_at_each_step_loses_nothing() {
             (step % 2 == 1).then(real);
             stop.send(true).unwrap();
             let _ = resume.lock().unwrap().recv();
-            Reply { status: 502, body: String::new() }
+            Reply { status: 500, body: String::new() }
         });
         let mut command =
             owner.capy_command(&format!("rotate-seed --phrase-file ../phrase-{step}"));

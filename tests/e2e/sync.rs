@@ -309,7 +309,7 @@ fn lost_reply_is_mended_by_running_again() {
     let proxy = Proxy::before(&server);
     let repo = Repo::through(&proxy.url, &server, THREE);
     repo.edit("A", Some("2"));
-    proxy.on_next_push(|real| Reply { status: 502, ..real() });
+    proxy.on_next_push(|real| Reply { status: 500, ..real() });
     repo.refuses("sync", 5);
     repo.capy("sync").ok().says("revision 2");
     assert!(repo.raw("A").starts_with("capy:"));

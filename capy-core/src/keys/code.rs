@@ -8,7 +8,6 @@ use zeroize::Zeroizing;
 use crate::value::push_secret;
 use crate::{Error, OrgId, RecordId, Result, Sealed, SecretKey};
 
-const VERSION: u8 = 1;
 const CHECKSUM_BYTES: usize = 4;
 
 /// One kind of code, with the words for its errors.
@@ -16,10 +15,12 @@ pub(super) struct Kind {
     pub(super) prefix: &'static str,
     pub(super) name: &'static str,
     pub(super) article: &'static str,
+    pub(super) newest_version: u8,
 }
 
 /// What every code holds, as `token || org || record || text || 0 || outer`.
 pub(super) struct Fields {
+    pub(super) version: u8,
     pub(super) token: SecretKey,
     pub(super) org: OrgId,
     pub(super) record: RecordId,
@@ -32,7 +33,7 @@ impl Kind {
         let ids = hex::decode([fields.org.as_str(), fields.record.as_str()].concat())
             .expect("ids are hex");
         let parts = [
-            &[VERSION][..],
+            &[fields.version][..],
             fields.token.expose(),
             &ids,
             fields.text.as_bytes(),
@@ -49,7 +50,7 @@ impl Kind {
 
     /// Reads a code as chat and mail deliver it: wrapped, quoted or in backticks.
     pub(super) fn decode(&self, typed: &str) -> Result<Fields> {
-        let Self { prefix, name, article } = self;
+        let Self { prefix, name, article, newest_version } = self;
         let mut text = Zeroizing::new(String::new());
         let is_noise = |c: char| c.is_whitespace() || "`'\">\u{200b}\u{feff}".contains(c);
         typed.split(is_noise).for_each(|piece| push_secret(&mut text, piece));
@@ -68,7 +69,9 @@ impl Kind {
             bytes.split_last_chunk::<CHECKSUM_BYTES>().ok_or_else(|| self.damaged())?;
         match body.split_first() {
             _ if Sha256::digest(body)[..CHECKSUM_BYTES] != *checksum => Err(self.damaged()),
-            Some((&VERSION, fields)) => Fields::split(fields).ok_or_else(|| self.damaged()),
+            Some((version, fields)) if (1..=*newest_version).contains(version) => {
+                Fields::split(*version, fields).ok_or_else(|| self.damaged())
+            }
             _ => Err(Error::too_new(&format!("this {name}"))),
         }
     }
@@ -82,12 +85,13 @@ impl Kind {
 }
 
 impl Fields {
-    fn split(fields: &[u8]) -> Option<Self> {
+    fn split(version: u8, fields: &[u8]) -> Option<Self> {
         let (token, rest) = fields.split_first_chunk::<32>()?;
         let (org, rest) = rest.split_first_chunk::<16>()?;
         let (record, rest) = rest.split_first_chunk::<16>()?;
         let (text, rest) = rest.split_at(rest.iter().position(|byte| *byte == 0)?);
         Some(Self {
+            version,
             token: SecretKey::filled(|out| out.copy_from_slice(token)),
             org: hex::encode(org).parse().ok()?,
             record: hex::encode(record).parse().ok()?,

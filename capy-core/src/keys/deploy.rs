@@ -6,7 +6,10 @@ use super::code::{Fields, Kind};
 use super::{derive, random_secret};
 use crate::{EnvId, EnvKey, Error, OrgId, RecordId, Result, Sealed, SecretKey};
 
-const KIND: Kind = Kind { prefix: "capy_deploy_", name: "deploy code", article: "a" };
+/// The version of a code that is bound to a pipeline, which an earlier release could not use.
+const BOUND: u8 = 2;
+const KIND: Kind =
+    Kind { prefix: "capy_deploy_", name: "deploy code", article: "a", newest_version: BOUND };
 
 random_secret!(
     /// The share in a deploy code.
@@ -30,6 +33,8 @@ pub struct DeployCode {
     pub server: String,
     /// The environment's key, wrapped twice. Showing it is how a runner proves itself to the server.
     pub outer: Sealed,
+    /// Whether the server also wants the ID token of a pipeline.
+    pub is_bound: bool,
 }
 
 impl DeployToken {
@@ -62,6 +67,7 @@ impl DeployCode {
     /// The text for the pipeline's secret store.
     pub fn expose(&self) -> Zeroizing<String> {
         KIND.encode(&Fields {
+            version: if self.is_bound { BOUND } else { 1 },
             token: self.token.0.clone(),
             org: self.org.clone(),
             record: self.record.clone(),
@@ -72,7 +78,7 @@ impl DeployCode {
 
     /// Reads a code, also one that was wrapped or quoted.
     pub fn parse(typed: &str) -> Result<Self> {
-        let Fields { token, org, record, text, outer } = KIND.decode(typed)?;
+        let Fields { version, token, org, record, text, outer } = KIND.decode(typed)?;
         let (id, server) = text.split_once(' ').ok_or_else(|| KIND.damaged())?;
         let project_id = id.parse().map_err(|_| KIND.damaged())?;
         Ok(Self {
@@ -82,6 +88,7 @@ impl DeployCode {
             project_id,
             server: server.into(),
             outer,
+            is_bound: version == BOUND,
         })
     }
 }

@@ -6,7 +6,8 @@ use super::code::{Fields, Kind};
 use super::wrapping::InviteToken;
 use crate::{OrgId, RecordId, Result, Sealed};
 
-const KIND: Kind = Kind { prefix: "capy_invite_", name: "invite code", article: "an" };
+const KIND: Kind =
+    Kind { prefix: "capy_invite_", name: "invite code", article: "an", newest_version: 1 };
 
 /// `capy_invite_`, then base64url of `version || T || org || record || URL || 0 || outer || checksum`.
 pub struct InviteCode {
@@ -26,6 +27,7 @@ impl InviteCode {
     /// The text to send.
     pub fn expose(&self) -> Zeroizing<String> {
         KIND.encode(&Fields {
+            version: 1,
             token: self.token.0.clone(),
             org: self.org.clone(),
             record: self.record.clone(),
@@ -36,7 +38,7 @@ impl InviteCode {
 
     /// Reads a code as chat and mail deliver it: wrapped, quoted or in backticks.
     pub fn parse(typed: &str) -> Result<Self> {
-        let Fields { token, org, record, text, outer } = KIND.decode(typed)?;
+        let Fields { token, org, record, text, outer, .. } = KIND.decode(typed)?;
         Ok(Self { token: InviteToken(token), org, record, server: text, outer })
     }
 }

@@ -108,6 +108,7 @@ pub enum Reason {
     Unavailable,
     HandOver,
     Moved,
+    BadIdToken,
     /// A reason from a later release.
     #[serde(other)]
     Unknown,

@@ -40,8 +40,17 @@ fn invite_code_reads_back_however_it_was_wrapped_or_quoted() {
 fn deploy_code_reads_back_and_is_no_invite() {
     let InviteCode { org, record, server, outer, .. } = invite();
     let token = DeployToken::generate();
-    let code = DeployCode { token, org, record, project_id: env_id("production"), server, outer };
+    let code = DeployCode {
+        token,
+        org,
+        record,
+        project_id: env_id("production"),
+        server,
+        outer,
+        is_bound: true,
+    };
     let read = DeployCode::parse(&code.expose()).unwrap();
+    assert!(read.is_bound);
     assert_eq!(read.token.expose_hex(), code.token.expose_hex());
     assert_eq!((&read.org, &read.record), (&code.org, &code.record));
     assert_eq!(read.project_id, code.project_id);

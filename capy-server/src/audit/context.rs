@@ -21,6 +21,8 @@ pub(super) struct Entry {
     pub(super) who: Option<(OrgId, Email)>,
     pub(super) action: &'static str,
     pub(super) target: String,
+    /// What follows the target, whatever that becomes.
+    pub(super) subject: String,
 }
 
 /// One request's entry, which the extractors and the handler fill in.
@@ -29,7 +31,8 @@ pub(crate) struct AuditContext(Arc<Mutex<Entry>>);
 
 impl AuditContext {
     pub(crate) fn new(action: &'static str) -> Self {
-        Self(Arc::new(Mutex::new(Entry { who: None, action, target: String::new() })))
+        let (target, subject) = Default::default();
+        Self(Arc::new(Mutex::new(Entry { who: None, action, target, subject })))
     }
 
     pub(super) fn entry(&self) -> Entry {
@@ -46,6 +49,11 @@ impl AuditContext {
 
     pub(crate) fn action(&self, action: &'static str) {
         self.edit(|entry| entry.action = action);
+    }
+
+    /// Names the job whose ID token came with a deploy code.
+    pub(crate) fn subject(&self, subject: impl std::fmt::Display) {
+        self.edit(|entry| entry.subject = format!(" as {subject}"));
     }
 
     pub(crate) fn target(&self, target: impl ToString) {

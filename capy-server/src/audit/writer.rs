@@ -69,12 +69,13 @@ impl AuditWriter {
         refused: Option<&str>,
         is_denied: bool,
     ) {
-        let Entry { who, action, target } = context.entry();
+        let Entry { who, action, target, subject } = context.entry();
         if let Some((org, email)) = who.filter(|_| action != READ || is_denied)
             && (refused.is_none() || self.admits_refusal(&org, &email))
         {
             let at_once = refused.is_none() && !is_frequent(action);
-            self.add(NewEvent::new(&org, &email, action, target, refused), at_once).await;
+            self.add(NewEvent::new(&org, &email, action, target + &subject, refused), at_once)
+                .await;
         }
     }
 
@@ -117,18 +118,18 @@ impl AuditWriter {
 
     /// Writes all that is waiting. If that fails, it keeps waiting, and this gives false.
     pub(crate) async fn flush(&self) -> bool {
-        let _one_writer = self.writing.lock().await;
-        // They stay in the list until they are written, so that a failure or a cancelled task loses none.
-        let batch = self.pending().clone();
-        if batch.is_empty() {
-            return true;
-        }
-        match self.store.add_events(&batch).await {
-            Ok(()) => drop(self.pending().drain(..batch.len())),
-            Err(error) => {
-                tracing::error!(%error, waiting = batch.len(), "audit events cannot be written yet");
-                return false;
+        let write = async {
+            let _one_writer = self.writing.lock().await;
+            // They stay in the list until they are written, so that a failure or a cancelled task loses none.
+            let batch = self.pending().clone();
+            if batch.is_empty() {
+                return Ok(());
             }
+            self.store.add_events(&batch).await.map(|()| drop(self.pending().drain(..batch.len())))
+        };
+        if let Err(error) = self.store.unless_silent(write).await.flatten() {
+            tracing::error!(%error, waiting = self.waiting(), "audit events cannot be written yet");
+            return false;
         }
         true
     }

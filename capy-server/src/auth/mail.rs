@@ -2,14 +2,18 @@
 
 use std::time::Duration;
 
-use capy_core::Email;
 use capy_core::wire::Credential;
+use capy_core::{Email, RecordId};
 use lettre::message::Mailbox;
 use lettre::message::header::ContentType;
+use lettre::transport::smtp::extension::ClientId;
 use lettre::{AsyncSmtpTransport, AsyncTransport, Message, Tokio1Executor};
 use url::Url;
 
 type Transport = AsyncSmtpTransport<Tokio1Executor>;
+
+/// For the whole of one mail.
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 /// A function that sends in the background. The errors never repeat the URL, which may hold a password.
 pub(crate) fn mailer(
@@ -23,18 +27,29 @@ pub(crate) fn mailer(
     if !(parsed.scheme() == "smtps" || tls.as_deref() == Some("required") || is_loopback) {
         return Err("SMTP without TLS is for loopback only; use smtps://, or add ?tls=required");
     }
-    let transport: Transport = Transport::from_url(url)
-        .map_err(|_| malformed)?
-        .timeout(Some(Duration::from_secs(30)))
-        .build();
+    let mut transport = Transport::from_url(url).map_err(|_| malformed)?;
+    // Relays refuse the default, which is the loopback address. The URL's path gives another name.
+    if parsed.path().len() <= 1 {
+        transport = transport.hello_name(ClientId::Domain(domain_of(&from)));
+    }
+    let transport: Transport = transport.build();
     Ok(move |to: Email, code: Credential| {
         let (transport, from) = (transport.clone(), from.clone());
         tokio::spawn(async move {
-            if let Err(cause) = send(&transport, from, &to, &code).await {
+            // The transport's own timeout covers only the connecting.
+            let sent = tokio::time::timeout(TIMEOUT, send(&transport, from, &to, &code)).await;
+            if let Err(cause) = sent.unwrap_or(Err("the mail server did not answer in time".into()))
+            {
                 tracing::error!(cause, "a login code could not be mailed");
             }
         });
     })
+}
+
+/// The sender's domain, in ASCII.
+fn domain_of(from: &Mailbox) -> String {
+    let domain = from.email.domain();
+    url::Host::parse(domain).map_or_else(|_| domain.to_owned(), |host| host.to_string())
 }
 
 async fn send(
@@ -49,6 +64,7 @@ async fn send(
     );
     let to = to.as_str().parse().map_err(|_| "the address cannot be mailed")?;
     let message = Message::builder()
+        .message_id(Some(format!("<{}@{}>", RecordId::random(), domain_of(&from))))
         .from(from)
         .to(to)
         .subject("Your Capy login code")

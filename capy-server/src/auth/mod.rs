@@ -1,10 +1,15 @@
-//! How people prove who they are: login codes, session tokens, mail and single sign-on.
+//! How people prove who they are: login codes, session tokens, mail and single sign-on; and how pipelines do.
 
 pub(crate) mod credential;
+#[cfg(feature = "bin")]
+mod id_token;
 #[cfg(feature = "bin")]
 pub(crate) mod mail;
 #[cfg(feature = "bin")]
 pub(crate) mod oidc;
+pub(crate) mod pipeline;
+#[cfg(feature = "bin")]
+pub(crate) mod pipeline_tokens;
 pub(crate) mod sso;
 
 use capy_core::Email;

@@ -1,11 +1,10 @@
 //! What single sign-on needs from an identity provider.
 
-use std::pin::Pin;
-
 use capy_core::Email;
 use capy_core::wire::SsoPrompt;
 
-pub(crate) type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
+use crate::model::BoxFuture;
+
 pub(crate) type SsoResult<T> = Result<T, SsoError>;
 
 /// Why a provider gives no address.
@@ -15,10 +14,10 @@ pub(crate) enum SsoError {
     Pending,
     /// The same, and the provider wants to be asked less often.
     SlowDown,
-    /// The login is over, for this reason.
-    Denied(&'static str),
+    /// The login is over, for this reason, and with the provider's words if it had any.
+    Denied(&'static str, Option<String>),
     /// The provider failed, and the log has the cause.
-    Failed,
+    Failed(Option<String>),
 }
 
 /// An identity provider.

@@ -52,6 +52,10 @@ impl Visitor {
         self.access.device.as_ref() == Some(id)
     }
 
+    pub(crate) fn wrap_key(&self) -> &str {
+        &self.access.wrap_key
+    }
+
     pub(crate) fn is_behind(&self) -> bool {
         self.access.is_behind
     }

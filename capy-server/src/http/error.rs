@@ -6,6 +6,7 @@ use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
 use capy_core::wire::{Reason, Refusal};
 
+use crate::auth::pipeline::TokenFlaw;
 use crate::auth::sso::SsoError;
 use crate::model::clock::LOGIN_CODE_SECONDS;
 use crate::model::domain_error::{DbErrorKind, DomainError};
@@ -40,6 +41,7 @@ impl IntoResponse for ApiError {
             | Reason::DeployExpired
             | Reason::DeployUsedUp
             | Reason::DeployEnded
+            | Reason::BadIdToken
             | Reason::SsoDenied
             | Reason::WrongAddress
             | Reason::WrongServer => StatusCode::FORBIDDEN,
@@ -130,7 +132,7 @@ impl From<DomainError> for ApiError {
 
             E::MissingWrapKey => Self(Reason::Unavailable, "this replica has not been given the newest wrap key"),
             E::Database(DbErrorKind::DiskFull) => Self(Reason::StorageFull, "the server's disk is full"),
-            E::Database(DbErrorKind::Transient) => Self(Reason::Unavailable, "the server's database does not answer"),
+            E::Database(DbErrorKind::Transient) => Self(Reason::Unavailable, "the server's database does not answer; a change may or may not have been stored"),
             E::Database(DbErrorKind::Other) => Self(Reason::Internal, "the server's database failed"),
         }
     }
@@ -142,16 +144,56 @@ impl From<DbError> for ApiError {
     }
 }
 
-impl From<SsoError> for ApiError {
+impl From<TokenFlaw> for ApiError {
+    #[rustfmt::skip]
+    fn from(flaw: TokenFlaw) -> Self {
+        use TokenFlaw as F;
+        Self(if flaw == F::NoKeys { Reason::Unavailable } else { Reason::BadIdToken }, match flaw {
+            F::Missing => "this deploy code works only with its pipeline's ID token, and none came",
+            F::Malformed => "the ID token is malformed",
+            F::Unsigned => "the ID token is not signed",
+            F::Forged => "the ID token is not signed with a key of its issuer",
+            F::OtherIssuer => "the ID token is from another issuer than this deploy code is bound to",
+            F::OtherAudience => "the ID token is for another audience than this server",
+            F::Expired => "the ID token has expired",
+            F::Early => "the ID token is not valid yet; check the server's clock",
+            F::OtherPipeline => "the ID token is of another repository or job: it lacks a claim that this deploy code is bound to",
+            F::Unlisted => "the server's operator has not listed this issuer in --pipeline-issuers",
+            F::NoKeys => "the keys of the ID token's issuer cannot be fetched; the server's log says why",
+        })
+    }
+}
+
+/// A refusal of single sign-on, which may add the provider's own words.
+pub(crate) struct SsoRefusal(ApiError, Option<String>);
+
+impl From<ApiError> for SsoRefusal {
+    fn from(error: ApiError) -> Self {
+        Self(error, None)
+    }
+}
+
+impl From<SsoError> for SsoRefusal {
     fn from(error: SsoError) -> Self {
-        match error {
-            SsoError::Pending => Self(Reason::SsoPending, "the login is not confirmed yet"),
-            SsoError::SlowDown => Self(Reason::SsoSlowDown, "ask less often"),
-            SsoError::Denied(why) => Self(Reason::SsoDenied, why),
-            SsoError::Failed => Self(
+        let (reason, message, words) = match error {
+            SsoError::Pending => (Reason::SsoPending, "the login is not confirmed yet", None),
+            SsoError::SlowDown => (Reason::SsoSlowDown, "ask less often", None),
+            SsoError::Denied(why, words) => (Reason::SsoDenied, why, words),
+            SsoError::Failed(words) => (
                 Reason::SsoFailed,
                 "single sign-on failed at the provider; the server's log says why",
+                words,
             ),
-        }
+        };
+        Self(ApiError(reason, message), words)
+    }
+}
+
+impl IntoResponse for SsoRefusal {
+    fn into_response(self) -> Response {
+        let Self(error, Some(words)) = self else { return self.0.into_response() };
+        let message = format!("{} (the provider said: {words})", error.1);
+        let (parts, _) = error.into_response().into_parts();
+        (parts, Json(Refusal { error: error.0, message })).into_response()
     }
 }

@@ -8,6 +8,7 @@ use serde::de::DeserializeOwned;
 
 use super::error::{ApiError, ApiResult};
 use crate::audit::AuditContext;
+use crate::model::stall::excused;
 
 /// A JSON body.
 pub(crate) struct Body<T>(pub(crate) T);
@@ -29,7 +30,7 @@ impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for Body<T> {
     type Rejection = ApiError;
 
     async fn from_request(request: Request, state: &S) -> ApiResult<Self> {
-        let json = axum::Json::from_request(request, state).await;
+        let json = excused(axum::Json::from_request(request, state)).await;
         json.map(|json| Self(json.0)).map_err(|rejection| bad_body(rejection.status()))
     }
 }
@@ -38,7 +39,7 @@ impl<S: Send + Sync> FromRequest<S> for Text {
     type Rejection = ApiError;
 
     async fn from_request(request: Request, state: &S) -> ApiResult<Self> {
-        String::from_request(request, state)
+        excused(String::from_request(request, state))
             .await
             .map(Self)
             .map_err(|rejection| bad_body(rejection.status()))

@@ -11,6 +11,7 @@ use super::routes;
 use crate::audit::AuditWriter;
 use crate::auth::Mailer;
 use crate::auth::credential::new_login_code;
+use crate::auth::pipeline::Pipelines;
 use crate::auth::sso::Provider;
 use crate::keys::local_unlock;
 use crate::keys::wrap_key_cache::WrapKeyCache;
@@ -41,6 +42,7 @@ pub struct Service {
     pub(super) org_creators: Arc<[AddressPattern]>,
     pub(super) mailer: Option<Arc<Mailer>>,
     pub(crate) provider: Option<Arc<dyn Provider>>,
+    pub(crate) pipelines: Option<Arc<dyn Pipelines>>,
 }
 
 impl Service {
@@ -58,7 +60,7 @@ impl Service {
         let locked = DataDir::lock(dir)?;
         let store = Store::open(&Database::Sqlite(locked.database()?)).await?;
         local_unlock::record_waiting(dir, &store).await;
-        Self::on(store, WrapKeyFile { path: dir.join(WRAP_KEY), sealer: None }).await
+        Self::on(store, WrapKeyFile::bare(dir.join(WRAP_KEY))).await
     }
 
     pub(crate) async fn on(store: Store, wrap_key_file: WrapKeyFile) -> Result<Self, Error> {
@@ -71,6 +73,7 @@ impl Service {
             org_creators: Arc::default(),
             mailer: None,
             provider: None,
+            pipelines: None,
         })
     }
 

@@ -20,7 +20,7 @@ const WAITING: &str = "unlocks";
 /// Strips a device's outer wrap. With nothing, the routes say what is wrong.
 pub fn unlock_locally(dir: &Path, org: &OrgId, email: &Email, key: &Wrapped) -> Option<Sealed> {
     dir.join(DATABASE).exists().then_some(())?;
-    let (keys, _) = WrapKeyFile { path: dir.join(WRAP_KEY), sealer: None }.read(&[]).ok()?;
+    let keys = WrapKeyFile::bare(dir.join(WRAP_KEY)).read_bare()?;
     let inner =
         keys.strip(&Binding::of_record(Purpose::Device.as_str(), org, &key.record), &key.outer)?;
     let line = format!("{} {org} {} {email}\n", micros(), key.record);

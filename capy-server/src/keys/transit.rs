@@ -7,12 +7,17 @@ use capy_core::wire::Credential;
 use serde::Deserialize;
 use zeroize::Zeroizing;
 
-use super::wrap_key_file::Sealer;
+use super::sealer::{Kind, Sealer, TRANSIT};
+use crate::model::BoxFuture;
+use crate::outside;
+
+/// Gives the token as it is now, since an agent may have replaced it.
+type Token = dyn Fn() -> Result<HeaderValue, String> + Send + Sync;
 
 pub(crate) struct Transit {
     http: Http,
     key: String,
-    token: HeaderValue,
+    token: Box<Token>,
 }
 
 #[derive(Deserialize)]
@@ -28,22 +33,21 @@ struct Data {
 
 impl Transit {
     /// `http` leads to the engine's mount, and `key` names the key there.
-    pub(crate) fn new(http: Http, key: String, mut token: HeaderValue) -> Self {
-        token.set_sensitive(true);
+    pub(crate) fn new(http: Http, key: String, token: Box<Token>) -> Self {
         Self { http, key, token }
     }
 
-    fn ask(&self, verb: &str, field: &str, text: &str) -> Result<Credential, String> {
+    async fn ask(&self, verb: &str, field: &str, text: &str) -> Result<Credential, String> {
+        let mut token = (self.token)()?;
+        token.set_sensitive(true);
         let body = serde_json::to_vec(&std::collections::BTreeMap::from([(field, text)]));
         let body = Zeroizing::new(body.expect("a map of strings"));
         let request = Request::post(format!("{}/{verb}/{}", self.http.url(), self.key))
-            .header("x-vault-token", self.token.clone())
+            .header("x-vault-token", token)
             .header("content-type", "application/json")
-            .body(&body[..])
+            .body(body)
             .map_err(|_| "its URL is malformed")?;
-        let reply =
-            self.http.send(&request).map_err(|error| format!("{}; {}", error.cause, error.help))?;
-        let (status, body) = (reply.status(), Zeroizing::new(reply.into_body()));
+        let (status, body) = outside::send(self.http.clone(), request).await?;
         let help = match (serde_json::from_slice::<Answer>(&body), status.as_u16()) {
             (Ok(answer), 200) => return Ok(answer.data.plaintext),
             (_, 401 | 403) => "check that the token is alive, and that its policy allows this",
@@ -58,17 +62,22 @@ impl Transit {
 }
 
 impl Sealer for Transit {
-    fn seal(&self, text: &str) -> Result<String, String> {
-        let sealed =
-            self.ask("encrypt", "plaintext", &Zeroizing::new(BASE64_STANDARD.encode(text)))?;
-        Ok(sealed.expose().to_owned())
+    fn kind(&self) -> Kind {
+        TRANSIT
     }
 
-    fn unseal(&self, sealed: &str) -> Result<Zeroizing<String>, String> {
-        let bytes =
-            BASE64_STANDARD.decode(self.ask("decrypt", "ciphertext", sealed)?.expose()).ok();
-        let text = bytes.and_then(|bytes| String::from_utf8(bytes).ok());
-        text.map(Zeroizing::new)
-            .ok_or_else(|| "what it opened is not a wrap key; restore the file".into())
+    fn seal<'a>(&'a self, text: &'a str) -> BoxFuture<'a, Result<String, String>> {
+        Box::pin(async {
+            let encoded = Zeroizing::new(BASE64_STANDARD.encode(text.as_bytes()));
+            Ok(self.ask("encrypt", "plaintext", &encoded).await?.expose().to_owned())
+        })
+    }
+
+    fn unseal<'a>(&'a self, sealed: &'a str) -> BoxFuture<'a, Result<Zeroizing<Vec<u8>>, String>> {
+        Box::pin(async {
+            let encoded = self.ask("decrypt", "ciphertext", sealed).await?;
+            let bytes = BASE64_STANDARD.decode(encoded.expose()).map(Zeroizing::new);
+            bytes.map_err(|_| "what it opened is not a wrap key; restore the file".into())
+        })
     }
 }

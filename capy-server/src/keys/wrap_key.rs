@@ -41,6 +41,11 @@ fn split(outer: &Sealed) -> Option<(&[u8; 8], &[u8])> {
     outer.as_bytes().strip_prefix(&[VERSION])?.split_first_chunk()
 }
 
+/// The id of the key that an outer wrap names, or nothing.
+pub(crate) fn key_of(outer: &Sealed) -> String {
+    split(outer).map(|(id, _)| hex::encode(id)).unwrap_or_default()
+}
+
 impl WrapKeys {
     pub(crate) fn generate() -> Self {
         Self(Vec::new()).rotated()
@@ -49,6 +54,17 @@ impl WrapKeys {
     pub(crate) fn rotated(mut self) -> Self {
         self.0.push(WrapKey::new(SecretKey::random()));
         self
+    }
+
+    /// Without the oldest `count` keys. The newest always stays.
+    #[cfg(feature = "bin")]
+    pub(crate) fn without_oldest(mut self, count: usize) -> Self {
+        self.0.drain(..count.min(self.0.len() - 1));
+        self
+    }
+
+    pub(crate) fn newest_id(&self) -> String {
+        self.0.last().map(|newest| hex::encode(newest.id)).unwrap_or_default()
     }
 
     pub(crate) fn parse(text: &str) -> Option<Self> {

@@ -10,35 +10,33 @@ use super::wrap_key::{Binding, WrapKeys};
 use super::wrap_key_file::WrapKeyFile;
 use crate::model::domain_error::{DomainError, DomainResult};
 use crate::model::error::Error;
+use crate::model::stall::excused;
 use crate::store::Store;
 
 const REREAD_AT_MOST_EVERY: Duration = Duration::from_secs(1);
 
 pub(crate) struct WrapKeyCache {
     store: Store,
-    file: Arc<WrapKeyFile>,
+    file: WrapKeyFile,
     keys: RwLock<Arc<WrapKeys>>,
     last_read: tokio::sync::Mutex<Option<Instant>>,
 }
 
 impl WrapKeyCache {
     pub(crate) async fn open(store: Store, file: WrapKeyFile) -> Result<Self, Error> {
-        let keys =
-            store.settle_wrap_keys(|known| file.load(known).map(|keys| (keys.ids(), keys))).await?;
-        Ok(Self {
-            store,
-            file: file.into(),
-            keys: RwLock::new(keys.into()),
-            last_read: None.into(),
-        })
+        let lock = store.lock_wrap_keys().await?;
+        let keys = file.load(&lock.known).await?;
+        lock.record(&keys.ids()).await?;
+        Ok(Self { store, file, keys: RwLock::new(keys.into()), last_read: None.into() })
     }
 
     fn keys(&self) -> Arc<WrapKeys> {
         self.keys.read().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
-    pub(crate) fn wrap(&self, binding: &Binding, inner: &[u8]) -> Sealed {
-        self.keys().wrap(binding, inner)
+    /// The keys to wrap with. A replica that is behind must not use one that may be retired.
+    pub(crate) async fn newest(&self) -> DomainResult<Arc<WrapKeys>> {
+        self.catch_up().await.map(|()| self.keys())
     }
 
     /// A wrap that another replica made with a newer key is never a reason for a denial.
@@ -58,23 +56,20 @@ impl WrapKeyCache {
     /// Succeeds once this replica holds every key that the database knows.
     pub(crate) async fn catch_up(&self) -> DomainResult<()> {
         let known = self.store.wrap_key_ids().await?;
-        let mut last_read = self.last_read.lock().await;
+        let mut last_read = excused(self.last_read.lock()).await;
         if self.keys().holds_all(&known) {
             return Ok(());
         }
         if last_read.is_some_and(|last| last.elapsed() < REREAD_AT_MOST_EVERY) {
             return Err(DomainError::MissingWrapKey);
         }
-        let file = self.file.clone();
-        let read = tokio::task::spawn_blocking(move || file.load(&known))
-            .await
-            .map_err(|_| DomainError::MissingWrapKey)?;
+        let read = self.file.load(&known).await;
         *last_read = Some(Instant::now());
-        // Recorded before it wraps anything, in case the file holds a still newer key.
-        let settled = self.store.settle_wrap_keys(|_| read.map(|keys| (keys.ids(), keys))).await;
-        let keys = settled
+        let keys = read
             .inspect_err(|error| tracing::error!(%error, "a newer wrap key is in use"))
             .map_err(|_| DomainError::MissingWrapKey)?;
+        // Recorded before it wraps anything, in case the file holds a still newer key.
+        self.store.lock_wrap_keys().await?.record(&keys.ids()).await?;
         *self.keys.write().unwrap_or_else(PoisonError::into_inner) = keys.into();
         Ok(())
     }

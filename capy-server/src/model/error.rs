@@ -39,20 +39,18 @@ pub(crate) enum Fault {
         "the wrap key {0} is not the one that the database was made with, or is from before a rotation; restore the right one"
     )]
     WrongWrapKey(PathBuf),
-    #[error("the wrap key {0} is sealed; pass --transit-url and --transit-key")]
-    SealedWrapKey(PathBuf),
+    #[error("the wrap key {0} is sealed; pass {1}")]
+    SealedWrapKey(PathBuf, &'static str),
     #[error(
         "the wrap key {0} is not sealed; `capy-server rotate-wrap-key` with the same options seals it"
     )]
     BareWrapKey(PathBuf),
-    #[error("Transit failed: {0}")]
-    Transit(String),
+    #[error("{0} failed: {1}")]
+    Sealer(&'static str, String),
     #[error("the database was written by a newer release of Capy; upgrade")]
     TooNew,
-    #[error(
-        "the database failed: {0}; check that it can be reached and has free space, or restore it from a backup"
-    )]
-    Database(Box<dyn std::error::Error + Send + Sync>),
+    #[error("the database failed: {cause}; {help}")]
+    Database { cause: Box<dyn std::error::Error + Send + Sync>, help: &'static str },
 }
 
 impl From<Fault> for Error {

@@ -29,6 +29,8 @@ pub(crate) struct OrgAccess {
     pub(crate) is_behind: bool,
     /// Whether any environment of the org can be leased.
     pub(crate) has_leases: bool,
+    /// The oldest wrap key that the device may be using, or nothing if that is not known.
+    pub(crate) wrap_key: String,
 }
 
 /// A user, as a member of one org.

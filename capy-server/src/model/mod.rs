@@ -8,5 +8,9 @@ pub(crate) mod limits;
 pub(crate) mod member;
 pub(crate) mod policy;
 pub(crate) mod revision;
+pub(crate) mod stall;
 #[cfg(feature = "bin")]
 pub(crate) mod text;
+
+/// What an async method of a trait object returns.
+pub(crate) type BoxFuture<'a, T> = std::pin::Pin<Box<dyn Future<Output = T> + Send + 'a>>;

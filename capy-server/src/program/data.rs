@@ -1,4 +1,4 @@
-//! `login-code`, `backup`, `move-data` and `rotate-wrap-key`, which work on the data directly.
+//! `login-code`, `backup` and `move-data`, which work on the data directly.
 
 use std::fs;
 use std::io::{self, Write};
@@ -69,23 +69,6 @@ pub(super) async fn move_to_postgres(storage: &StorageOpts) -> Outcome {
     say(format_args!(
         "moved {rows} rows, and kept the old file as {}; serve with --database-url and the same wrap key",
         moved.display()
-    ));
-    Ok(())
-}
-
-pub(super) async fn rotate_wrap_key(storage: &StorageOpts) -> Outcome {
-    let (store, file) = (storage.existing_store().await?, storage.wrap_key_file()?);
-    // The database learns of the key when a server starts with it, so until then all replicas stay ready.
-    let rotate = |known: &[String]| {
-        let (keys, _) = file.read(known)?;
-        let earlier_ids = keys.ids();
-        file.write(&keys.rotated()).map(|()| (earlier_ids, ()))
-    };
-    store.settle_wrap_keys(rotate).await?;
-    store.close().await;
-    say(format_args!(
-        "added a key to {}; back the file up, give it to every replica, and restart one",
-        file.path.display()
     ));
     Ok(())
 }

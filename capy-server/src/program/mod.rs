@@ -5,23 +5,42 @@ mod options;
 mod restore;
 mod serve;
 mod storage;
+mod wrap_keys;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
+use std::time::Duration;
 
 use capy_core::arguments::without_echo;
 use clap::Parser;
 use options::Command;
 
+use crate::model::stall::unless_stalled;
 use crate::model::text::blank_control;
 
 type Outcome<T = ()> = Result<T, Box<dyn std::error::Error>>;
+
+const NEEDS_DECISION: u8 = 3;
+/// How long the database may say nothing to a command, or to a server that is starting.
+const COMMAND_STALL: Duration = Duration::from_secs(10 * 60);
+
+async fn unless_silent<T>(work: impl Future<Output = Outcome<T>>) -> Outcome<T> {
+    let done = unless_stalled(COMMAND_STALL, work).await;
+    done.ok_or("the database has said nothing for 10 minutes; check the network, and its locks")?
+}
 
 /// Runs the program.
 pub fn main() -> ExitCode {
     let command = Command::try_parse().unwrap_or_else(|error| without_echo(error).exit());
     let runtime = tokio::runtime::Runtime::new().map_err(Into::into);
-    runtime.and_then(|runtime| runtime.block_on(run(command))).unwrap_or_else(|error| {
+    let run = async {
+        match command {
+            // A server that nobody calls stands still too.
+            Command::Serve(_) => run(command).await,
+            _ => unless_silent(run(command)).await,
+        }
+    };
+    runtime.and_then(|runtime| runtime.block_on(run)).unwrap_or_else(|error| {
         say(format_args!("error: {error}"));
         ExitCode::FAILURE
     })
@@ -36,7 +55,8 @@ async fn run(command: Command) -> Outcome<ExitCode> {
             return restore::run(&storage, &file, yes).await;
         }
         Command::MoveData(storage) => data::move_to_postgres(&storage).await?,
-        Command::RotateWrapKey(storage) => data::rotate_wrap_key(&storage).await?,
+        Command::RotateWrapKey(storage) => wrap_keys::rotate(&storage).await?,
+        Command::RetireWrapKeys { storage, yes } => return wrap_keys::retire(&storage, yes).await,
         Command::Openapi => {
             writeln!(io::stdout(), "{:#}", crate::http::routes::openapi::document())?
         }

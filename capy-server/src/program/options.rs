@@ -42,8 +42,16 @@ pub(super) enum Command {
     },
     /// Move a stopped SQLite server's data to the empty database at --database-url
     MoveData(StorageOpts),
-    /// Add a wrap key for all that is wrapped from the next start on, and seal the file if Transit is set
+    /// Add a wrap key for all that is wrapped from the next start on, and seal the file if Transit or KMS is set
     RotateWrapKey(StorageOpts),
+    /// Drop the old wrap keys that nothing uses, and list what still uses the others
+    RetireWrapKeys {
+        /// Drop them, although earlier backups need them
+        #[arg(long, short)]
+        yes: bool,
+        #[command(flatten)]
+        storage: StorageOpts,
+    },
     /// Print the OpenAPI document
     Openapi,
 }
@@ -70,9 +78,12 @@ pub(super) struct StorageOpts {
     /// The name of the key there
     #[arg(long, value_name = "NAME", env = "CAPY_TRANSIT_KEY", requires = "transit_url")]
     pub(super) transit_key: Option<String>,
-    /// A file with its token [default: CAPY_TRANSIT_TOKEN, BAO_TOKEN or VAULT_TOKEN]
+    /// A file with its token, which is read at each use [default: CAPY_TRANSIT_TOKEN, BAO_TOKEN or VAULT_TOKEN]
     #[arg(long, value_name = "FILE", env = "CAPY_TRANSIT_TOKEN_FILE", hide_env_values = true)]
     pub(super) transit_token_file: Option<PathBuf>,
+    /// The key in AWS KMS that seals that file: its ARN, id or alias. It takes the `aws-kms` feature
+    #[arg(long, value_name = "KEY", env = "CAPY_AWS_KMS_KEY")]
+    pub(super) aws_kms_key: Option<String>,
 }
 
 #[derive(Args)]
@@ -145,6 +156,15 @@ pub(super) struct LoginOpts {
     /// A file with that client's secret, if it has one [default: CAPY_OIDC_CLIENT_SECRET]
     #[arg(long, value_name = "FILE", env = "CAPY_OIDC_CLIENT_SECRET_FILE", hide_env_values = true)]
     pub(super) oidc_client_secret_file: Option<PathBuf>,
+    /// The provider's device endpoint, for one that does not publish it, such as GitLab
+    #[arg(long, value_name = "URL", env = "CAPY_OIDC_DEVICE_ENDPOINT", requires = "oidc_issuer")]
+    pub(super) oidc_device_endpoint: Option<String>,
+    /// Domains whose addresses are believed without `email_verified`. Safe only if users cannot choose theirs
+    #[arg(long, value_name = "DOMAINS", env = "CAPY_OIDC_TRUSTED_DOMAINS", value_delimiter = ',', requires = "oidc_issuer", value_parser = domain)]
+    pub(super) oidc_trusted_domains: Vec<AddressPattern>,
+    /// The OpenID Connect issuers of pipelines that deploy codes may be bound to, exactly as their tokens name them
+    #[arg(long, value_name = "URLS", env = "CAPY_PIPELINE_ISSUERS", value_delimiter = ',')]
+    pub(super) pipeline_issuers: Vec<String>,
     /// How long a new session lasts
     #[arg(long, value_name = "TIME", env = "CAPY_SESSION_LIFETIME", default_value = "90d", value_parser = span)]
     pub(super) session_lifetime: Duration,
@@ -162,6 +182,9 @@ pub(super) struct LimitOpts {
     /// How long one request may take, with its body
     #[arg(long, value_name = "TIME", env = "CAPY_REQUEST_TIMEOUT", default_value = "5m", value_parser = span)]
     pub(super) request_timeout: Duration,
+    /// How long a connection may stay idle. Keep it above the balancer's own limit
+    #[arg(long, value_name = "TIME", env = "CAPY_IDLE_TIMEOUT", default_value = "75s", value_parser = span)]
+    pub(super) idle_timeout: Duration,
     /// How much history one org may store, in MiB
     #[arg(long, value_name = "MIB", env = "CAPY_ORG_STORAGE", default_value = "10240", value_parser = clap::value_parser!(u32).range(1..))]
     pub(super) org_storage: u32,
@@ -175,6 +198,11 @@ fn network(text: &str) -> Result<IpNet, &'static str> {
     text.parse()
         .or(text.parse::<IpAddr>().map(IpNet::from))
         .map_err(|_| "give an address, or a network such as 10.0.0.0/8")
+}
+
+fn domain(text: &str) -> Result<AddressPattern, &'static str> {
+    let pattern = format!("@{}", text.trim().trim_start_matches('@')).parse().ok();
+    pattern.filter(|_| !text.contains('*')).ok_or("give a domain, such as example.com")
 }
 
 fn span(text: &str) -> Result<Duration, &'static str> {

@@ -7,13 +7,11 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use super::options::StorageOpts;
-use super::{Outcome, say};
+use super::{NEEDS_DECISION, Outcome, say};
 use crate::model::error::{Error, at};
 use crate::model::text::blank_control;
 use crate::store::data_dir::{DATABASE, open_private};
-use crate::store::{AccessKind, AccessRecord, Database, Store};
-
-const NEEDS_DECISION: u8 = 3;
+use crate::store::{AccessKind, AccessRecord, Database, Need, Store};
 
 /// Opens a copy, since opening migrates, and the backup must stay as it is.
 async fn open_backup(file: &Path, scratch: &Path) -> Outcome<Store> {
@@ -41,8 +39,8 @@ async fn open_backup(file: &Path, scratch: &Path) -> Outcome<Store> {
 pub(super) async fn run(storage: &StorageOpts, file: &Path, yes: bool) -> Outcome<ExitCode> {
     let scratch = tempfile::tempdir()?;
     let backup = open_backup(file, scratch.path()).await?;
-    let (keys, _) = storage.wrap_key_file()?.read(&backup.wrap_key_ids().await?)?;
-    let target = storage.store().await.map_err(|error| {
+    let (keys, _) = storage.wrap_key_file()?.read(&backup.wrap_key_ids().await?).await?;
+    let target = storage.store(Need::Writes).await.map_err(|error| {
         format!("{error}; to restore over a damaged SQLite database, move capy.db* aside first")
     })?;
     let has_data = target.has_users().await?;

@@ -10,21 +10,22 @@ use axum::Router;
 use axum_server::accept::NoDelayAcceptor;
 use axum_server::tls_rustls::{RustlsAcceptor, RustlsConfig};
 use axum_server::{Handle, Server};
-use capy_client::Http;
 use hyper_util::rt::TokioTimer;
 use tracing::Level;
 
 use super::options::{LogFormat, LoginOpts, ServeOpts};
-use super::{Outcome, secret};
+use super::{Outcome, secret, unless_silent};
 use crate::auth::mail;
-use crate::auth::oidc::{self, Oidc};
+use crate::auth::oidc::{Oidc, Settings};
+use crate::auth::pipeline_tokens::Issuers;
 use crate::http::Service;
 use crate::http::metrics::Metrics;
 use crate::http::middleware::network::{NetworkState, limit_and_log};
 use crate::model::limits::Limits;
+use crate::outside;
+use crate::store::Need;
 
-/// For a TLS handshake, for a request's headers, and between two requests on one connection.
-const IDLE: Duration = Duration::from_secs(30);
+const HANDSHAKE: Duration = Duration::from_secs(30);
 /// How long a stop waits for the requests that have begun.
 const GRACE: Duration = Duration::from_secs(25);
 const MAX_HEADER_BYTES: usize = 64 << 10;
@@ -52,7 +53,7 @@ pub(super) async fn run(opts: ServeOpts) -> Outcome {
     let serving =
         opts.storage.database_url.is_none().then(|| opts.storage.serving_lock()).transpose()?;
     serving.as_ref().map(std::fs::File::lock_shared).transpose()?;
-    let (service, warnings) = open(&opts).await?;
+    let (service, warnings) = unless_silent(open(&opts)).await?;
     // Without a handler, a log rotation's SIGHUP would end the process.
     #[cfg(unix)]
     let _hangups = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::hangup())?;
@@ -77,8 +78,15 @@ pub(super) async fn run(opts: ServeOpts) -> Outcome {
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     if let Some(listener) = metrics_listener {
         tracing::info!("metrics at http://{}/metrics", listener.local_addr()?);
-        tokio::spawn(listen(listener, None, Handle::new(), metrics_router));
+        tokio::spawn(listen(
+            listener,
+            None,
+            Handle::new(),
+            metrics_router,
+            opts.limits.idle_timeout,
+        ));
     }
+    tokio::spawn(service.store.clone().follow_the_primary());
     tokio::spawn(tidy(service.clone(), network, opts.limits.audit_retention));
     tokio::spawn({
         let (handle, store) = (handle.clone(), service.store.clone());
@@ -89,7 +97,7 @@ pub(super) async fn run(opts: ServeOpts) -> Outcome {
             handle.graceful_shutdown(Some(GRACE));
         }
     });
-    listen(listener, tls, handle, router).await?;
+    listen(listener, tls, handle, router, opts.limits.idle_timeout).await?;
     if tokio::time::timeout(GRACE, service.close()).await.is_err() || service.audit.waiting() > 0 {
         return Err(format!(
             "the database failed at the stop, and {} audit events are lost",
@@ -110,7 +118,9 @@ async fn open(
         .map(|(url, from)| mail::mailer(url, from))
         .transpose()?;
     let (provider, wrap_key_file) = (provider(login)?, storage.wrap_key_file()?);
-    let mut store = storage.store().await?;
+    let issuers = Issuers::new(&login.pipeline_issuers)
+        .map_err(|error| format!("--pipeline-issuers: {error}"))?;
+    let mut store = storage.store(Need::Service).await?;
     let mut warnings = Vec::from_iter(storage.interception_warning());
     if wrap_key_file.path.exists() && store.wrap_key_ids().await?.is_empty() {
         warnings.push("the database is new, but the wrap key is not; if the old database was lost, stop and restore it");
@@ -123,6 +133,7 @@ async fn open(
     let mut service =
         Service::on(store, wrap_key_file).await?.with_org_creators(login.org_creators.clone());
     service.provider = provider.map(|provider| Arc::new(provider) as _);
+    service.pipelines = Some(Arc::new(issuers));
     if let Some(mailer) = mailer {
         service = service.with_mailer(mailer);
     }
@@ -133,10 +144,17 @@ fn provider(login: &LoginOpts) -> Outcome<Option<Oidc>> {
     let (Some(issuer), Some(id)) = (&login.oidc_issuer, &login.oidc_client_id) else {
         return Ok(None);
     };
-    Http::new(issuer, oidc::TIMEOUT)
-        .map_err(|error| format!("--oidc-issuer: {}; {}", error.cause, error.help))?;
-    let secret = secret(login.oidc_client_secret_file.as_deref(), &["CAPY_OIDC_CLIENT_SECRET"])?;
-    Ok(Some(Oidc::new(issuer, id, secret.as_deref().map(String::as_str))?))
+    outside::client(issuer).map_err(|error| format!("--oidc-issuer: {error}"))?;
+    if let Some(url) = &login.oidc_device_endpoint {
+        outside::client(url).map_err(|error| format!("--oidc-device-endpoint: {error}"))?;
+    }
+    Ok(Some(Oidc::new(Settings {
+        issuer: openidconnect::IssuerUrl::new(issuer.clone())?,
+        id: id.clone(),
+        secret: secret(login.oidc_client_secret_file.as_deref(), &["CAPY_OIDC_CLIENT_SECRET"])?,
+        device_endpoint: login.oidc_device_endpoint.clone(),
+        trusted_domains: login.oidc_trusted_domains.clone(),
+    })))
 }
 
 fn bind(address: &str, flag: &str) -> Outcome<TcpListener> {
@@ -152,16 +170,17 @@ async fn listen(
     tls: Option<RustlsConfig>,
     handle: Handle<SocketAddr>,
     router: Router,
+    idle: Duration,
 ) -> io::Result<()> {
     let mut server = Server::<SocketAddr>::from_listener(listener.try_into()?)
         .handle(handle)
         .http1_only()
-        .first_request_timeout(IDLE);
+        .first_request_timeout(idle);
     server
         .http_builder()
         .http1()
         .timer(TokioTimer::new())
-        .header_read_timeout(IDLE)
+        .header_read_timeout(idle)
         .max_buf_size(MAX_HEADER_BYTES);
     // Without this, each connection would build the routes anew.
     let app = router.with_state(()).into_make_service_with_connect_info::<SocketAddr>();
@@ -170,7 +189,7 @@ async fn listen(
             server
                 .acceptor(
                     RustlsAcceptor::new(tls)
-                        .handshake_timeout(IDLE)
+                        .handshake_timeout(HANDSHAKE)
                         .acceptor(NoDelayAcceptor::new()),
                 )
                 .serve(app)
@@ -227,7 +246,8 @@ async fn tidy(service: Service, network: Arc<NetworkState>, retention: Option<Du
     loop {
         network.forget_the_idle();
         if let Some(retention) = retention {
-            match service.store.forget_events(retention).await {
+            let forget = async { Ok(service.store.forget_events(retention).await?) };
+            match unless_silent(forget).await {
                 Ok(0) => {}
                 Ok(events) => tracing::info!(events, "deleted old audit events"),
                 Err(error) => tracing::error!(%error, "old audit events could not be deleted"),

@@ -2,18 +2,18 @@
 
 use std::fs::File;
 use std::path::Path;
-use std::time::Duration;
 
 use axum::http::HeaderValue;
-use capy_client::Http;
 
 use super::options::StorageOpts;
 use super::{Outcome, secret};
+use crate::keys::sealer::Sealer;
 use crate::keys::transit::Transit;
-use crate::keys::wrap_key_file::{Sealer, WrapKeyFile};
+use crate::keys::wrap_key_file::WrapKeyFile;
 use crate::model::error::{Error, Fault};
+use crate::outside;
 use crate::store::data_dir::{DataDir, WRAP_KEY, create_private_dir, open_private};
-use crate::store::{Database, Store};
+use crate::store::{Database, Need, Store};
 
 /// What sqlx reads. It would log any other with its value, and ignore it.
 #[rustfmt::skip]
@@ -66,9 +66,9 @@ impl StorageOpts {
     }
 
     /// Opens the database, which may be new.
-    pub(super) async fn store(&self) -> Outcome<Store> {
+    pub(super) async fn store(&self, need: Need) -> Outcome<Store> {
         Ok(match self.postgres()? {
-            Some(database) => Store::open(&database).await.map_err(Error::from)?,
+            Some(database) => Store::open_for(&database, need).await.map_err(Error::from)?,
             None => self.sqlite().await?,
         })
     }
@@ -99,25 +99,25 @@ impl StorageOpts {
         {
             return Err("the Transit key's name must be letters, digits, `.`, `_` or `-`".into());
         }
-        let token = secret(
-            self.transit_token_file.as_deref(),
-            &["CAPY_TRANSIT_TOKEN", "BAO_TOKEN", "VAULT_TOKEN"],
-        )?;
-        let token = token.and_then(|token| HeaderValue::from_str(&token).ok());
-        let token = token
-            .ok_or("Transit takes a token; set CAPY_TRANSIT_TOKEN, or pass --transit-token-file")?;
-        let http = Http::new(url.trim_end_matches('/'), Duration::from_secs(15));
-        let http =
-            http.map_err(|error| format!("--transit-url: {}; {}", error.cause, error.help))?;
-        Ok(Some(Transit::new(http, key.clone(), token)))
+        let file = self.transit_token_file.clone();
+        let token = move || -> Result<HeaderValue, String> {
+            let variables = ["CAPY_TRANSIT_TOKEN", "BAO_TOKEN", "VAULT_TOKEN"];
+            let token = secret(file.as_deref(), &variables).map_err(|error| error.to_string())?;
+            token.and_then(|token| HeaderValue::from_str(&token).ok()).ok_or_else(|| {
+                "Transit takes a token; set CAPY_TRANSIT_TOKEN, or pass --transit-token-file".into()
+            })
+        };
+        token()?;
+        let http = outside::client(url.trim_end_matches('/'));
+        let http = http.map_err(|error| format!("--transit-url: {error}"))?;
+        Ok(Some(Transit::new(http, key.clone(), Box::new(token))))
     }
 
     pub(super) fn wrap_key_file(&self) -> Outcome<WrapKeyFile> {
-        let sealer = self.transit()?.map(|transit| Box::new(transit) as Box<dyn Sealer>);
-        Ok(WrapKeyFile {
-            path: self.wrap_key_file.clone().unwrap_or_else(|| self.dir().join(WRAP_KEY)),
-            sealer,
-        })
+        let mut sealers = Vec::from_iter(self.aws_kms_key.clone().map(aws_kms).transpose()?);
+        sealers.extend(self.transit()?.map(|transit| Box::new(transit) as Box<dyn Sealer>));
+        let path = self.wrap_key_file.clone().unwrap_or_else(|| self.dir().join(WRAP_KEY));
+        Ok(WrapKeyFile { path, sealers })
     }
 
     /// The file that each server on the SQLite database holds a shared lock on.
@@ -125,4 +125,14 @@ impl StorageOpts {
         create_private_dir(self.dir())?;
         open_private(&self.dir().join("serve.lock"))
     }
+}
+
+#[cfg(feature = "aws-kms")]
+fn aws_kms(key: String) -> Outcome<Box<dyn Sealer>> {
+    Ok(Box::new(crate::keys::aws_kms::AwsKms::new(key)))
+}
+
+#[cfg(not(feature = "aws-kms"))]
+fn aws_kms(_: String) -> Outcome<Box<dyn Sealer>> {
+    Err("this capy-server was built without AWS KMS; install it with `--features aws-kms`".into())
 }

@@ -42,7 +42,7 @@ impl Store {
     pub(crate) async fn is_known(&self, email: &Email) -> Result<bool> {
         let rows: i64 = query_scalar(
             "SELECT (SELECT COUNT(*) FROM users WHERE email = $1) + (SELECT COUNT(*) FROM invites WHERE email = $1)",
-        ).bind(email.as_str()).fetch_one(&self.pool).await?;
+        ).bind(email.as_str()).fetch_one(&self.pool()).await?;
         Ok(rows > 0)
     }
 
@@ -94,7 +94,7 @@ impl Store {
     pub(crate) async fn end_session(&self, session: &CredentialHash) -> Result<()> {
         query("UPDATE sessions SET expires = 0 WHERE hash = $1")
             .bind(session.as_str())
-            .execute(&self.pool)
+            .execute(&self.pool())
             .await
             .map(drop)
     }
@@ -102,7 +102,7 @@ impl Store {
     pub(crate) async fn end_sessions(&self, user: &UserId) -> Result<()> {
         query("UPDATE sessions SET expires = 0 WHERE user_id = $1")
             .bind(user.as_str())
-            .execute(&self.pool)
+            .execute(&self.pool())
             .await
             .map(drop)
     }

@@ -57,7 +57,8 @@ impl Store {
             tokio::time::sleep(READ_EVERY).await;
             for ids in ids.chunks(bulk::ROWS) {
                 // With the database down, each request finds that out when its time is up.
-                for (id, count) in self.counters(ids).await.unwrap_or_default() {
+                let counters = self.unless_silent(self.counters(ids)).await.flatten();
+                for (id, count) in counters.unwrap_or_default() {
                     if let Some(counter) = self.watched().counters.get(&id) {
                         counter.send_if_modified(|known| std::mem::replace(known, count) != count);
                     }
@@ -77,6 +78,6 @@ impl Store {
         let marks = Vec::from_iter((1..=ids.len()).map(|at| format!("${at}"))).join(", ");
         let read =
             query_as(AssertSqlSafe(format!("SELECT id, changes FROM orgs WHERE id IN ({marks})")));
-        ids.iter().fold(read, |read, id| read.bind(id.as_str())).fetch_all(&self.pool).await
+        ids.iter().fold(read, |read, id| read.bind(id.as_str())).fetch_all(&self.pool()).await
     }
 }

@@ -25,7 +25,7 @@ impl Store {
     /// How many migrations have run. It is 0 for a database that Capy has not set up.
     pub(crate) async fn version(&self) -> Result<usize> {
         match query_scalar::<_, i64>("SELECT COUNT(*) FROM _sqlx_migrations")
-            .fetch_one(&self.pool)
+            .fetch_one(&self.pool())
             .await
         {
             Ok(count) if count > MIGRATIONS.len() as i64 => {
@@ -41,8 +41,12 @@ impl Store {
         }
     }
 
+    pub(crate) async fn is_migrated(&self) -> Result<bool> {
+        Ok(self.version().await? == MIGRATIONS.len())
+    }
+
     pub(crate) async fn has_users(&self) -> Result<bool> {
-        Ok(query("SELECT id FROM users LIMIT 1").fetch_optional(&self.pool).await?.is_some())
+        Ok(query("SELECT id FROM users LIMIT 1").fetch_optional(&self.pool()).await?.is_some())
     }
 
     /// Replaces all the data with one moment of `source`'s, at once or not at all. Gives the rows copied.
@@ -55,7 +59,10 @@ impl Store {
             to.execute(AssertSqlSafe(format!("DELETE FROM {table}"))).await?;
         }
         for table in tables {
-            let end = if table == "wrap_keys" { "ON CONFLICT DO NOTHING" } else { "" };
+            let end = match keeps_keys && table == "wrap_keys" {
+                true => "ON CONFLICT (id) DO UPDATE SET retired = excluded.retired",
+                false => "",
+            };
             let mut rows = query(AssertSqlSafe(format!("SELECT * FROM {table}"))).fetch(&mut *from);
             let (mut start, mut batch, mut bytes) = (String::new(), Vec::new(), 0);
             while let Some(row) = rows.try_next().await? {
@@ -92,7 +99,7 @@ async fn every_table_is_copied() {
     let store = Store::open(&super::Database::Sqlite(file.path().into())).await.unwrap();
     let made = "SELECT name FROM sqlite_schema WHERE type = 'table' AND name <> '_sqlx_migrations'";
     assert_eq!(
-        query_scalar::<_, String>(made).fetch_all(&store.pool).await.unwrap(),
+        query_scalar::<_, String>(made).fetch_all(&store.pool()).await.unwrap(),
         tables(MIGRATIONS.len())
     );
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use capy_core::wire::{Deploy, NewDeploy};
+use capy_core::wire::{Deploy, NewDeploy, Pipeline};
 use capy_core::{Email, EnvId, OrgId, RecordId};
 use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, Result, Row, query};
@@ -33,6 +33,10 @@ fn read_deploy(row: &AnyRow) -> Result<Deploy> {
         last_used: some("last_used")?,
         uses: row.try_get("uses")?,
         max_uses: some("max_uses")?,
+        pipeline: match text("pipeline")?.as_str() {
+            "" => None,
+            json => Some(serde_json::from_str(json).map_err(sqlx::Error::decode)?),
+        },
     })
 }
 
@@ -122,6 +126,8 @@ impl Store {
         &self,
         admin: &Member,
         new: &NewDeploy,
+        pipeline: Option<&Pipeline>,
+        wrap_key: &str,
     ) -> DomainResult<RecordId> {
         let (mut tx, org, id) =
             (self.write(admin.org.as_str()).await?, &admin.org, RecordId::random());
@@ -146,8 +152,8 @@ impl Store {
             .await?;
         ensure(held < MAX_RECORDS, DomainError::TooManyDeploys)?;
         query(
-            "INSERT INTO deploys (id, org_id, project, env, name, maker, minted_by, created, expires, max_uses, last_used, uses)
-             VALUES ($1, $2, $3, $4, $5, $6, $6, $7, $8, $9, 0, 0)",
+            "INSERT INTO deploys (id, org_id, project, env, name, maker, minted_by, created, expires, max_uses, last_used, uses, pipeline, wrap_key)
+             VALUES ($1, $2, $3, $4, $5, $6, $6, $7, $8, $9, 0, 0, $10, $11)",
         )
         .bind(id.as_str())
         .bind(org.as_str())
@@ -158,15 +164,23 @@ impl Store {
         .bind(now())
         .bind(new.seconds.map_or(0, |seconds| now() + i64::from(seconds)))
         .bind(new.uses.map_or(0, i64::from))
+        .bind(pipeline.map(|each| serde_json::json!(each).to_string()).unwrap_or_default())
+        .bind(wrap_key)
         .execute(&mut *tx)
         .await?;
         tx.commit().await?;
         Ok(id)
     }
 
+    /// The pipeline of a token that was minted for one.
+    pub(crate) async fn pipeline_of(&self, org: &OrgId, id: &RecordId) -> DomainResult<Pipeline> {
+        let deploy = find(&mut *self.pool().acquire().await?, org, id).await?;
+        deploy.and_then(|deploy| deploy.pipeline).ok_or(DomainError::DeployEnded)
+    }
+
     /// The tokens that the caller manages.
     pub(crate) async fn deploys(&self, caller: &Member) -> Result<Vec<Deploy>> {
-        let mut deploys = all(&mut *self.pool.acquire().await?, &caller.org).await?;
+        let mut deploys = all(&mut *self.pool().acquire().await?, &caller.org).await?;
         deploys.retain(|deploy| caller.manages(deploy));
         Ok(deploys)
     }
@@ -237,7 +251,7 @@ impl Store {
         id: &RecordId,
         attempt: &CredentialHash,
     ) -> DomainResult<Deploy> {
-        let mut db = self.pool.acquire().await?;
+        let mut db = self.pool().acquire().await?;
         let (deploy, is_counted) = live(&mut db, org, id, attempt).await?;
         if is_counted {
             // Dated ahead, so that it outlasts an outage. That is renewed at most once in ten minutes.
@@ -260,7 +274,8 @@ impl Store {
         id: &RecordId,
         attempt: &CredentialHash,
     ) -> DomainResult<Deploy> {
-        let (deploy, is_counted) = live(&mut *self.pool.acquire().await?, org, id, attempt).await?;
+        let (deploy, is_counted) =
+            live(&mut *self.pool().acquire().await?, org, id, attempt).await?;
         ensure(is_counted, DomainError::AttemptNotCounted).map(|()| deploy)
     }
 }

@@ -21,6 +21,7 @@ impl Store {
         name: &str,
         invite: Option<&RecordId>,
         key_check: &KeyCheck,
+        wrap_key: &str,
     ) -> DomainResult<RecordId> {
         let mut tx = self.write(org.as_str()).await?;
         if let Some(invite) = invite {
@@ -40,8 +41,8 @@ impl Store {
         .await?;
         hand_overs::sweep(&mut tx, org).await?;
         let id: String = query_scalar(
-            "INSERT INTO devices (id, org_id, user_id, machine, name, next_id, created)
-             VALUES ($1, $2, $3, $4, $5, '', $6)
+            "INSERT INTO devices (id, org_id, user_id, machine, name, next_id, created, wrap_key)
+             VALUES ($1, $2, $3, $4, $5, '', $6, $7)
              ON CONFLICT (org_id, user_id, machine) DO UPDATE SET name = excluded.name, created = excluded.created
              RETURNING id",
         )
@@ -51,6 +52,7 @@ impl Store {
         .bind(user.machine.as_str())
         .bind(name)
         .bind(now())
+        .bind(wrap_key)
         .fetch_one(&mut *tx)
         .await?;
         tx.commit().await?;
@@ -67,7 +69,7 @@ impl Store {
         .bind(member.org.as_str())
         .bind(member.user.id.as_str())
         .bind(member.user.machine.as_str())
-        .execute(&self.pool)
+        .execute(&self.pool())
         .await?;
         ensure(reserved.rows_affected() == 1, DomainError::NotOnOwnDevice).map(|()| id)
     }
@@ -76,7 +78,7 @@ impl Store {
         let rows: Vec<(String, String, String, i64)> = query_as(
             "SELECT d.id, u.email, d.name, d.created FROM devices d JOIN users u ON u.id = d.user_id
              WHERE d.org_id = $1 AND ($2 = '' OR d.user_id = $2) ORDER BY u.email, d.created, d.id",
-        ).bind(org.as_str()).bind(only.map_or("", UserId::as_str)).fetch_all(&self.pool).await?;
+        ).bind(org.as_str()).bind(only.map_or("", UserId::as_str)).fetch_all(&self.pool()).await?;
         rows.into_iter()
             .map(|(id, email, name, created)| {
                 Ok(Device { id: parse(&id)?, email: parse(&email)?, name, created })

@@ -22,7 +22,7 @@ impl From<sqlx::Error> for Error {
             sqlx::Error::Migrate(error) if matches!(*error, MigrateError::VersionMissing(_)) => {
                 Fault::TooNew
             }
-            error => Fault::Database(error.into()),
+            error => Fault::Database { help: help(&error), cause: error.into() },
         })
     }
 }
@@ -31,8 +31,9 @@ fn kind(error: &DbError) -> DbErrorKind {
     use sqlx::Error::{Io, PoolClosed, PoolTimedOut, Tls};
     match error.as_database_error().and_then(|error| error.code()).as_deref() {
         Some("13" | "53100") => DbErrorKind::DiskFull,
-        // SQLite's "busy", and PostgreSQL's "too many connections" and "read-only", as after a failover.
-        Some("5" | "517" | "53300" | "25006") => DbErrorKind::Transient,
+        // SQLite's "busy", and PostgreSQL's "too many connections", "lock timeout", "idle in a
+        // transaction" and "read-only", as after a failover.
+        Some("5" | "517" | "53300" | "55P03" | "25P03" | "25006") => DbErrorKind::Transient,
         // PostgreSQL's classes for lost connections, deadlocks and shutdowns.
         Some(code)
             if code.len() == 5
@@ -42,5 +43,30 @@ fn kind(error: &DbError) -> DbErrorKind {
         }
         _ if matches!(error, Io(_) | Tls(_) | PoolTimedOut | PoolClosed) => DbErrorKind::Transient,
         _ => DbErrorKind::Other,
+    }
+}
+
+fn help(error: &DbError) -> &'static str {
+    let code = error.as_database_error().and_then(|error| error.code());
+    let text = error.to_string();
+    match (code.as_deref().unwrap_or_default(), error) {
+        _ if text.contains("extra_float_digits") => {
+            "if this is PgBouncer, set `ignore_startup_parameters = extra_float_digits` and `pool_mode = session` there"
+        }
+        _ if text.contains("CaUsedAsEndEntity") => {
+            "its certificate is marked as a CA's; make another with `-addext basicConstraints=critical,CA:FALSE`"
+        }
+        (_, DbError::Tls(_)) | ("", _) if text.contains("certificate") || text.contains("TLS") => {
+            "check the URL's host and sslmode, and give the CA's PEM file as sslrootcert"
+        }
+        (_, DbError::Io(error)) if error.kind() == std::io::ErrorKind::ReadOnlyFilesystem => {
+            "give the URL of the primary, and check that it has free space"
+        }
+        ("28000" | "28P01" | "3D000" | "42501", _) => {
+            "check the URL's user, password and name, and that this user owns the database"
+        }
+        // SQLite's "corrupt" and "not a database", and PostgreSQL's damaged data and index.
+        ("11" | "26" | "XX001" | "XX002", _) => "restore it from a backup",
+        _ => "check that it can be reached and has free space",
     }
 }

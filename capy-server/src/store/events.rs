@@ -7,6 +7,7 @@ use sqlx::{Result, query_as};
 use super::bulk::{self, Cell};
 use super::{Store, parse};
 use crate::model::clock::micros;
+use crate::model::stall::excused;
 
 /// An event that is yet to be written, as the cells of its row.
 #[derive(Clone)]
@@ -65,7 +66,10 @@ impl Store {
             let deleted = sqlx::query(
                 "DELETE FROM events WHERE (org_id, id) IN
                  (SELECT e.org_id, e.id FROM orgs o CROSS JOIN events e WHERE e.org_id = o.id AND e.id < $1 LIMIT 2000)",
-            ).bind(&oldest).execute(&self.pool).await?;
+            );
+            let mut tx = self.begin_search().await?;
+            let deleted = deleted.bind(&oldest).execute(&mut *tx).await?;
+            tx.commit().await?;
             total += deleted.rows_affected();
             if deleted.rows_affected() < 2000 {
                 return Ok(total);
@@ -75,7 +79,8 @@ impl Store {
     }
 
     pub(crate) async fn events(&self, org: &OrgId, filter: &EventFilter) -> Result<Vec<Event>> {
-        let rows: Vec<(String, i64, String, String, String, String)> = query_as(
+        let mut tx = self.begin_search().await?;
+        let search = query_as(
             "SELECT id, created, email, action, target, refused FROM events
              WHERE org_id = $1 AND id < $2 AND created >= $3 AND ($4 = '' OR email = $4)
              AND ($5 = '' OR action = $5) AND ($6 = 0 OR refused <> '') ORDER BY id DESC LIMIT $7",
@@ -88,8 +93,9 @@ impl Store {
         .bind(filter.action.as_deref().unwrap_or_default())
         .bind(i64::from(filter.refused))
         .bind(i64::from(filter.limit.unwrap_or(EVENTS_PER_PAGE).min(EVENTS_PER_PAGE)))
-        .fetch_all(&self.pool)
-        .await?;
+        .fetch_all(&mut *tx);
+        let rows: Vec<(String, i64, String, String, String, String)> = excused(search).await?;
+        tx.commit().await?;
         let event = |(id, time, email, action, target, refused): (_, _, String, _, _, String)| {
             Ok(Event {
                 id,

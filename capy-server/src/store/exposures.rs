@@ -39,7 +39,7 @@ impl Store {
     /// One for each person and environment, unless they may read that environment now.
     pub(crate) async fn exposures(&self, org: &OrgId) -> Result<Vec<Exposure>> {
         let mut newest = BTreeMap::new();
-        for row in query(REACH).bind(org.as_str()).fetch_all(&self.pool).await? {
+        for row in query(REACH).bind(org.as_str()).fetch_all(&self.pool()).await? {
             let (revision, rights) = (read_revision(&row)?, row.try_get::<String, _>("rights")?);
             if rights.is_empty() || !grant(&rights)?.reaches(&revision.project_id) {
                 let email: Email = parse(&row.try_get::<String, _>("email")?)?;
@@ -58,7 +58,7 @@ impl Store {
              WHERE o.id = $1",
         )
         .bind(org.as_str())
-        .fetch_all(&self.pool)
+        .fetch_all(&self.pool())
         .await?;
         rows.iter().map(|email| parse(email)).collect()
     }

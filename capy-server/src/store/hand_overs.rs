@@ -121,7 +121,7 @@ impl Store {
              WHERE k.device_id = $2 ORDER BY h.rotation, h.project_id",
         );
         let rows = rows.bind(member.org.as_str()).bind(device.as_str());
-        let rows = read(rows.fetch_all(&self.pool).await?)?;
+        let rows = read(rows.fetch_all(&self.pool()).await?)?;
         let last = rows.last().map_or(0, |(rotation, _)| *rotation);
         let is_granted = |each: &StoredHandOver| match &each.project_id {
             Some(id) => member.grant.reaches(id),
@@ -143,7 +143,7 @@ impl Store {
              WHERE k.deploy_id = $2 ORDER BY h.rotation",
         );
         let rows = rows.bind(org.as_str()).bind(deploy.as_str()).bind(id.to_string());
-        Ok(read(rows.fetch_all(&self.pool).await?)?.into_iter().map(|(_, each)| each).collect())
+        Ok(read(rows.fetch_all(&self.pool()).await?)?.into_iter().map(|(_, each)| each).collect())
     }
 
     pub(crate) async fn receive_hand_overs(
@@ -167,7 +167,7 @@ impl Store {
             "SELECT d.id FROM devices d JOIN kept_devices k ON k.device_id = d.id WHERE d.org_id = $1",
         )
         .bind(org.as_str())
-        .fetch_all(&self.pool)
+        .fetch_all(&self.pool())
         .await?;
         rows.iter().map(|id| parse(id)).collect()
     }

@@ -38,7 +38,7 @@ impl Store {
         query_scalar("SELECT content FROM blobs WHERE org_id = $1 AND id = $2")
             .bind(org.as_str())
             .bind(id.as_str())
-            .fetch_optional(&self.pool)
+            .fetch_optional(&self.pool())
             .await
     }
 
@@ -88,7 +88,7 @@ impl Store {
         )
         .bind(org.as_str())
         .bind(id.as_str())
-        .fetch_all(&self.pool)
+        .fetch_all(&self.pool())
         .await?;
         rows.iter()
             .map(|(project, env)| Ok(EnvId { project: parse(project)?, env: parse(env)? }))
@@ -100,11 +100,11 @@ impl Store {
         org: &OrgId,
         project: Option<&ProjectId>,
     ) -> Result<Vec<Revision>> {
-        heads(&mut *self.pool.acquire().await?, org, project).await
+        heads(&mut *self.pool().acquire().await?, org, project).await
     }
 
     pub(crate) async fn head(&self, org: &OrgId, id: &EnvId) -> Result<Option<Revision>> {
-        head(&mut *self.pool.acquire().await?, org, id).await
+        head(&mut *self.pool().acquire().await?, org, id).await
     }
 
     pub(crate) async fn import(&self, org: &OrgId, revisions: &[Revision]) -> DomainResult<()> {
@@ -132,7 +132,7 @@ impl Store {
         .bind(id.env.as_str())
         .bind(i64::from(after))
         .bind(i64::from(REVISIONS_PER_PAGE))
-        .fetch_all(&self.pool)
+        .fetch_all(&self.pool())
         .await?;
         rows.iter().map(read_revision).collect()
     }

@@ -92,6 +92,7 @@ impl Store {
         grant: &Grant,
         seconds: u32,
         key_check: &KeyCheck,
+        wrap_key: &str,
     ) -> DomainResult<RecordId> {
         let (mut tx, org, id) =
             (self.write(issuer.org.as_str()).await?, &issuer.org, RecordId::random());
@@ -115,10 +116,10 @@ impl Store {
             .execute(&mut *tx)
             .await?;
         query(
-            "INSERT INTO invites (id, org_id, email, rights, issuer, issuer_machine, claimed_by, used, expires)
-             VALUES ($1, $2, $3, $4, $5, $6, '', 0, $7)",
+            "INSERT INTO invites (id, org_id, email, rights, issuer, issuer_machine, claimed_by, used, expires, wrap_key)
+             VALUES ($1, $2, $3, $4, $5, $6, '', 0, $7, $8)",
         ).bind(id.as_str()).bind(org.as_str()).bind(email.as_str()).bind(rights(grant)).bind(issuer.user.id.as_str())
-        .bind(issuer.user.machine.as_str()).bind(now() + i64::from(seconds)).execute(&mut *tx).await?;
+        .bind(issuer.user.machine.as_str()).bind(now() + i64::from(seconds)).bind(wrap_key).execute(&mut *tx).await?;
         tx.commit().await?;
         Ok(id)
     }
@@ -137,7 +138,7 @@ impl Store {
     pub(crate) async fn spend_invite(&self, member: &Member, id: &RecordId) -> DomainResult<()> {
         let spent = query("UPDATE invites SET used = 1 WHERE id = $1 AND org_id = $2 AND email = $3 AND claimed_by = $4")
             .bind(id.as_str()).bind(member.org.as_str()).bind(member.user.email.as_str()).bind(member.user.machine.as_str())
-            .execute(&self.pool).await?;
+            .execute(&self.pool()).await?;
         ensure(spent.rows_affected() == 1, DomainError::InviteNotRedeemed)
     }
 
@@ -145,7 +146,7 @@ impl Store {
         let rows: Vec<(String, String, String, i64)> = query_as(
             "SELECT i.email, i.rights, u.email, i.expires FROM invites i JOIN users u ON u.id = i.issuer
              WHERE i.org_id = $1 AND i.used = 0 AND i.expires > $2 ORDER BY i.email, i.expires",
-        ).bind(org.as_str()).bind(now()).fetch_all(&self.pool).await?;
+        ).bind(org.as_str()).bind(now()).fetch_all(&self.pool()).await?;
         rows.into_iter()
             .map(|(email, rights, by, expires)| {
                 Ok(PendingInvite {

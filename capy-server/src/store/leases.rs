@@ -63,7 +63,7 @@ pub(super) async fn set_term(
 
 impl Store {
     pub(crate) async fn lease_terms(&self, member: &Member) -> Result<Vec<LeaseTerm>> {
-        terms(&mut *self.pool.acquire().await?, &member.org, &member.grant).await
+        terms(&mut *self.pool().acquire().await?, &member.org, &member.grant).await
     }
 
     pub(crate) async fn set_lease_term(
@@ -86,7 +86,7 @@ impl Store {
              WHERE org_id = $1 AND t.seconds > 0 AND r.removed = 0",
         )
         .bind(member.org.as_str())
-        .fetch_all(&self.pool)
+        .fetch_all(&self.pool())
         .await?;
         let read = |(project, env, seconds, generation): (String, String, i64, i64)| {
             Ok(Lease {

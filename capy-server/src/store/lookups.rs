@@ -2,7 +2,6 @@
 //! one of their own. Nothing is cached: a query starts after each request that it answers.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
 
 use capy_core::OrgId;
 use sqlx::{AssertSqlSafe, Result, query_as};
@@ -14,13 +13,10 @@ use crate::model::credential_hash::CredentialHash;
 use crate::model::domain_error::{DomainError, DomainResult};
 use crate::model::member::{OrgAccess, User};
 
-/// A connection that has died in silence must not hold up everyone.
-const PATIENCE: Duration = Duration::from_secs(20);
-
 /// The asker's place in the batch; the user's id and address; the session's machine, start and end;
 /// and in the org, the rights, the device, whether the session is barred, whether the device is behind,
-/// and whether anything is leased.
-type Row = (i64, String, String, String, i64, i64, String, String, i64, i64, i64);
+/// whether anything is leased, and the device's wrap key.
+type Row = (i64, String, String, String, i64, i64, String, String, i64, i64, i64, String);
 
 struct Question {
     session: String,
@@ -76,6 +72,7 @@ impl Store {
             barred,
             behind,
             leased,
+            wrap_key,
         ) = row?;
         let (id, email, machine) = (parse(&id)?, parse(&email)?, parse(&machine)?);
         let access = OrgAccess {
@@ -83,6 +80,7 @@ impl Store {
             is_barred: barred > 0,
             is_behind: behind > 0,
             has_leases: leased > 0,
+            wrap_key,
             device: (!device.is_empty()).then(|| parse(&device)).transpose()?,
         };
         Ok(Some((User { id, email, machine, session, session_created, session_expires }, access)))
@@ -90,10 +88,7 @@ impl Store {
 
     async fn serve_lookups(self) {
         while let Some(batch) = self.next_batch() {
-            match tokio::time::timeout(PATIENCE, self.look_up(&batch))
-                .await
-                .unwrap_or(Err(sqlx::Error::PoolTimedOut))
-            {
+            match self.unless_silent(self.look_up(&batch)).await.flatten() {
                 Ok(rows) => {
                     let mut answers: Vec<_> =
                         batch.into_iter().map(|question| Some(question.answer)).collect();
@@ -136,7 +131,8 @@ impl Store {
                 COALESCE(d.id, ''),
                 (SELECT COUNT(*) FROM barred_sessions WHERE hash = s.hash AND org_id = a.column3),
                 (SELECT COUNT(*) FROM kept_devices WHERE device_id = d.id),
-                (SELECT COUNT(*) FROM lease_terms WHERE org_id = a.column3 AND seconds > 0)
+                (SELECT COUNT(*) FROM lease_terms WHERE org_id = a.column3 AND seconds > 0),
+                COALESCE(d.wrap_key, '')
              FROM (VALUES {}) AS a CROSS JOIN sessions s CROSS JOIN users u
              LEFT JOIN devices d ON d.org_id = a.column3 AND d.user_id = s.user_id AND d.machine = s.machine
              WHERE s.hash = a.column2 AND u.id = s.user_id",
@@ -147,6 +143,6 @@ impl Store {
                 question.map_or(("", ""), |question| (&question.session, &question.org));
             query = query.bind(session).bind(org);
         }
-        query.fetch_all(&self.pool).await
+        query.fetch_all(&self.pool()).await
     }
 }

@@ -125,7 +125,7 @@ impl Store {
              WHERE m.user_id = $1 ORDER BY m.org_id",
         )
         .bind(user.as_str())
-        .fetch_all(&self.pool)
+        .fetch_all(&self.pool())
         .await?;
         let read = |(org, rights, moved): &(String, String, i64)| {
             Ok(Membership { org: parse(org)?, grant: grant(rights)?, moved: *moved != 0 })
@@ -149,7 +149,7 @@ impl Store {
             "SELECT u.email, m.rights, m.invited_by, m.created,
                     (SELECT COUNT(*) FROM devices d WHERE d.org_id = m.org_id AND d.user_id = m.user_id)
              FROM memberships m JOIN users u ON u.id = m.user_id WHERE m.org_id = $1 ORDER BY u.email",
-        ).bind(org.as_str()).fetch_all(&self.pool).await?;
+        ).bind(org.as_str()).fetch_all(&self.pool()).await?;
         rows.into_iter()
             .map(|(email, rights, by, joined, devices)| {
                 let invited_by = (!by.is_empty()).then(|| parse(&by)).transpose()?;

@@ -11,7 +11,7 @@ use std::sync::Mutex;
 use capy_core::Email;
 use capy_core::wire::{Credential, Login, Person, Reason, Refusal, Session};
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
-use http::{HeaderValue, Method, Request};
+use http::{HeaderValue, Method, Request, Response};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use zeroize::Zeroizing;
@@ -132,6 +132,7 @@ impl Connection {
         payload: &Payload<'_>,
         token: Option<&Credential>,
     ) -> Result<Answer> {
+        let is_repeatable = is_repeatable(&method, path);
         let mut request =
             Request::builder().method(method).uri(format!("{}{path}", self.transport.base()));
         if let Some(token) = token {
@@ -154,13 +155,25 @@ impl Connection {
                 "check the URL",
             )
         })?;
-        let (parts, body) = self.transport.send(request)?.into_parts();
+        let reply = capy_client::with_retries(
+            || self.transport.send(request.clone()),
+            |reply| is_repeatable && reply.as_ref().is_ok_and(is_from_a_gateway),
+        )?;
+        let may_have_acted = !is_repeatable && is_from_a_gateway(&reply);
+        let (parts, body) = reply.into_parts();
         if parts.status.is_success() {
             return Ok(Ok(body));
         }
         match serde_json::from_slice(&body) {
             Ok(refusal) if !parts.status.is_redirection() => Ok(Err(refusal)),
-            _ => Err(capy_client::Error::foreign(&self.address.to_string(), parts.status).into()),
+            _ => {
+                let mut error =
+                    capy_client::Error::foreign(&self.address.to_string(), parts.status);
+                if may_have_acted {
+                    error.help = "this may or may not have taken effect; run it again once the server is back".into();
+                }
+                Err(error.into())
+            }
         }
     }
 
@@ -200,6 +213,10 @@ impl Connection {
             Reason::SsoDenied => {
                 (ErrorKind::Denied, "check your account at the provider, and log in again")
             }
+            Reason::BadIdToken => (
+                ErrorKind::Denied,
+                "check --issuer letter by letter, and ask the operator to list it",
+            ),
             Reason::NoSso => (ErrorKind::Failed, "log in with --email"),
             Reason::OverQuota | Reason::TooLarge => (ErrorKind::Failed, "nothing was stored"),
             Reason::LastOwner => (
@@ -316,6 +333,25 @@ impl Client {
     fn post<T: DeserializeOwned>(&self, path: &str, data: &impl Serialize) -> Result<T> {
         self.connection.parse(&self.call(Method::POST, path, &Payload::json(data))?)
     }
+}
+
+/// Whether a second request does no more than the first, and gets the same answer.
+fn is_repeatable(method: &Method, path: &str) -> bool {
+    let steps = Vec::from_iter(path.split('/').skip(1));
+    matches!(*method, Method::GET | Method::PUT)
+        || matches!(
+            steps[..],
+            ["sso", ..]
+                | ["orgs", _, "co-decrypt" | "revisions" | "key-files"]
+                | ["orgs", _, "devices", _, "hand-overs" | "wrap" | "receipt"]
+                | ["orgs", _, "deploys", _, "maker"]
+        )
+}
+
+/// Whether a balancer says that it lost the server.
+fn is_from_a_gateway(reply: &Response<Vec<u8>>) -> bool {
+    matches!(reply.status().as_u16(), 502..=504)
+        && serde_json::from_slice::<Refusal>(reply.body()).is_err()
 }
 
 /// Nothing, if the server is from before the route.

@@ -8,9 +8,11 @@ use http::Method;
 use zeroize::Zeroizing;
 
 use super::{Connection, Payload};
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 
 const MAX_WAIT_SECONDS: u64 = 30 * 60;
+/// How many polls in a row may fail to reach the server.
+const MAX_OUTAGES: u8 = 3;
 /// What RFC 8628 adds to the interval at each `slow_down`.
 const SLOW_DOWN: Duration = Duration::from_secs(5);
 
@@ -32,9 +34,19 @@ impl Connection {
             Instant::now() + Duration::from_secs(prompt.expires_in.min(MAX_WAIT_SECONDS));
         let mut interval = Duration::from_secs(prompt.interval.clamp(1, 60));
         let finish = Payload::json(&SsoFinish { ticket });
+        let mut outages = 0;
         while Instant::now() < deadline {
             std::thread::sleep(interval);
-            match self.exchange(Method::POST, "/sso/code", &finish, None)? {
+            let answer = match self.exchange(Method::POST, "/sso/code", &finish, None) {
+                // The person may be typing their password this very moment.
+                Err(error) if error.kind == ErrorKind::Unreachable && outages < MAX_OUTAGES => {
+                    outages += 1;
+                    continue;
+                }
+                answer => answer?,
+            };
+            outages = 0;
+            match answer {
                 Err(refusal) if refusal.error == Reason::SsoPending => {}
                 Err(refusal) if refusal.error == Reason::SsoSlowDown => interval += SLOW_DOWN,
                 answer => {

@@ -2,7 +2,7 @@
 
 use capy_core::wire::{
     Deploy, EVENTS_PER_PAGE, Event, EventFilter, Exposure, Kick, Kicked, LeaseTerm, Minted, Moved,
-    NewDeploy, NewKeyFile, Regrant, Revisions, Roster,
+    NewBoundDeploy, NewDeploy, NewKeyFile, Pipeline, Regrant, Revisions, Roster,
 };
 use capy_core::{Email, EnvId, OrgId, RecordId, Revision};
 use http::Method;
@@ -23,8 +23,18 @@ impl Client {
         self.post(&format!("/orgs/{org}/kick"), &Kick { email: email.clone(), keep_deploys })
     }
 
-    pub(crate) fn mint_deploy(&self, org: &OrgId, new: &NewDeploy) -> Result<Minted> {
-        self.post(&format!("/orgs/{org}/deploys"), new)
+    pub(crate) fn mint_deploy(
+        &self,
+        org: &OrgId,
+        deploy: NewDeploy,
+        pipeline: Option<Pipeline>,
+    ) -> Result<Minted> {
+        let Some(pipeline) = pipeline else {
+            return self.post(&format!("/orgs/{org}/deploys"), &deploy);
+        };
+        // A route of its own, since an earlier server would pass over a field, and mint a code for anyone.
+        let new = NewBoundDeploy { deploy, pipeline };
+        self.since_upgrade(self.post(&format!("/orgs/{org}/bound-deploys"), &new))
     }
 
     pub(crate) fn deploys(&self, org: &OrgId) -> Result<Vec<Deploy>> {

@@ -18,7 +18,7 @@ use clap::Args;
 use zeroize::Zeroizing;
 
 use crate::context::{Context, or_from_variable};
-use crate::engine::reading::{Reader, Source, warn_of_unset};
+use crate::engine::reading::{Reader, Source, service_link_warnings, warn_of_unset};
 use crate::error::{Error, Result};
 use crate::keys::{KeySource, LazyOrg};
 use crate::run::program::{self, Unlocked};
@@ -151,6 +151,7 @@ fn answer(cx: &Context, path: &Path, opts: &Opts) -> Result<Answer> {
     let callers = resolve(&values, &process, Precedence::Caller)?;
     let mut stored = resolve(&values, &process, Precedence::Stored)?;
     warn_of_unset(cx, callers.unset.iter());
+    service_link_warnings(&callers.shadowed).for_each(|warning| cx.warn(warning));
     let variable = |name: &Name| {
         let (name, overriding) = stored.values.remove_entry(name)?;
         let value = callers.values.get(&name).unwrap_or(&overriding).clone();

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use capy_client::{DeploySession, GivenCode};
 use capy_core::dotenv::Entry;
-use capy_core::wire::{Deploy, Minted, NewDeploy};
+use capy_core::wire::{Deploy, Minted, NewDeploy, Pipeline};
 use capy_core::workspace::Section;
 use capy_core::{DeployCode, DeployToken, Email, EnvId, EnvKeys, EnvName};
 
@@ -44,6 +44,7 @@ pub(crate) fn mint(
     name: String,
     expires: Option<Duration>,
     uses: Option<NonZeroU32>,
+    pipeline: Option<Pipeline>,
 ) -> Result<DeployCode> {
     let (keys, token, project_id) =
         (present_key(checkout, access, env)?, DeployToken::generate(), checkout.env_id(env));
@@ -56,10 +57,10 @@ pub(crate) fn mint(
         seconds: expires.map(|lasts| lasts.as_secs().try_into().unwrap_or(u32::MAX)),
         uses: uses.map(Into::into),
     };
-    let Minted { id, outer } = access.client.mint_deploy(&access.org, &new)?;
+    let (is_bound, org) = (pipeline.is_some(), access.org.clone());
+    let Minted { id, outer } = access.client.mint_deploy(&org, new, pipeline)?;
     let server = checkout.address.to_string();
-    let code = DeployCode { token, org: access.org.clone(), record: id, project_id, server, outer };
-    Ok(code)
+    Ok(DeployCode { token, org, record: id, project_id, server, outer, is_bound })
 }
 
 /// The tokens that the caller manages and `wanted` accepts. A server from before deploy codes has none.

@@ -268,3 +268,13 @@ pub(crate) fn unset_warning((name, to): &(Name, String)) -> String {
 pub(crate) fn warn_of_unset<'a>(cx: &Context, unset: impl Iterator<Item = &'a (Name, String)>) {
     unset.map(unset_warning).for_each(|warning| cx.warn(warning));
 }
+
+/// A warning for each stored value that lost to a variable which nobody chose to set.
+pub(crate) fn service_link_warnings(shadowed: &[Name]) -> impl Iterator<Item = String> {
+    let is_link =
+        |name: &&Name| capy_core::is_service_link(&|name| std::env::var_os(name), name.as_str());
+    shadowed
+        .iter()
+        .filter(is_link)
+        .map(|name| format!("{name} {}", capy_core::SERVICE_LINK_WARNING))
+}

@@ -18,7 +18,7 @@ use capy_core::{Name, Values};
 use zeroize::Zeroizing;
 
 pub(crate) use encrypted::{Origin, refuse_encrypted_file, refuse_encrypted_values};
-pub(crate) use write::{Output, github_masks, write};
+pub(crate) use write::{Output, github_masks, kubernetes_secret, secret_name, write};
 
 use crate::context::Context;
 use crate::error::{Error, Result};

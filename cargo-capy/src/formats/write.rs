@@ -1,5 +1,6 @@
 //! Writes values for other programs. What a format cannot hold is refused, and never changed.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use capy_core::dotenv::quote;
 use capy_core::text::steers_terminal;
 use capy_core::{Name, RecordId, Value, Values};
@@ -9,6 +10,8 @@ use crate::error::{Error, Result};
 
 /// Docker reads lines with Go's `bufio.Scanner`.
 const MAX_DOCKER_LINE_BYTES: usize = (64 << 10) - 1;
+const MAX_SECRET_BYTES: usize = 1 << 20;
+const MAX_KUBERNETES_NAME_BYTES: usize = 253;
 
 #[derive(Clone, Copy, clap::ValueEnum, Eq, PartialEq)]
 pub(crate) enum Output {
@@ -21,9 +24,42 @@ pub(crate) enum Output {
     Yaml,
     /// Masks the values in a GitHub Actions log, and adds them to $GITHUB_ENV
     Github,
+    /// A Secret for `kubectl apply`, which --name names
+    Kubernetes,
+    /// For `EnvironmentFile=` in a unit
+    Systemd,
+    /// For `env_file` in Docker Compose 2 and later
+    Compose,
 }
 
 type Text = Zeroizing<String>;
+
+/// The Secret that holds `values`. `name` has passed [`secret_name`].
+pub(crate) fn kubernetes_secret(values: &Values, name: &str) -> Result<Text> {
+    if values.values().map(|value| value.expose().len()).sum::<usize>() > MAX_SECRET_BYTES {
+        let help = "export one package's values with --package, or give the pod a deploy code";
+        return Err(Error::failed("a Secret holds at most 1 MiB", help));
+    }
+    let start = format!(
+        "apiVersion: v1\nkind: Secret\nmetadata:\n  name: \"{name}\"\ntype: Opaque\ndata:{}\n",
+        if values.is_empty() { " {}" } else { "" }
+    );
+    Ok(Zeroizing::new([&*start, &write(values, Output::Kubernetes)?].concat()))
+}
+
+/// A Secret's name is a DNS subdomain.
+pub(crate) fn secret_name(text: &str) -> std::result::Result<String, &'static str> {
+    let is_label = |label: &str| {
+        let is_allowed = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '-';
+        !label.is_empty() && label.trim_matches('-') == label && label.chars().all(is_allowed)
+    };
+    match text.len() <= MAX_KUBERNETES_NAME_BYTES && text.split('.').all(is_label) {
+        true => Ok(text.into()),
+        false => {
+            Err("use small letters, digits, `-` and `.`, with a letter or a digit at each end")
+        }
+    }
+}
 
 pub(crate) fn write(values: &Values, format: Output) -> Result<Text> {
     let (mut entries, mut refused) = (Vec::new(), Vec::new());
@@ -67,6 +103,22 @@ fn entry(name: &Name, value: &Value, format: Output) -> std::result::Result<Text
             return Err("makes a line of 64 KiB or more");
         }
         Output::Docker => &[name, "=", text, "\n"],
+        Output::Kubernetes if name.len() > MAX_KUBERNETES_NAME_BYTES => {
+            return Err("is longer than a Secret's key may be");
+        }
+        Output::Kubernetes => {
+            &["  \"", name, "\": \"", &Zeroizing::new(BASE64_STANDARD.encode(text)), "\"\n"]
+        }
+        Output::Systemd if name.contains(['.', '-']) => {
+            return Err("is not a name that systemd takes");
+        }
+        Output::Systemd if text.contains(is_refused_by_systemd) => {
+            return Err("holds a character that systemd refuses");
+        }
+        Output::Systemd => &[name, "=\"", &backslashed(text, "\"\\`$"), "\"\n"],
+        Output::Compose => {
+            &[name, "=\"", &Zeroizing::new(backslashed(text, "\"\\").replace('$', "$$")), "\"\n"]
+        }
         Output::Github if name.eq_ignore_ascii_case("NODE_OPTIONS") => {
             return Err("is a name that the runner refuses");
         }
@@ -77,6 +129,18 @@ fn entry(name: &Name, value: &Value, format: Output) -> std::result::Result<Text
         }
     };
     Ok(Zeroizing::new(parts.concat()))
+}
+
+fn backslashed(text: &str, special: &str) -> Text {
+    let mut out = Zeroizing::new(String::with_capacity(text.len() * 2));
+    text.chars()
+        .for_each(|c| out.extend(special.contains(c).then_some('\\').into_iter().chain([c])));
+    out
+}
+
+/// The byte-order mark, and what Unicode calls noncharacters.
+fn is_refused_by_systemd(c: char) -> bool {
+    matches!(c, '\u{feff}' | '\u{fdd0}'..='\u{fdef}') || u32::from(c) & 0xfffe == 0xfffe
 }
 
 /// A string that JSON and both versions of YAML read alike, and that cannot steer a terminal.

@@ -2,7 +2,7 @@
 
 use std::sync::{Once, OnceLock};
 
-use capy_client::{CODE_FILE_VARIABLE, CODE_VARIABLE, GivenCode};
+use capy_client::{CODE_FILE_VARIABLE, CODE_VARIABLE, GivenCode, ID_TOKEN_VARIABLES};
 use capy_core::OrgId;
 
 use crate::context::Context;
@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 
 static GIVEN: OnceLock<Option<GivenCode>> = OnceLock::new();
 
-/// Moves the code out of the environment, so that no child inherits it: not the user's program, and
+/// Moves the code and its ID token out of the environment, so that no child inherits them: not the user's program, and
 /// not the git, Cargo and rustc that this program and its libraries start.
 ///
 /// # Safety
@@ -18,7 +18,8 @@ static GIVEN: OnceLock<Option<GivenCode>> = OnceLock::new();
 #[allow(unsafe_code)]
 pub(crate) unsafe fn take() {
     GIVEN.get_or_init(GivenCode::of_process);
-    for name in [CODE_VARIABLE, CODE_FILE_VARIABLE] {
+    capy_client::remember_id_token();
+    for name in [CODE_VARIABLE, CODE_FILE_VARIABLE].into_iter().chain(ID_TOKEN_VARIABLES) {
         // SAFETY: with one thread, nothing else can be reading the environment.
         unsafe { std::env::remove_var(name) };
     }

@@ -13,7 +13,7 @@ use capy_core::{
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::engine::reading::{Reader, unset_warning};
+use crate::engine::reading::{Reader, service_link_warnings, unset_warning};
 use crate::error::{Error, Result};
 use crate::keys::{KeySource, LazyOrg};
 use crate::sys::process;
@@ -145,7 +145,9 @@ impl ResolvedEnv {
         let shadowed = (!names.is_empty()).then(|| format!(
             "your environment already sets {names}, and wins; unset it, or use `cargo capy run` or `exec` with --override"
         ));
-        shadowed.into_iter().chain(self.resolved.unset.iter().map(unset_warning)).collect()
+        let links = service_link_warnings(&self.resolved.shadowed);
+        let unset = self.resolved.unset.iter().map(unset_warning);
+        shadowed.into_iter().chain(links).chain(unset).collect()
     }
 
     pub(crate) fn env(&self) -> &EnvName {

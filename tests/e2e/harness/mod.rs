@@ -1,12 +1,14 @@
 //! Sets up machines, checkouts and servers in temporary folders.
 
 mod existing;
+mod issuer;
 mod postgres;
 mod program;
 mod proxy;
 mod runner;
 mod running;
 mod server;
+mod switch;
 mod team;
 
 use std::collections::BTreeMap;
@@ -17,12 +19,14 @@ use std::process::{Command, ExitStatus, Stdio};
 use std::sync::{Arc, LazyLock};
 
 pub(crate) use existing::{ADOPT, DOTENVY, PRINT_NAMED};
+pub(crate) use issuer::{SigningKey, unix_time};
 pub(crate) use postgres::{Postgres, new_database};
 pub(crate) use program::target_dir;
 pub(crate) use proxy::{Proxy, Reply, Request};
 pub(crate) use runner::CODE;
 pub(crate) use running::Running;
 pub(crate) use server::{Api, Server, own_address, run_sql};
+pub(crate) use switch::Switch;
 pub(crate) use team::address;
 use tempfile::TempDir;
 

@@ -20,9 +20,37 @@ fn script() -> PathBuf {
 
 impl Postgres {
     pub(crate) fn start() -> Self {
-        let dir = tempfile::tempdir().unwrap();
+        Self::start_in(tempfile::tempdir().unwrap())
+    }
+
+    /// It speaks TLS if the folder has `cert.pem` and `key.pem`.
+    pub(crate) fn start_in(dir: TempDir) -> Self {
         let started = Run::of(Command::new(script()).arg("start").arg(dir.path()), b"").ok();
         Self { url: started.stdout.trim().to_owned(), dir }
+    }
+
+    /// A standby, for which this server's commits wait from now on.
+    pub(crate) fn synchronous_standby(&self) -> Self {
+        let dir = tempfile::tempdir().unwrap();
+        let mut follow = Command::new(script());
+        let started = Run::of(follow.arg("follow").arg(dir.path()).arg(&self.url), b"").ok();
+        self.set("synchronous_standby_names = '*'");
+        let synchronous = "SELECT 1 FROM pg_stat_replication WHERE sync_state = 'sync'";
+        super::until("the standby", || (self.sql(synchronous) == 1).then_some(()));
+        Self { url: started.stdout.trim().to_owned(), dir }
+    }
+
+    pub(crate) fn sql(&self, statement: &str) -> u64 {
+        postgres_sql(&format!("{}/postgres", self.url), statement)
+    }
+
+    pub(crate) fn set(&self, setting: &str) {
+        self.sql(&format!("ALTER SYSTEM SET {setting}"));
+        self.sql("SELECT pg_reload_conf()");
+    }
+
+    pub(crate) fn socket(&self) -> &str {
+        self.url.split_once('@').unwrap().1
     }
 
     /// Stops it as a crash would, and starts it again.

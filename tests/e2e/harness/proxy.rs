@@ -30,6 +30,10 @@ pub(crate) struct Reply {
 }
 
 impl Reply {
+    pub(crate) fn of(status: u16, body: Value) -> Self {
+        Self { status, body: body.to_string() }
+    }
+
     #[track_caller]
     pub(crate) fn json(&self) -> Value {
         serde_json::from_str(&self.body).unwrap_or_else(|_| panic!("{self:?}"))
@@ -58,8 +62,20 @@ pub(crate) struct Proxy {
 
 impl Proxy {
     pub(crate) fn before(server: &Server) -> Self {
+        Self::to(&server.url)
+    }
+
+    /// Stands in for another service. `answer` also gets the mock's own URL.
+    pub(crate) fn mock(answer: impl Fn(&Request, &str) -> Reply + Send + Sync + 'static) -> Self {
+        let mock = Self::to("");
+        let url = mock.url.clone();
+        mock.intercept(move |request, _| answer(request, &url));
+        mock
+    }
+
+    fn to(upstream: &str) -> Self {
         let shared = Arc::new(Shared {
-            upstream: server.url.clone(),
+            upstream: upstream.into(),
             hook: Mutex::default(),
             seen: Mutex::default(),
         });

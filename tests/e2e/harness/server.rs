@@ -17,6 +17,7 @@ pub(crate) struct Server {
     pub(crate) log: Arc<Mutex<String>>,
     /// Further arguments for `serve`.
     pub(crate) flags: Vec<String>,
+    pub(crate) variables: Vec<(&'static str, String)>,
     /// Its PostgreSQL database, if it is not on SQLite.
     pub(crate) database: Option<String>,
     pub(crate) program: PathBuf,
@@ -42,7 +43,16 @@ impl Server {
         let (url, dir) =
             (format!("http://{}:0", own_address()), Arc::new(tempfile::tempdir().unwrap()));
         let program = binary("capy-server");
-        Self { url, log: Arc::default(), flags: Vec::new(), database, program, dir, child: None }
+        Self {
+            url,
+            log: Arc::default(),
+            flags: Vec::new(),
+            variables: Vec::new(),
+            database,
+            program,
+            dir,
+            child: None,
+        }
     }
 
     /// Another process on the same database and wrap key, not yet started.
@@ -75,6 +85,10 @@ impl Server {
         })
     }
 
+    pub(crate) fn readiness(&self) -> u16 {
+        Api { url: self.url.clone(), token: None }.get("/readyz").status
+    }
+
     pub(crate) fn data(&self) -> PathBuf {
         self.dir.path().join("data dir?%20")
     }
@@ -82,6 +96,11 @@ impl Server {
     pub(crate) fn command(&self, subcommand: &str) -> Command {
         let mut command = Command::new(&self.program);
         command.args([subcommand, "--data"]).arg(self.data()).current_dir(self.dir.path());
+        // The machine's own credentials are no business of a test's.
+        for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("AWS_")) {
+            command.env_remove(name);
+        }
+        command.envs(self.variables.iter().cloned());
         command.args(self.database.iter().flat_map(|url| ["--database-url", url]));
         command
     }

@@ -4,6 +4,7 @@ use axum::extract::{Request, State};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use capy_core::wire::Reason;
+use tokio::time::timeout;
 
 use crate::audit::AuditContext;
 use crate::http::Service;
@@ -22,10 +23,11 @@ pub(crate) async fn record(
     let limit = service.store.limits.request_time;
     // A task of its own, so that a caller who hangs up cannot act without leaving the entry.
     let handled = tokio::spawn(async move {
-        let response = tokio::time::timeout(limit, next.run(request)).await;
-        let response = response.unwrap_or_else(|_| {
-            ApiError(Reason::TimedOut, "the request took too long").into_response()
-        });
+        let response = match timeout(limit, service.store.unless_silent(next.run(request))).await {
+            Ok(Ok(response)) => response,
+            Ok(Err(silence)) => ApiError::from(silence).into_response(),
+            Err(_) => ApiError(Reason::TimedOut, "the request took too long").into_response(),
+        };
         let refused = response.extensions().get::<ApiError>().map(|refused| refused.1);
         let is_denied = matches!(response.status().as_u16(), 401 | 403);
         service.audit.record(&audit, refused, is_denied).await;

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use tower::ServiceExt;
 
 use super::table;
+use crate::auth::pipeline_tokens::Issuers;
 use crate::http::Service;
 use crate::keys::wrap_key_file::WrapKeyFile;
 use crate::store::{Database, Store};
@@ -15,6 +16,7 @@ const CALLERS: [&str; 9] =
     ["none", "expired", "stranger", "kicked", "reader", "scoped", "member", "admin", "owner"];
 const ORG: &str = "00000000000000000000000000000001";
 const PROJECT: &str = "00000000000000000000000000000002";
+const ISSUER: &str = "https://issuer.invalid";
 const OK: u16 = 0;
 
 /// The route, a word that picks its request, and each caller's status. `scoped` has only `dev`.
@@ -77,6 +79,8 @@ const ROWS: &[(&str, &str, [u16; 9])] = &[
     ("DELETE /orgs/{org}/devices/{device}", "",           [401, 401, 403, 403, 403, 403, 403, OK,  OK]),
     ("DELETE /orgs/{org}/devices/{device}", "owner's",    [401, 401, 403, 403, 403, 403, 403, 403, OK]),
     ("POST /orgs/{org}/deploys", "deploy",                [401, 401, 403, 403, 403, 403, 403, OK,  OK]),
+    ("POST /orgs/{org}/bound-deploys", "bound",           [401, 401, 403, 403, 403, 403, 403, OK,  OK]),
+    ("POST /orgs/{org}/bound-deploys", "bound to anyone", [401, 401, 403, 403, 403, 403, 403, 400, 400]),
     ("GET /orgs/{org}/deploys", "",                       [401, 401, 403, 403, OK,  OK,  OK,  OK,  OK]),
     ("DELETE /orgs/{org}/deploys/{deploy}", "",           [401, 401, 403, 403, 403, 403, 403, OK,  OK]),
     ("POST /deploy/{deploy}/decrypt", "claim",            [OK,  OK,  OK,  OK,  OK,  OK,  OK,  OK,  OK]),
@@ -308,6 +312,11 @@ impl World {
             "deploy" => {
                 wrap(json!({"project_id": second.project_id, "generation": 1, "name": "ci"}))
             }
+            "bound" | "bound to anyone" => {
+                let claims = json!({if case == "bound" { "sub" } else { "environment" }: "x"});
+                let pipeline = json!({"issuer": ISSUER, "audience": "capy", "claims": claims});
+                json!({"deploy": self.body(who, "deploy"), "pipeline": pipeline})
+            }
             "claim" => json!({"org": ORG, "outer": self.deploy["outer"], "attempt": ORG}),
             "unspent claim" => {
                 json!({"org": ORG, "outer": self.deploy["outer"], "attempt": PROJECT})
@@ -357,11 +366,12 @@ async fn every_route_answers_each_caller_as_the_table_says() {
     let world = World::build(Service::open(original.path()).await.unwrap()).await;
     world.service.audit.flush().await;
     let saved = world.service.store.clone();
-    let keys = WrapKeyFile { path: original.path().join("wrap.key"), sealer: None };
-    let service = Service::on(scratch_store(original.path()).await, keys)
+    let keys = WrapKeyFile::bare(original.path().join("wrap.key"));
+    let mut service = Service::on(scratch_store(original.path()).await, keys)
         .await
         .unwrap()
         .with_mailer(|_, _| {});
+    service.pipelines = Some(std::sync::Arc::new(Issuers::new(&[ISSUER.into()]).unwrap()));
     let world = World { service, ..world };
     for (route, case, statuses) in ROWS {
         let device = &world.people[if case.starts_with("owner's") { "owner" } else { "bystander" }]

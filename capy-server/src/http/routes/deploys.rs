@@ -3,24 +3,30 @@
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use capy_core::wire::{Chain, Claim, Deploy, DeployKeys, Minted, NewDeploy, Reason};
+use capy_core::wire::{
+    Chain, Claim, Deploy, DeployKeys, Minted, NewBoundDeploy, NewDeploy, Pipeline, Reason,
+};
 use capy_core::{BlobId, OrgId, RecordId, Sealed};
 use serde::Deserialize;
 
 use super::history::{NO_BLOB, OUT_OF_SCOPE};
-use super::keys::check_label;
+use super::keys::{check_label, note_key};
 use super::rotations::release;
 use crate::audit::AuditContext;
+use crate::auth::pipeline::TokenFlaw;
 use crate::http::Service;
 use crate::http::caller::Admin;
 use crate::http::error::{ApiError, ApiResult, require};
 use crate::http::extract::{Body, Path, Query};
-use crate::keys::wrap_key::Binding;
+use crate::keys::wrap_key::{Binding, key_of};
 use crate::model::credential_hash::CredentialHash;
 use crate::model::domain_error::DomainError;
 use crate::model::member::Member;
+use crate::store::WrappedRecord;
 
 const PURPOSE: &str = "deploy";
+/// A server that knows of no pipelines cannot strip this wrap, and so cannot skip the check.
+const BOUND_PURPOSE: &str = "bound-deploy";
 
 pub(super) async fn mint(
     State(service): State<Service>,
@@ -28,20 +34,43 @@ pub(super) async fn mint(
     Admin(admin): Admin,
     Body(new): Body<NewDeploy>,
 ) -> ApiResult<Json<Minted>> {
+    add(&service, &audit, &admin, &new, None).await
+}
+
+pub(super) async fn mint_bound(
+    State(service): State<Service>,
+    audit: AuditContext,
+    Admin(admin): Admin,
+    Body(NewBoundDeploy { deploy, pipeline }): Body<NewBoundDeploy>,
+) -> ApiResult<Json<Minted>> {
+    add(&service, &audit, &admin, &deploy, Some(&pipeline)).await
+}
+
+async fn add(
+    service: &Service,
+    audit: &AuditContext,
+    admin: &Member,
+    new: &NewDeploy,
+    pipeline: Option<&Pipeline>,
+) -> ApiResult<Json<Minted>> {
     audit.target(&new.project_id);
     require(admin.grant.reaches(&new.project_id), OUT_OF_SCOPE)?;
     check_label(&new.name)?;
     if new.seconds == Some(0) || new.uses == Some(0) {
         return Err(ApiError(Reason::BadRequest, "a token lasts at least a second and one use"));
     }
-    let id = service.store.add_deploy(&admin, &new).await?;
+    if let Some(pipeline) = pipeline {
+        pipeline.check().map_err(|rule| ApiError(Reason::BadRequest, rule))?;
+        if !service.pipelines.as_ref().is_some_and(|known| known.lists(&pipeline.issuer)) {
+            return Err(TokenFlaw::Unlisted.into());
+        }
+    }
+    let keys = service.wrap_keys.newest().await?;
+    let id = service.store.add_deploy(admin, new, pipeline, &keys.newest_id()).await?;
     audit.target(format_args!("{} {id}", new.project_id));
-    Ok(Json(Minted {
-        outer: service
-            .wrap_keys
-            .wrap(&Binding::of_record(PURPOSE, &admin.org, &id), new.inner.as_bytes()),
-        id,
-    }))
+    let purpose = if pipeline.is_some() { BOUND_PURPOSE } else { PURPOSE };
+    let outer = keys.wrap(&Binding::of_record(purpose, &admin.org, &id), new.inner.as_bytes());
+    Ok(Json(Minted { outer, id }))
 }
 
 pub(super) async fn list(
@@ -74,20 +103,32 @@ pub(super) async fn take(
 }
 
 /// Strips the wrap, which proves that the caller holds the code. Only then is the database asked,
-/// so the deploy id alone spends no use, leaves no event and learns nothing.
+/// so the deploy id alone spends no use, leaves no event and learns nothing. A code that is bound
+/// to a pipeline must also come with that pipeline's ID token.
 pub(super) async fn prove(
     service: &Service,
     audit: &AuditContext,
     id: &RecordId,
     claim: &Claim,
 ) -> ApiResult<(Sealed, CredentialHash)> {
-    let inner =
-        service.wrap_keys.strip(&Binding::of_record(PURPOSE, &claim.org, id), &claim.outer).await?;
+    let (keys, binding) =
+        (&service.wrap_keys, |purpose| Binding::of_record(purpose, &claim.org, id));
+    let bound = keys.strip(&binding(BOUND_PURPOSE), &claim.outer).await?;
+    let is_bound = bound.is_some();
+    let inner = bound.or(keys.strip(&binding(PURPOSE), &claim.outer).await?);
     let inner = inner
         .ok_or(ApiError(Reason::WrongServer, "this deploy code was not issued by this server"))?;
     let who = format!("{}@deploy.invalid", &id.as_str()[..8]);
     audit.by(&claim.org, &who.parse().expect("hex digits make an address"));
     audit.target(id);
+    if is_bound {
+        let pipeline = service.store.pipeline_of(&claim.org, id).await?;
+        let token = claim.id_token.as_ref().ok_or(TokenFlaw::Missing)?;
+        let issuers = service.pipelines.as_ref().ok_or(TokenFlaw::Unlisted)?;
+        let job = issuers.verify(&pipeline, token).await?;
+        audit.subject(job.subject());
+        job.require(&pipeline)?;
+    }
     Ok((inner, CredentialHash::of_token(claim.attempt.as_str())))
 }
 
@@ -100,6 +141,7 @@ pub(super) async fn decrypt(
     let (inner, attempt) = prove(&service, &audit, &id, &claim).await?;
     let deploy = service.store.spend_deploy(&claim.org, &id, &attempt).await?;
     audit.target(format_args!("{} {id}", deploy.project_id));
+    note_key(&service, WrappedRecord::Deploy, &id, &key_of(&claim.outer)).await;
     let stored = service.store.deploy_hand_overs(&claim.org, &id, &deploy.project_id).await?;
     Ok(Json(DeployKeys { inner, hand_overs: release(&service, &claim.org, stored).await? }))
 }

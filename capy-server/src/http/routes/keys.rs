@@ -16,8 +16,9 @@ use crate::http::Service;
 use crate::http::caller::{Owner, Visitor};
 use crate::http::error::{ApiError, ApiResult, require};
 use crate::http::extract::{Body, Path};
-use crate::keys::wrap_key::Binding;
+use crate::keys::wrap_key::{Binding, key_of};
 use crate::model::member::{Member, User};
+use crate::store::WrappedRecord;
 
 pub(super) fn check_label(name: &str) -> ApiResult<()> {
     if is_label(name) { Ok(()) } else { Err(ApiError(Reason::BadRequest, LABEL_RULE)) }
@@ -46,6 +47,8 @@ pub(super) async fn wrap(
     Body(wrap): Body<Wrap>,
 ) -> ApiResult<Json<Wrapped>> {
     let (org, store) = (visitor.org.clone(), &service.store);
+    let keys = service.wrap_keys.newest().await?;
+    let key = keys.newest_id();
     let (purpose, record) = match &wrap.record {
         NewRecord::Device { name, invite } => {
             check_label(name)?;
@@ -53,7 +56,7 @@ pub(super) async fn wrap(
             let user = if invite.is_some() { visitor.invitee()?.0 } else { visitor.member()?.user };
             (
                 Purpose::Device,
-                store.add_device(&org, &user, name, invite.as_ref(), &wrap.key_check).await?,
+                store.add_device(&org, &user, name, invite.as_ref(), &wrap.key_check, &key).await?,
             )
         }
         NewRecord::NextDevice => {
@@ -84,14 +87,20 @@ pub(super) async fn wrap(
             }
             (
                 Purpose::Invite,
-                store.add_invite(&member, email, grant, *seconds, &wrap.key_check).await?,
+                store.add_invite(&member, email, grant, *seconds, &wrap.key_check, &key).await?,
             )
         }
     };
-    let outer = service
-        .wrap_keys
-        .wrap(&Binding::of_record(purpose.as_str(), &org, &record), wrap.inner.as_bytes());
+    let outer =
+        keys.wrap(&Binding::of_record(purpose.as_str(), &org, &record), wrap.inner.as_bytes());
     Ok(Json(Wrapped { purpose, record, outer }))
+}
+
+/// Records the wrap key that was shown. A failure only keeps an older key from being retired.
+pub(super) async fn note_key(service: &Service, record: WrappedRecord, id: &RecordId, key: &str) {
+    if let Err(error) = service.store.name_wrap_key(record, id, key).await {
+        tracing::warn!(%error, "the wrap key of a record could not be noted");
+    }
 }
 
 /// Strips a device's wrap, which only the session of that device's machine may have done.
@@ -103,12 +112,16 @@ pub(super) async fn prove_device(
 ) -> ApiResult<(Member, Sealed)> {
     let binding = Binding::of_record(Purpose::Device.as_str(), &visitor.org, device);
     let inner = service.wrap_keys.strip(&binding, outer).await?;
-    let is_own = visitor.is_on_device(device);
+    let (is_own, key) = (visitor.is_on_device(device), key_of(outer));
+    let is_other_key = visitor.wrap_key() != key;
     let member = visitor.member()?;
     let inner = inner.filter(|_| is_own).ok_or(ApiError(
         Reason::Forbidden,
         "this key does not belong to a live device of yours: it was revoked, your scope changed, or the org has a new phrase",
     ))?;
+    if is_other_key {
+        note_key(service, WrappedRecord::Device, device, &key).await;
+    }
     Ok((member, inner))
 }
 

@@ -67,7 +67,7 @@ fn table() -> Vec<Route> {
     use Method as M;
     vec![
         route(M::GET, "/healthz", READ, health::alive, "Answers while the process runs"),
-        route(M::GET, "/readyz", READ, health::ready, "Answers while this replica can serve"),
+        route(M::GET, "/readyz", READ, health::ready, "Answers while this replica can serve, and can write"),
         route(M::GET, "/openapi.json", READ, openapi::serve, "Gives this document"),
         route(M::POST, "/login-codes", READ, sessions::mail_code, "Mails a login code"),
         route(M::POST, "/login", READ, sessions::login, "Trades a login code for a session"),
@@ -98,6 +98,7 @@ fn table() -> Vec<Route> {
         route(M::GET, "/orgs/{org}/devices", READ, team::devices, "Lists devices"),
         route(M::DELETE, "/orgs/{org}/devices/{device}", "revoke-device", team::revoke_device, "Revokes a device"),
         route(M::POST, "/orgs/{org}/deploys", "mint-deploy", deploys::mint, "Mints a deploy token"),
+        route(M::POST, "/orgs/{org}/bound-deploys", "mint-deploy", deploys::mint_bound, "Mints one that works only with an ID token of its pipeline, on every route under /deploy"),
         route(M::GET, "/orgs/{org}/deploys", READ, deploys::list, "Lists deploy tokens"),
         route(M::DELETE, "/orgs/{org}/deploys/{deploy}", "revoke-deploy", deploys::revoke, "Revokes a deploy token"),
         route(M::POST, "/orgs/{org}/deploys/{deploy}/maker", "take-deploy", deploys::take, "Makes a deploy token the caller's"),

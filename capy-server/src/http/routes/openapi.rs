@@ -12,7 +12,6 @@ use serde_json::{Value, json};
 use super::table;
 use crate::audit::AuditContext;
 use crate::http::caller::{Admin, Owner, Visitor, Writer};
-use crate::http::error::ApiResult;
 use crate::http::extract::{Body, Path, Query, Text};
 use crate::model::member::{Member, User};
 
@@ -64,7 +63,7 @@ impl<T: JsonSchema> Part for Query<T> {
     }
 }
 
-impl<T: Part> Part for ApiResult<T> {
+impl<T: Part, E> Part for Result<T, E> {
     fn describe(operation: &mut Value, schemas: &mut SchemaGenerator) {
         T::describe(operation, schemas);
     }

@@ -71,10 +71,11 @@ pub(super) async fn rotate_and_hand_over(
             "a rotation takes one hand-over for each revision in turn, and then one for a new phrase",
         ));
     }
+    let keys = service.wrap_keys.newest().await?;
     let store = |hand_over: &HandOver| {
         let (id, json) = (RecordId::random(), serde_json::to_vec(hand_over));
         let binding = Binding::of_record(PURPOSE, &caller.org, &id);
-        let wrapped = service.wrap_keys.wrap(&binding, &json.expect("a hand-over is plain data"));
+        let wrapped = keys.wrap(&binding, &json.expect("a hand-over is plain data"));
         StoredHandOver { id, project_id: hand_over.project_id.clone(), wrapped }
     };
     let stored = Vec::from_iter(hand_overs.iter().map(store));
@@ -121,7 +122,8 @@ pub(super) async fn renew(
     let ((member, _), purpose) =
         (prove_device(&service, visitor, &record, &outer).await?, Purpose::Device);
     let binding = Binding::of_record(purpose.as_str(), &member.org, &record);
-    Ok(Json(Wrapped { purpose, outer: service.wrap_keys.wrap(&binding, inner.as_bytes()), record }))
+    let outer = service.wrap_keys.newest().await?.wrap(&binding, inner.as_bytes());
+    Ok(Json(Wrapped { purpose, outer, record }))
 }
 
 pub(super) async fn receipt(

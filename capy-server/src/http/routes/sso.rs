@@ -8,7 +8,7 @@ use capy_core::wire::{Reason, SsoDone, SsoFinish, SsoStarted};
 use crate::auth::credential::new_login_code;
 use crate::auth::sso::Provider;
 use crate::http::Service;
-use crate::http::error::{ApiError, ApiResult, require};
+use crate::http::error::{ApiError, ApiResult, SsoRefusal, require};
 use crate::http::extract::Body;
 use crate::keys::wrap_key::Binding;
 
@@ -16,17 +16,20 @@ fn provider(service: &Service) -> ApiResult<&dyn Provider> {
     service.provider.as_deref().ok_or(ApiError(Reason::NoSso, "this server has no single sign-on"))
 }
 
-pub(super) async fn start(State(service): State<Service>) -> ApiResult<Json<SsoStarted>> {
+pub(super) async fn start(State(service): State<Service>) -> Result<Json<SsoStarted>, SsoRefusal> {
     let (prompt, state) = provider(&service)?.start().await?;
-    Ok(Json(SsoStarted { prompt, ticket: service.wrap_keys.wrap(&Binding::of_login(), &state) }))
+    let keys = service.wrap_keys.newest().await.map_err(ApiError::from)?;
+    let ticket = keys.wrap(&Binding::of_login(), &state);
+    Ok(Json(SsoStarted { prompt, ticket }))
 }
 
 pub(super) async fn finish(
     State(service): State<Service>,
     Body(finish): Body<SsoFinish>,
-) -> ApiResult<Json<SsoDone>> {
+) -> Result<Json<SsoDone>, SsoRefusal> {
     let provider = provider(&service)?;
-    let state = service.wrap_keys.strip(&Binding::of_login(), &finish.ticket).await?;
+    let state = service.wrap_keys.strip(&Binding::of_login(), &finish.ticket).await;
+    let state = state.map_err(ApiError::from)?;
     let state =
         state.ok_or(ApiError(Reason::SsoDenied, "this login was not started on this server"))?;
     let email = provider.finish(state.as_bytes()).await?;
@@ -36,6 +39,6 @@ pub(super) async fn finish(
         "your address is not invited, and the server's --org-creators does not name it",
     )?;
     let (code, hash) = new_login_code(&email);
-    service.store.add_login_code(&hash, &email, false).await?;
+    service.store.add_login_code(&hash, &email, false).await.map_err(ApiError::from)?;
     Ok(Json(SsoDone { email, code }))
 }

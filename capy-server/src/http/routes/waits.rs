@@ -15,6 +15,7 @@ use crate::http::Service;
 use crate::http::caller::Visitor;
 use crate::http::error::{ApiResult, require};
 use crate::http::extract::{Body, Path, Query};
+use crate::model::stall::excused;
 
 /// `admit` checks the caller's access anew after each change, and gives their environment.
 async fn wait<F: Future<Output = ApiResult<EnvId>>>(
@@ -32,7 +33,7 @@ async fn wait<F: Future<Output = ApiResult<EnvId>>>(
             Box::pin(async { ApiResult::Ok(service.store.head(org, &admit().await?).await?) });
         let head = look.await?.map(|head| head.id());
         if head != known.head
-            || !matches!(timeout_at(deadline, changes.changed()).await, Ok(Ok(())))
+            || !matches!(timeout_at(deadline, excused(changes.changed())).await, Ok(Ok(())))
         {
             return Ok(Json(KnownHead { head }));
         }

@@ -19,6 +19,7 @@ use crate::workspace::Checkout;
 
 pub(crate) const EXAMPLES: &str = examples![
     "cargo capy deploy --env production --expires 90d | gh secret set CAPY_DEPLOY_CODE",
+    "cargo capy deploy --env production --issuer https://gitlab.com --claim project_path=acme/shop",
     "cargo capy deploy revoke 1a2b3c4d"
 ];
 
@@ -63,8 +64,14 @@ struct MintOpts {
     /// How many commands or starts it works for [default: any number]
     #[arg(long, value_name = "N")]
     uses: Option<NonZeroU32>,
+    /// Make it work only with an ID token from this OpenID Connect issuer
+    #[arg(long, value_name = "URL", requires = "claim")]
+    issuer: Option<String>,
+    /// A claim that this token must have, such as repository=acme/shop. Repeat it for more
+    #[arg(long, value_name = "NAME=VALUE", requires = "issuer")]
+    claim: Vec<String>,
     /// Write the bare key to this file instead. It needs no server, and cannot be revoked
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["name", "expires", "uses"])]
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["name", "expires", "uses", "issuer", "claim"])]
     key_file: Option<PathBuf>,
 }
 

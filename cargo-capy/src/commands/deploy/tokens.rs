@@ -1,7 +1,9 @@
 //! `deploy mint`, `list`, `take` and `revoke`.
 
+use std::collections::BTreeMap;
+
 use capy_core::text::{LABEL_RULE, is_label};
-use capy_core::wire::Deploy;
+use capy_core::wire::{Deploy, Pipeline};
 use capy_core::{DeployCode, Email, EnvName, ProjectId, RecordId};
 use serde::Serialize;
 use zeroize::Zeroizing;
@@ -31,8 +33,17 @@ pub(super) fn mint(checkout: &Checkout, env: &EnvName, opts: MintOpts) -> Result
     if !is_label(&name) {
         return Err(Error::usage(LABEL_RULE, "choose another"));
     }
+    let pipeline = opts.issuer.map(|issuer| pipeline(checkout, issuer, &opts.claim)).transpose()?;
     let access = UnlockedOrg::unlock(checkout)?;
-    let code = deploy_codes::mint(checkout, &access, env, name, opts.expires, opts.uses)?;
+    let code = deploy_codes::mint(
+        checkout,
+        &access,
+        env,
+        name,
+        opts.expires,
+        opts.uses,
+        pipeline.clone(),
+    )?;
     if let Err(error) = shell::try_raw(Zeroizing::new([&code.expose(), "\n"].concat()).as_bytes()) {
         access.client.revoke_deploy(&access.org, &code.record)?;
         return Err(Error::failed(
@@ -49,6 +60,13 @@ pub(super) fn mint(checkout: &Checkout, env: &EnvName, opts: MintOpts) -> Result
         "Minted",
         format_args!("a code that opens {env} {lasts}{}", uses.unwrap_or_default()),
     );
+    if let Some(pipeline) = &pipeline {
+        shell::note(format_args!(
+            "it works only with an ID token for the audience {}, {}",
+            pipeline.audience,
+            describe(pipeline)
+        ));
+    }
     shell::note(
         "store it as the secret CAPY_DEPLOY_CODE, since it is not shown again; `cargo capy exec`, `test` and `deploy bootstrap` read that",
     );
@@ -60,6 +78,30 @@ pub(super) fn mint(checkout: &Checkout, env: &EnvName, opts: MintOpts) -> Result
         ));
     }
     Ok(())
+}
+
+fn pipeline(checkout: &Checkout, issuer: String, given: &[String]) -> Result<Pipeline> {
+    let mut claims = BTreeMap::new();
+    for claim in given {
+        let (name, value) = claim.split_once('=').ok_or_else(|| {
+            Error::usage("--claim takes NAME=VALUE", "give one such as repository=acme/shop")
+        })?;
+        if claims.insert(name.to_owned(), value.to_owned()).is_some() {
+            let cause = "a claim is given twice, and no token has two values for one";
+            return Err(Error::usage(cause, "mint a code for each value"));
+        }
+        if value.contains('*') {
+            shell::warn("a claim is compared whole, so `*` stands only for itself");
+        }
+    }
+    let pipeline = Pipeline { issuer, audience: checkout.address.to_string(), claims };
+    pipeline.check().map_err(|rule| Error::usage(rule, "correct the --claim options"))?;
+    Ok(pipeline)
+}
+
+fn describe(Pipeline { issuer, claims, .. }: &Pipeline) -> String {
+    let claims = Vec::from_iter(claims.iter().map(|(name, value)| format!("{name}={value}")));
+    format!("from {issuer} with {}", claims.join(" "))
 }
 
 fn state(deploy: &Deploy) -> &'static str {
@@ -85,6 +127,7 @@ pub(super) fn list(checkout: &Checkout, env: Option<&EnvName>, format: &Format) 
         last_used: Option<String>,
         uses: i64,
         max_uses: Option<i64>,
+        pipeline: Option<Pipeline>,
     }
     let mut deploys = keys::connect(checkout)?.deploys(&checkout.settings.org)?;
     deploys.retain(|deploy| env.is_none_or(|env| deploy.project_id == checkout.env_id(env)));
@@ -102,6 +145,7 @@ pub(super) fn list(checkout: &Checkout, env: Option<&EnvName>, format: &Format) 
             last_used: deploy.last_used.map(text::time),
             uses: deploy.uses,
             max_uses: deploy.max_uses,
+            pipeline: deploy.pipeline,
         });
         return shell::json(&listed.collect::<Vec<_>>());
     }
@@ -123,6 +167,7 @@ pub(super) fn list(checkout: &Checkout, env: Option<&EnvName>, format: &Format) 
                 .max_uses
                 .map(|most| format!("{} of {most} uses spent", deploy.uses))
                 .unwrap_or_default(),
+            deploy.pipeline.as_ref().map(describe).unwrap_or_default(),
         ]
     }))
 }

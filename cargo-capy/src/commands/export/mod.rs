@@ -34,6 +34,9 @@ pub(crate) struct Opts {
     /// The format [default: dotenv]
     #[arg(long)]
     format: Option<Output>,
+    /// The name of the Secret, for --format kubernetes
+    #[arg(long, required_if_eq("format", "kubernetes"), value_parser = formats::secret_name)]
+    name: Option<String>,
     /// Write to this new file, which only you can read [default: stdout]
     #[arg(long, short, value_name = "FILE")]
     output: Option<PathBuf>,
@@ -55,6 +58,12 @@ pub(crate) struct Opts {
 }
 
 pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
+    if opts.name.is_some() && opts.format != Some(Output::Kubernetes) {
+        return Err(Error::usage(
+            "--name names a Secret",
+            "add --format kubernetes, or leave it out",
+        ));
+    }
     let (checkout, declared) = Checkout::open(cx)?.for_package(opts.package.as_deref())?;
     if opts.example {
         return example::run(&checkout, cx.env(), opts.check);
@@ -87,7 +96,10 @@ pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
     if let Some(declared) = declared {
         values.retain(|name, _| declared.contains_key(name));
     }
-    let text = formats::write(&values, format)?;
+    let text = match &opts.name {
+        Some(name) => formats::kubernetes_secret(&values, name)?,
+        None => formats::write(&values, format)?,
+    };
     let Some((path, mut file)) = github else { return deliver(&text, output.as_deref()) };
 
     // The masks first: if they cannot be printed, the values must not reach later steps.

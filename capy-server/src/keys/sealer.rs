@@ -1,0 +1,28 @@
+//! What the file of wrap keys needs from a service that seals it.
+
+use zeroize::Zeroizing;
+
+use crate::model::BoxFuture;
+
+/// A kind of service, and how a file that it sealed starts.
+#[derive(PartialEq)]
+pub(crate) struct Kind {
+    pub(super) name: &'static str,
+    pub(super) prefix: &'static str,
+    pub(super) flags: &'static str,
+}
+
+pub(super) const TRANSIT: Kind = Kind {
+    name: "Transit",
+    prefix: "capy-sealed-wrap-key:1:",
+    flags: "--transit-url and --transit-key",
+};
+pub(super) const AWS_KMS: Kind =
+    Kind { name: "AWS KMS", prefix: "capy-sealed-wrap-key:2:aws-kms:", flags: "--aws-kms-key" };
+
+/// A service that keeps the key around the wrap keys. Its errors hold no secret.
+pub(crate) trait Sealer: Send + Sync {
+    fn kind(&self) -> Kind;
+    fn seal<'a>(&'a self, text: &'a str) -> BoxFuture<'a, Result<String, String>>;
+    fn unseal<'a>(&'a self, sealed: &'a str) -> BoxFuture<'a, Result<Zeroizing<Vec<u8>>, String>>;
+}
