@@ -48,7 +48,7 @@ impl GivenCode {
         let origin = self.origin();
         let text = match self {
             Self::Text(text) => text.clone(),
-            Self::File(path) => read_text(path, CODE_FILE_VARIABLE, CODE_VARIABLE)?,
+            Self::File(path) => read_text(path, CODE_FILE_VARIABLE, "code", CODE_VARIABLE)?,
         };
         if text.trim().is_empty() {
             return Err(Fault::Denied.because(
@@ -60,13 +60,18 @@ impl GivenCode {
     }
 }
 
-/// Reads the file that `variable` names. `direct` is the variable for the secret itself.
-pub(crate) fn read_text(path: &Path, variable: &str, direct: &str) -> Result<Zeroizing<String>> {
+/// Reads the file that `variable` names. `direct` is the variable for the `secret` itself.
+pub(crate) fn read_text(
+    path: &Path,
+    variable: &str,
+    secret: &str,
+    direct: &str,
+) -> Result<Zeroizing<String>> {
     let in_file = |error: capy_core::Error| error.in_file(variable);
     let bytes = read_file(path, MAX_FILE_BYTES).map_err(in_file)?.ok_or_else(|| {
         Fault::Failed.because(
             format!("{variable}: there is no such file"),
-            format!("give the path of a file; its content goes in {direct}"),
+            format!("give the path of a file; the {secret} itself goes in {direct}"),
         )
     })?;
     Ok(Encoding::decode(&bytes).map_err(in_file)?.1)

@@ -71,9 +71,12 @@ impl IdTokens {
         let trimmed = |text: &str| Credential::new(text.trim().into());
         match self.source {
             Source::Text(token) => Ok(trimmed(token.expose())),
-            Source::File(path) => {
-                Ok(trimmed(&read_text(path, ID_TOKEN_VARIABLES[1], ID_TOKEN_VARIABLES[0])?))
-            }
+            Source::File(path) => Ok(trimmed(&read_text(
+                path,
+                ID_TOKEN_VARIABLES[1],
+                "token",
+                ID_TOKEN_VARIABLES[0],
+            )?)),
             Source::Github { url, bearer } => {
                 let mut fetched = self.fetched.lock().unwrap_or_else(PoisonError::into_inner);
                 match fetched.as_ref().filter(|(since, _)| since.elapsed() < REUSED) {
