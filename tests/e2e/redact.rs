@@ -69,7 +69,7 @@ fn signals_pass_both_ways() {
         let mut child = piped(
             &repo,
             &format!(
-                "trap 'echo $TOKEN; exit 0' {signal}; echo ready; while :; do sleep 0.02; done"
+                "trap 'echo $TOKEN; exit 0' {signal}; echo ready; for _ in $(seq 3000); do sleep 0.02; done"
             ),
         );
         expect(&mut child, "ready\n");
