@@ -97,7 +97,7 @@ impl AuditWriter {
             return;
         }
         self.pending().push(event);
-        if (at_once || self.waiting() >= BACKLOG) && self.flush().await {
+        if (at_once || self.waiting() >= BACKLOG) && Box::pin(self.flush()).await {
             return;
         }
         if !self.is_scheduled.swap(true, Ordering::AcqRel) {

@@ -46,9 +46,9 @@ impl WrapKeyCache {
         outer: &Sealed,
     ) -> DomainResult<Option<Sealed>> {
         if let Some(id) = self.keys().lacks(outer)
-            && self.store.wrap_key_ids().await?.contains(&id)
+            && Box::pin(self.store.wrap_key_ids()).await?.contains(&id)
         {
-            self.catch_up().await?;
+            Box::pin(self.catch_up()).await?;
         }
         Ok(self.keys().strip(binding, outer))
     }

@@ -1,6 +1,8 @@
 //! Inserts many rows with few statements.
 
-use sqlx::{AnyConnection, AssertSqlSafe, Result, query};
+use std::sync::Arc;
+
+use sqlx::{AnyConnection, AssertSqlSafe, Result, SqlSafeStr, query};
 
 /// The most rows in one statement.
 pub(super) const ROWS: usize = 32;
@@ -19,17 +21,15 @@ pub(super) async fn insert(
     mut rows: &[impl AsRef<[Cell]>],
     after: &str,
 ) -> Result<()> {
+    let mut made = (0, "".into_sql_str());
     while let Some(first) = rows.first() {
         // Only powers of two, so that few statements have to be prepared.
         let (count, width) = (1 << rows.len().min(ROWS).ilog2(), first.as_ref().len());
-        let tuple = |row: usize| {
-            let marks: Vec<String> =
-                (1..=width).map(|column| format!("${}", row * width + column)).collect();
-            format!("({})", marks.join(","))
-        };
-        let tuples: Vec<String> = (0..count).map(tuple).collect();
-        let mut statement =
-            query(AssertSqlSafe(format!("{before} VALUES {} {after}", tuples.join(","))));
+        if made.0 != count {
+            let text = format!("{before} VALUES {} {after}", marks(count, width));
+            made = (count, AssertSqlSafe(Arc::<str>::from(text)).into_sql_str());
+        }
+        let mut statement = query(made.1.clone());
         for cell in rows[..count].iter().flat_map(AsRef::as_ref) {
             statement = match cell {
                 Cell::Text(text) => statement.bind(text.as_str()),
@@ -40,4 +40,13 @@ pub(super) async fn insert(
         rows = &rows[count..];
     }
     Ok(())
+}
+
+fn marks(rows: usize, width: usize) -> String {
+    let tuple = |row: usize| {
+        let marks: Vec<String> =
+            (1..=width).map(|column| format!("${}", row * width + column)).collect();
+        format!("({})", marks.join(","))
+    };
+    (0..rows).map(tuple).collect::<Vec<_>>().join(",")
 }

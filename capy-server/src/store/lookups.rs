@@ -1,10 +1,11 @@
 //! Finds sessions. Requests that wait at the same time share one query, which costs little more than
 //! one of their own. Nothing is cached: a query starts after each request that it answers.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 
 use capy_core::OrgId;
-use sqlx::{AssertSqlSafe, Result, query_as};
+use sqlx::pool::PoolConnection;
+use sqlx::{Any, Result, query_as};
 use tokio::sync::oneshot;
 
 use super::members::grant;
@@ -12,6 +13,14 @@ use super::{Store, bulk, parse};
 use crate::model::credential_hash::CredentialHash;
 use crate::model::domain_error::{DomainError, DomainResult};
 use crate::model::member::{OrgAccess, User};
+
+/// Giving a connection back costs a round trip. Keeping it for good would starve a small pool's
+/// writers, and outlast a failover.
+const BATCHES_A_CONNECTION: usize = 16;
+
+/// For batches of 1, 2, 4 and so on.
+static STATEMENTS: LazyLock<Vec<String>> =
+    LazyLock::new(|| (0..=bulk::ROWS.ilog2()).map(|power| statement(1 << power)).collect());
 
 /// The asker's place in the batch; the user's id and address; the session's machine, start and end;
 /// and in the org, the rights, the device, whether the session is barred, whether the device is behind,
@@ -87,21 +96,16 @@ impl Store {
     }
 
     async fn serve_lookups(self) {
-        while let Some(batch) = self.next_batch() {
-            match self.unless_silent(self.look_up(&batch)).await.flatten() {
-                Ok(rows) => {
-                    let mut answers: Vec<_> =
-                        batch.into_iter().map(|question| Some(question.answer)).collect();
-                    for row in rows {
-                        let answer =
-                            usize::try_from(row.0).ok().and_then(|at| answers.get_mut(at)?.take());
-                        if let Some(answer) = answer {
-                            let _ = answer.send(Ok(row));
-                        }
-                    }
-                }
+        let mut connection = None;
+        for turn in 1_usize.. {
+            // The requests that have arrived but not yet asked then join this batch.
+            tokio::task::yield_now().await;
+            let Some(batch) = self.next_batch() else { return };
+            match self.unless_silent(self.look_up(&mut connection, &batch)).await.flatten() {
+                Ok(rows) => answer(batch, rows),
                 // Those behind would each wait as long again for the same answer.
                 Err(error) => {
+                    connection = None;
                     let (error, behind) =
                         (DomainError::from(error), std::mem::take(&mut self.queue().waiting));
                     batch
@@ -109,6 +113,9 @@ impl Store {
                         .chain(behind)
                         .for_each(|question| _ = question.answer.send(Err(error)));
                 }
+            }
+            if turn % BATCHES_A_CONNECTION == 0 {
+                connection = None;
             }
         }
     }
@@ -120,29 +127,51 @@ impl Store {
         (count > 0).then(|| queue.waiting.drain(..count).collect())
     }
 
-    async fn look_up(&self, batch: &[Question]) -> Result<Vec<Row>> {
+    async fn look_up(
+        &self,
+        connection: &mut Option<PoolConnection<Any>>,
+        batch: &[Question],
+    ) -> Result<Vec<Row>> {
+        let db = match connection {
+            Some(held) => held,
+            None => connection.insert(self.pool().acquire().await?),
+        };
         // Padded to a power of two, so that few statements have to be prepared.
         let size = batch.len().next_power_of_two();
-        let asked: Vec<String> =
-            (0..size).map(|at| format!("({at}, ${}, ${})", 2 * at + 1, 2 * at + 2)).collect();
-        let mut query = query_as(AssertSqlSafe(format!(
-            "SELECT CAST(a.column1 AS BIGINT), u.id, u.email, s.machine, s.created, s.expires,
-                COALESCE((SELECT rights FROM memberships WHERE org_id = a.column3 AND user_id = s.user_id), ''),
-                COALESCE(d.id, ''),
-                (SELECT COUNT(*) FROM barred_sessions WHERE hash = s.hash AND org_id = a.column3),
-                (SELECT COUNT(*) FROM kept_devices WHERE device_id = d.id),
-                (SELECT COUNT(*) FROM lease_terms WHERE org_id = a.column3 AND seconds > 0),
-                COALESCE(d.wrap_key, '')
-             FROM (VALUES {}) AS a CROSS JOIN sessions s CROSS JOIN users u
-             LEFT JOIN devices d ON d.org_id = a.column3 AND d.user_id = s.user_id AND d.machine = s.machine
-             WHERE s.hash = a.column2 AND u.id = s.user_id",
-            asked.join(", ")
-        )));
+        let mut query = query_as(STATEMENTS[size.ilog2() as usize].as_str());
         for question in (0..size).map(|at| batch.get(at)) {
             let (session, org) =
                 question.map_or(("", ""), |question| (&question.session, &question.org));
             query = query.bind(session).bind(org);
         }
-        query.fetch_all(&self.pool()).await
+        query.fetch_all(&mut **db).await
     }
+}
+
+fn answer(batch: Vec<Question>, rows: Vec<Row>) {
+    let mut answers: Vec<_> = batch.into_iter().map(|question| Some(question.answer)).collect();
+    for row in rows {
+        if let Some(answer) = usize::try_from(row.0).ok().and_then(|at| answers.get_mut(at)?.take())
+        {
+            let _ = answer.send(Ok(row));
+        }
+    }
+}
+
+fn statement(size: usize) -> String {
+    let asked: Vec<String> =
+        (0..size).map(|at| format!("({at}, ${}, ${})", 2 * at + 1, 2 * at + 2)).collect();
+    format!(
+        "SELECT CAST(a.column1 AS BIGINT), u.id, u.email, s.machine, s.created, s.expires,
+            COALESCE((SELECT rights FROM memberships WHERE org_id = a.column3 AND user_id = s.user_id), ''),
+            COALESCE(d.id, ''),
+            (SELECT COUNT(*) FROM barred_sessions WHERE hash = s.hash AND org_id = a.column3),
+            (SELECT COUNT(*) FROM kept_devices WHERE device_id = d.id),
+            (SELECT COUNT(*) FROM lease_terms WHERE org_id = a.column3 AND seconds > 0),
+            COALESCE(d.wrap_key, '')
+         FROM (VALUES {}) AS a CROSS JOIN sessions s CROSS JOIN users u
+         LEFT JOIN devices d ON d.org_id = a.column3 AND d.user_id = s.user_id AND d.machine = s.machine
+         WHERE s.hash = a.column2 AND u.id = s.user_id",
+        asked.join(", ")
+    )
 }

@@ -120,11 +120,12 @@ pub(super) async fn prove_device(
         "this key does not belong to a live device of yours: it was revoked, your scope changed, or the org has a new phrase",
     ))?;
     if is_other_key {
-        note_key(service, WrappedRecord::Device, device, &key).await;
+        Box::pin(note_key(service, WrappedRecord::Device, device, &key)).await;
     }
     Ok((member, inner))
 }
 
+/// What few unlocks need is boxed, here and in what this calls, or each would copy its large future.
 pub(super) async fn co_decrypt(
     State(service): State<Service>,
     audit: AuditContext,
@@ -147,7 +148,7 @@ pub(super) async fn co_decrypt(
                 ));
             }
             if may_find_leases && !lease.is_empty() {
-                leases = super::leases::grant(&service, &member, record, &lease).await?;
+                leases = Box::pin(super::leases::grant(&service, &member, record, &lease)).await?;
             }
             inner
         }
@@ -161,7 +162,7 @@ pub(super) async fn co_decrypt(
                 Reason::WrongServer,
                 "this invite was not issued by this server",
             ))?;
-            service.store.claim_invite(&org, &user, &wrapped.record).await?;
+            Box::pin(service.store.claim_invite(&org, &user, &wrapped.record)).await?;
             inner
         }
     };
