@@ -180,7 +180,8 @@ fn kubernetes_secret_needs_a_valid_name_and_must_fit() {
 /// Calls the function with which systemd reads an `EnvironmentFile=`, and prints what it keeps.
 const READ_AS_SYSTEMD: &str = r#"
 import ctypes, glob, itertools, json, sys
-systemd = ctypes.CDLL(glob.glob("/usr/lib/**/libsystemd-shared-*.so", recursive=True)[0])
+library = "systemd/libsystemd-shared-*.so"
+systemd = ctypes.CDLL((glob.glob(f"/usr/lib*/{library}") + glob.glob(f"/usr/lib/*/{library}"))[0])
 found = ctypes.POINTER(ctypes.c_char_p)()
 assert systemd.load_env_file(None, sys.argv[1].encode(), ctypes.byref(found)) >= 0
 kept = [pair for pair in itertools.takewhile(bool, found) if systemd.env_assignment_is_valid(pair) & 1]
