@@ -1,4 +1,4 @@
--- wrk's side of server.py. Each line of the file that follows `--` is a token, a tab and a body.
+-- wrk's side of server.py. After `--` come a file and a method. Each line of the file is a token, a tab and a body.
 local requests, threads, at = {}, {}, 0
 -- Global, since done() can read nothing else of a thread.
 not_ok = 0
@@ -11,7 +11,7 @@ function init(args)
     for line in io.lines(args[1]) do
         local token, body = line:match("^(.-)\t(.*)$")
         local headers = { ["Authorization"] = "Bearer " .. token, ["Content-Type"] = "application/json" }
-        requests[#requests + 1] = wrk.format("POST", nil, headers, body)
+        requests[#requests + 1] = wrk.format(args[2], nil, headers, args[2] == "POST" and body or nil)
     end
 end
 

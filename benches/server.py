@@ -154,6 +154,7 @@ class Target:
     requests: list[Request]
     plaintext_of: Callable[[Json], str]
     count_audited: Callable[[], int] | None = None
+    method: str = "POST"
     answered: int = 0
     rounds: list[Round] = field(default_factory=list)
     alone_ms: list[float] = field(default_factory=list)
@@ -179,6 +180,7 @@ class Target:
             f"http://{HOST}:{self.server.port}{self.path}",
             "--",
             file,
+            self.method,
         )
         count, micros, p50, p99, not_ok, broken = map(int, output.splitlines()[-1].split())
         if not_ok or broken or not count:
@@ -326,15 +328,27 @@ def org_script(org: str, key_check: str, members: list[Member]) -> str:
     return "".join(each for table, rows in tables.items() for each in inserts(table, rows))
 
 
+def serve(stack: ExitStack, program: str, folder: Path, variables: dict[str, str]) -> Server:
+    command = [program, "serve", "--data", str(folder / "data"), "--listen", f"{HOST}:0"]
+    # The highest limit, so that the limiter does its work and refuses nothing.
+    server = Server(stack, folder, [*command, "--rate-limit", "65535"], variables)
+    server.port = int(server.wait_for(r"listening on http://[\d.]+:(\d+)\s")[1])
+    return server
+
+
+def floor(stack: ExitStack, program: str) -> Target:
+    """HTTP, the log and the metrics, with no session, database, key or audit event."""
+    server = serve(stack, program, scratch(stack), {})
+    name = "capy-server, `/healthz`"
+    return Target(name, server, "/healthz", [Request("", {}, "")], str, method="GET")
+
+
 def capy(stack: ExitStack, program: str, cluster: str | None, size: int) -> Target:
     folder = scratch(stack)
     database = Postgres(cluster) if cluster else Sqlite(folder)
     name = f"capy-server, {database.name}, {size:,} members"
     say(f"Setting up {name}")
-    command = [program, "serve", "--data", str(folder / "data"), "--listen", f"{HOST}:0"]
-    # The highest limit, so that the limiter does its work and refuses nothing.
-    server = Server(stack, folder, [*command, "--rate-limit", "65535"], database.variables)
-    server.port = int(server.wait_for(r"listening on http://[\d.]+:(\d+)\s")[1])
+    server = serve(stack, program, folder, database.variables)
 
     new = secrets.token_hex
     org, key_check = new(16), new(32)
@@ -410,9 +424,11 @@ def measure(seconds: int, rounds: int) -> None:
         targets = [bar, openbao(stack, bao, audited=True)]
         for cluster in (None, start_postgres(stack)):
             targets += [capy(stack, program, cluster, size) for size in ORG_SIZES]
-        say("Warming up")
         for target in targets:
             target.check_decryption()
+        targets.append(floor(stack, program))
+        say("Warming up")
+        for target in targets:
             target.load(min(seconds, WARM_UP_SECONDS))
         # Interleaved, so that a slow minute on the machine falls on every server.
         for number in range(1, rounds + 1):
