@@ -12,6 +12,9 @@ use axum_server::tls_rustls::{RustlsAcceptor, RustlsConfig};
 use axum_server::{Handle, Server};
 use hyper_util::rt::TokioTimer;
 use tracing::Level;
+use tracing_subscriber::filter::{LevelFilter, Targets};
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::util::SubscriberInitExt;
 
 use super::options::{LogFormat, LoginOpts, ServeOpts};
 use super::{Outcome, secret, unless_silent};
@@ -34,9 +37,11 @@ pub(super) async fn run(opts: ServeOpts) -> Outcome {
     let level = if opts.log_level == "warn" { Level::WARN } else { Level::INFO };
     let log =
         tracing_subscriber::fmt().with_writer(io::stderr).with_target(false).with_max_level(level);
+    // The AWS SDK logs where it looks for credentials, and what it finds there.
+    let ours = Targets::new().with_default(level).with_target("aws", LevelFilter::OFF);
     match opts.log_format {
-        LogFormat::Text => log.init(),
-        LogFormat::Json => log.json().flatten_event(true).init(),
+        LogFormat::Text => log.finish().with(ours).init(),
+        LogFormat::Json => log.json().flatten_event(true).finish().with(ours).init(),
     }
     // Each waiting request is a connection, and many systems start a process with room for 1,024.
     let _ = rlimit::increase_nofile_limit(u64::MAX);
