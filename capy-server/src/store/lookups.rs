@@ -39,12 +39,29 @@ pub(super) struct Lookups(Mutex<Queue>);
 #[derive(Default)]
 struct Queue {
     waiting: Vec<Question>,
-    is_served: bool,
+    /// How many tasks take batches from it.
+    servers: usize,
 }
 
 impl Store {
     fn queue(&self) -> MutexGuard<'_, Queue> {
         self.lookups.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The most queries at once, and the most questions in one. SQLite answers a query on one thread,
+    /// for which the other cores would wait. To PostgreSQL, each query is a round trip.
+    fn lookup_limits(&self) -> (usize, usize) {
+        if self.is_postgres { (1, bulk::ROWS) } else { (2, bulk::ROWS / 2) }
+    }
+
+    /// Gives whether the caller must start a task that serves the queue.
+    fn enqueue(&self, question: Question) -> bool {
+        let ((queries, rows), mut queue) = (self.lookup_limits(), self.queue());
+        queue.waiting.push(question);
+        let is_needed =
+            queue.servers == 0 || (queue.servers < queries && queue.waiting.len() >= rows);
+        queue.servers += usize::from(is_needed);
+        is_needed
     }
 
     /// Finds a session, also one that has expired. This is all that an unlock reads.
@@ -59,12 +76,7 @@ impl Store {
             org: org.map_or("", OrgId::as_str).into(),
             answer,
         };
-        let is_served = {
-            let mut queue = self.queue();
-            queue.waiting.push(question);
-            std::mem::replace(&mut queue.is_served, true)
-        };
-        if !is_served {
+        if self.enqueue(question) {
             tokio::spawn(self.clone().serve_lookups());
         }
         // A question with no row is dropped.
@@ -98,8 +110,6 @@ impl Store {
     async fn serve_lookups(self) {
         let mut connection = None;
         for turn in 1_usize.. {
-            // The requests that have arrived but not yet asked then join this batch.
-            tokio::task::yield_now().await;
             let Some(batch) = self.next_batch() else { return };
             match self.unless_silent(self.look_up(&mut connection, &batch)).await.flatten() {
                 Ok(rows) => answer(batch, rows),
@@ -122,9 +132,12 @@ impl Store {
 
     fn next_batch(&self) -> Option<Vec<Question>> {
         let mut queue = self.queue();
-        let count = queue.waiting.len().min(bulk::ROWS);
-        queue.is_served = count > 0;
-        (count > 0).then(|| queue.waiting.drain(..count).collect())
+        // Only powers of two, so that few statements have to be prepared.
+        let Some(power) = queue.waiting.len().min(self.lookup_limits().1).checked_ilog2() else {
+            queue.servers -= 1;
+            return None;
+        };
+        Some(queue.waiting.drain(..1 << power).collect())
     }
 
     async fn look_up(
@@ -136,13 +149,9 @@ impl Store {
             Some(held) => held,
             None => connection.insert(self.pool().acquire().await?),
         };
-        // Padded to a power of two, so that few statements have to be prepared.
-        let size = batch.len().next_power_of_two();
-        let mut query = query_as(STATEMENTS[size.ilog2() as usize].as_str());
-        for question in (0..size).map(|at| batch.get(at)) {
-            let (session, org) =
-                question.map_or(("", ""), |question| (&question.session, &question.org));
-            query = query.bind(session).bind(org);
+        let mut query = query_as(STATEMENTS[batch.len().ilog2() as usize].as_str());
+        for question in batch {
+            query = query.bind(question.session.as_str()).bind(question.org.as_str());
         }
         query.fetch_all(&mut **db).await
     }
@@ -174,4 +183,36 @@ fn statement(size: usize) -> String {
          WHERE s.hash = a.column2 AND u.id = s.user_id",
         asked.join(", ")
     )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn each_caller_in_a_crowd_of_any_size_gets_its_own_session_or_none() {
+        let dir = tempfile::tempdir().unwrap();
+        let store = Store::scratch(dir.path()).await;
+        let session = |at: usize| CredentialHash::of_token(&at.to_string());
+        let email = |at: usize| (!at.is_multiple_of(3)).then(|| format!("{at}@example.com"));
+        for (at, email) in (0..100).filter_map(|at| Some((at, email(at)?))) {
+            let (id, hash) = (format!("{at:032x}"), session(at));
+            let rows = format!(
+                "INSERT INTO users (id, email, created) VALUES ('{id}', '{email}', 0);
+                 INSERT INTO sessions (hash, user_id, machine, created, expires) VALUES ('{}', '{id}', '{id}', 0, 0)",
+                hash.as_str()
+            );
+            store.run(&rows).await.unwrap();
+        }
+        for crowd in 1..=100 {
+            let ask = |at| {
+                let store = store.clone();
+                tokio::spawn(async move { store.session_user(session(at), None).await })
+            };
+            for (at, asked) in (0..crowd).map(ask).collect::<Vec<_>>().into_iter().enumerate() {
+                let Ok(found) = asked.await.unwrap() else { panic!("the query failed") };
+                assert_eq!(found.map(|(user, _)| user.email.to_string()), email(at), "of {crowd}");
+            }
+        }
+    }
 }

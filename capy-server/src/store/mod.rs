@@ -184,6 +184,22 @@ impl Store {
         Ok(tx)
     }
 
+    /// An empty store: in `dir`, or on the server that `CAPY_TEST_POSTGRES` names.
+    #[cfg(test)]
+    pub(crate) async fn scratch(dir: &std::path::Path) -> Self {
+        let Ok(server) = std::env::var("CAPY_TEST_POSTGRES") else {
+            std::fs::write(dir.join("scratch.db"), "").unwrap();
+            return Self::open(&Database::Sqlite(dir.join("scratch.db"))).await.unwrap();
+        };
+        let open = async |name: &str| {
+            let url = format!("{server}/{name}").into();
+            Self::open(&Database::Postgres { url, connections: 4 }).await.unwrap()
+        };
+        let name = format!("capy_{}", capy_core::RecordId::random());
+        open("postgres").await.run(&format!("CREATE DATABASE {name}")).await.unwrap();
+        open(&name).await
+    }
+
     #[cfg(test)]
     pub(crate) async fn run(&self, statement: &str) -> Result<()> {
         sqlx::raw_sql(sqlx::AssertSqlSafe(statement)).execute(&self.pool()).await.map(drop)

@@ -16,9 +16,10 @@ use zeroize::Zeroizing;
 use super::Store;
 use crate::model::stall::{STALL, unless_stalled};
 
-/// With either, a commit returns only once its log is on disk.
+/// With either, a commit returns only once its log is on disk. SQLite's cache is small, since each
+/// commit empties that of every other connection, and the system has the pages too.
 const SQLITE_SETTINGS: &str = "PRAGMA busy_timeout = 10000; PRAGMA journal_mode = WAL;
-    PRAGMA foreign_keys = ON; PRAGMA synchronous = FULL;";
+    PRAGMA foreign_keys = ON; PRAGMA synchronous = FULL; PRAGMA cache_size = -512;";
 /// A replica that hangs inside a transaction must not hold its locks for ever.
 const POSTGRES_SETTINGS: &str = "SET default_transaction_isolation = 'read committed';
     SET idle_in_transaction_session_timeout = '60s'; SET client_min_messages = warning;

@@ -10,7 +10,7 @@ use super::table;
 use crate::auth::pipeline_tokens::Issuers;
 use crate::http::Service;
 use crate::keys::wrap_key_file::WrapKeyFile;
-use crate::store::{Database, Store};
+use crate::store::Store;
 
 const CALLERS: [&str; 9] =
     ["none", "expired", "stranger", "kicked", "reader", "scoped", "member", "admin", "owner"];
@@ -336,22 +336,6 @@ impl World {
     }
 }
 
-/// An empty database: in the PostgreSQL server that `CAPY_TEST_POSTGRES` names, or else SQLite.
-async fn scratch_store(dir: &std::path::Path) -> Store {
-    let Ok(server) = std::env::var("CAPY_TEST_POSTGRES") else {
-        std::fs::write(dir.join("scratch.db"), "").unwrap();
-        return Store::open(&Database::Sqlite(dir.join("scratch.db"))).await.unwrap();
-    };
-    let open = async |name: &str| {
-        Store::open(&Database::Postgres { url: format!("{server}/{name}").into(), connections: 4 })
-            .await
-            .unwrap()
-    };
-    let name = format!("capy_{}", MachineId::random());
-    open("postgres").await.run(&format!("CREATE DATABASE {name}")).await.unwrap();
-    open(&name).await
-}
-
 #[test]
 fn every_route_has_a_row() {
     for route in table() {
@@ -367,7 +351,7 @@ async fn every_route_answers_each_caller_as_the_table_says() {
     world.service.audit.flush().await;
     let saved = world.service.store.clone();
     let keys = WrapKeyFile::bare(original.path().join("wrap.key"));
-    let mut service = Service::on(scratch_store(original.path()).await, keys)
+    let mut service = Service::on(Store::scratch(original.path()).await, keys)
         .await
         .unwrap()
         .with_mailer(|_, _| {});
