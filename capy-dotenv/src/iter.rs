@@ -107,6 +107,15 @@ impl Iter<File> {
         Ok(Self { source, yielding, is_dotenv: path.ends_with(".env"), reader: PhantomData })
     }
 
+    pub(crate) fn decrypted_names(&self) -> Option<Vec<String>> {
+        match &self.source {
+            Source::Decrypted(all) => {
+                Some(all.as_slice().iter().map(|it| it.name.clone()).collect())
+            }
+            _ => None,
+        }
+    }
+
     pub(crate) fn unless_locked(self) -> Result<Self> {
         match &self.source {
             Source::Locked { why, .. } => Err(locked(why)),

@@ -33,16 +33,39 @@ use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
-use std::sync::Once;
+use std::sync::{Mutex, Once, PoisonError};
 
 pub use dotenvy::{Error, Result};
 
 use cli::Choice;
 pub use iter::Iter;
 
+/// The folder from which the nearest `.env` was last decrypted and loaded, and the names that it gave.
+static DECRYPTED: Mutex<Option<(PathBuf, Vec<String>)>> = Mutex::new(None);
+
+/// dotenvy loads here even after a call of [`dotenv`]. That must not cost a second unlock for nothing.
 fn load_once() {
     static LOADED: Once = Once::new();
-    LOADED.call_once(|| drop(dotenv()));
+    LOADED.call_once(|| {
+        let decrypted = DECRYPTED.lock().unwrap_or_else(PoisonError::into_inner).take();
+        let adds_nothing = decrypted.map_or(false, |(dir, names)| {
+            env::current_dir().ok() == Some(dir) && names.iter().all(|name| env::var(name).is_ok())
+        });
+        if !adds_nothing {
+            drop(dotenv());
+        }
+    });
+}
+
+fn find_and_load(filename: &Path, load: fn(Iter<File>) -> Result<()>) -> Result<PathBuf> {
+    let (path, iter) = find(filename)?;
+    let names = iter.decrypted_names();
+    load(iter)?;
+    if filename == Path::new(".env") {
+        *DECRYPTED.lock().unwrap_or_else(PoisonError::into_inner) =
+            env::current_dir().ok().zip(names);
+    }
+    Ok(path)
 }
 
 /// Gives a variable of the process, once `.env` is loaded. Only the first call loads it.
@@ -79,14 +102,12 @@ pub fn dotenv_iter() -> Result<Iter<File>> {
 
 /// Like [`dotenv`], for a file of another name.
 pub fn from_filename<P: AsRef<Path>>(filename: P) -> Result<PathBuf> {
-    let (path, iter) = find(filename.as_ref())?;
-    iter.load().map(|()| path)
+    find_and_load(filename.as_ref(), Iter::load)
 }
 
 /// Like [`dotenv_override`], for a file of another name.
 pub fn from_filename_override<P: AsRef<Path>>(filename: P) -> Result<PathBuf> {
-    let (path, iter) = find(filename.as_ref())?;
-    iter.load_override().map(|()| path)
+    find_and_load(filename.as_ref(), Iter::load_override)
 }
 
 /// Like [`dotenv_iter`], for a file of another name.

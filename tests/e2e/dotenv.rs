@@ -10,6 +10,12 @@ fn main() {
         "override" => dotenvy::dotenv_override().is_ok().to_string(),
         "iter" => format!("{:?}", dotenvy::dotenv_iter().ok().map(|iter| Vec::from_iter(iter.flatten()))),
         "var" => dotenvy::var("PW").is_ok().to_string(),
+        "both" => (dotenvy::dotenv().is_ok() && dotenvy::var("PW").is_ok()).to_string(),
+        "removed" => {
+            dotenvy::dotenv().unwrap();
+            unsafe { std::env::remove_var("PW") };
+            dotenvy::var("PW").is_ok().to_string()
+        }
         "read" => dotenvy::from_read(std::fs::File::open(".env").unwrap()).is_ok().to_string(),
         file => dotenvy::from_filename(file).is_ok().to_string(),
     };
@@ -63,6 +69,18 @@ fn each_function_gives_the_decrypted_values() {
     repo.write(".env.local", "PW=local\nPORT=2\n");
     repo.write(".env.dev.local", "PORT=3\n");
     assert_eq!(run(&[], "dotenv").stdout, "true local db://local 3 own");
+}
+
+#[test]
+fn var_after_dotenv_unlocks_again_only_if_a_variable_has_gone() {
+    let server = Server::start();
+    let (repo, program) = adopted("once", &server);
+    let unlocks = || repo.capy("audit --action unlock --json").json().as_array().unwrap().len();
+    for (call, expected) in [("both", 1), ("removed", 2)] {
+        let before = unlocks();
+        let printed = Run::of(repo.command(&program).arg(call), b"").ok().stdout;
+        assert_eq!((&*printed, unlocks() - before), ("true pw db://pw 1 own", expected), "{call}");
+    }
 }
 
 #[test]
