@@ -143,3 +143,34 @@ member_extractor!(Member, member => Ok(member));
 member_extractor!(Writer, member => Ok(ensure(!member.grant.read_only, DomainError::ReadOnly).map(|()| Self(member))?));
 member_extractor!(Admin, member => Ok(member.require_role(Role::Admin).map(|()| Self(member))?));
 member_extractor!(Owner, member => Ok(member.require_role(Role::Owner).map(|()| Self(member))?));
+
+#[cfg(test)]
+mod tests {
+    use capy_core::wire::Grant;
+    use capy_core::{MachineId, UserId};
+
+    use super::*;
+
+    #[test]
+    fn barred_session_stays_out_though_its_user_is_a_member_again() {
+        for is_barred in [false, true] {
+            let user = User {
+                id: UserId::random(),
+                email: "me@example.com".parse().unwrap(),
+                machine: MachineId::random(),
+                session: CredentialHash::of_token(""),
+                session_created: 0,
+                session_expires: i64::MAX,
+            };
+            let access = OrgAccess {
+                grant: Some(Grant::OWNER),
+                is_barred,
+                device: None,
+                is_behind: false,
+                has_leases: false,
+                wrap_key: String::new(),
+            };
+            assert_eq!(Visitor { user, org: OrgId::random(), access }.member().is_err(), is_barred);
+        }
+    }
+}

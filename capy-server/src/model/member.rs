@@ -87,3 +87,66 @@ pub(crate) fn check_size(grant: &Grant) -> DomainResult<()> {
     let is_small = grant.scope.as_ref().is_none_or(|scope| scope.len() <= MAX_SCOPE);
     ensure(is_small, DomainError::ScopeTooLarge)
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn grant(role: Role, read_only: bool, scope: &[u8]) -> Grant {
+        let id = |env: &u8| format!("{:032x}/env{env}", 1).parse().unwrap();
+        Grant { role, read_only, scope: Some(scope.iter().map(id).collect()) }
+    }
+
+    fn member(grant: Grant, session_age: i64) -> Member {
+        let user = User {
+            id: UserId::random(),
+            email: "me@example.com".parse().unwrap(),
+            machine: MachineId::random(),
+            session: CredentialHash::of_token(""),
+            session_created: now() - session_age,
+            session_expires: now(),
+        };
+        Member { user, org: OrgId::random(), grant }
+    }
+
+    #[test]
+    fn session_is_fresh_for_a_while_and_dead_from_the_second_it_expires() {
+        assert!(member(Grant::OWNER, 60).user.require_fresh_login().is_ok());
+        assert!(member(Grant::OWNER, FRESH_LOGIN_SECONDS + 1).user.require_fresh_login().is_err());
+        assert!(!member(Grant::OWNER, 0).user.is_live());
+    }
+
+    #[test]
+    fn refusal_names_the_role_that_is_needed() {
+        let member = member(grant(Role::Member, false, &[]), 0);
+        assert!(matches!(member.require_role(Role::Admin), Err(DomainError::NeedsAdmin)));
+        assert!(matches!(member.require_role(Role::Owner), Err(DomainError::NeedsOwner)));
+    }
+
+    #[test]
+    fn read_only_admin_may_change_only_their_own_deploy_codes() {
+        let made_by = |maker: &str| {
+            let deploy = json!({
+                "id": RecordId::random(), "name": "", "project_id": format!("{:032x}/dev", 1),
+                "maker": maker, "created": 0, "is_expired": false, "uses": 0,
+            });
+            serde_json::from_value::<Deploy>(deploy).unwrap()
+        };
+        let admin = |read_only| member(grant(Role::Admin, read_only, &[]), 0);
+        assert!(admin(true).may_change(&made_by("me@example.com")));
+        assert!(!admin(true).may_change(&made_by("other@example.com")));
+        assert!(admin(false).may_change(&made_by("other@example.com")));
+    }
+
+    #[test]
+    fn further_invite_adds_environments_and_changes_no_right() {
+        let held = || grant(Role::Member, false, &[1, 2]);
+        let more = widened(held(), &grant(Role::Member, false, &[2, 3]));
+        assert_eq!(more.unwrap(), grant(Role::Member, false, &[1, 2, 3]));
+        for other in [grant(Role::Admin, false, &[3]), grant(Role::Member, true, &[3])] {
+            assert!(matches!(widened(held(), &other), Err(DomainError::InviteChangesRole)));
+        }
+    }
+}
