@@ -115,7 +115,7 @@ pub(super) async fn prove(
         (&service.wrap_keys, |purpose| Binding::of_record(purpose, &claim.org, id));
     let bound = keys.strip(&binding(BOUND_PURPOSE), &claim.outer).await?;
     let is_bound = bound.is_some();
-    let inner = bound.or(keys.strip(&binding(PURPOSE), &claim.outer).await?);
+    let inner = if is_bound { bound } else { keys.strip(&binding(PURPOSE), &claim.outer).await? };
     let inner = inner
         .ok_or(ApiError(Reason::WrongServer, "this deploy code was not issued by this server"))?;
     let who = format!("{}@deploy.invalid", &id.as_str()[..8]);
