@@ -48,12 +48,6 @@ impl Store {
         self.lookups.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// The most queries at once, and the most questions in one. SQLite answers a query on one thread,
-    /// for which the other cores would wait. To PostgreSQL, each query is a round trip.
-    fn lookup_limits(&self) -> (usize, usize) {
-        if self.is_postgres { (1, bulk::ROWS) } else { (2, bulk::ROWS / 2) }
-    }
-
     /// Gives whether the caller must start a task that serves the queue.
     fn enqueue(&self, question: Question) -> bool {
         let ((queries, rows), mut queue) = (self.lookup_limits(), self.queue());

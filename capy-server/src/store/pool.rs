@@ -1,6 +1,5 @@
 //! The connections to the database, and what is done when PostgreSQL fails over or goes silent.
 
-use std::fmt::Write;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{PoisonError, RwLock};
@@ -8,12 +7,13 @@ use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use capy_core::RecordId;
+use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use sqlx::any::AnyPoolOptions;
 use sqlx::{AnyConnection, AnyPool, Connection, Executor, Result, query, query_scalar};
 use tokio::time::timeout;
 use zeroize::Zeroizing;
 
-use super::Store;
+use super::{Store, bulk};
 use crate::model::stall::{STALL, unless_stalled};
 
 /// With either, a commit returns only once its log is on disk. SQLite's cache is small, since each
@@ -133,6 +133,12 @@ impl Store {
         self.connections.pool.read().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
+    /// The most queries for sessions at once, and the most questions in one. SQLite answers a query
+    /// on one thread, for which the other cores would wait. To PostgreSQL, each is a round trip.
+    pub(super) fn lookup_limits(&self) -> (usize, usize) {
+        if self.is_postgres { (1, bulk::ROWS) } else { (2, bulk::ROWS / 2) }
+    }
+
     /// Fails if `work` waits for the database in silence. SQLite is silent only while it is busy.
     pub(crate) async fn unless_silent<T>(&self, work: impl Future<Output = T>) -> Result<T> {
         let limit = if self.is_postgres { STALL } else { STALL * 60 };
@@ -194,13 +200,5 @@ impl Store {
 
 /// Escapes every special byte, so that a `?` or `%` in a folder's name stays part of the path.
 fn sqlite_url(file: &Path) -> String {
-    let mut url = String::from("sqlite:");
-    for byte in file.as_os_str().as_encoded_bytes() {
-        if byte.is_ascii_alphanumeric() {
-            url.push(char::from(*byte));
-        } else {
-            write!(url, "%{byte:02x}").expect("writing to a string");
-        }
-    }
-    url
+    format!("sqlite:{}", percent_encode(file.as_os_str().as_encoded_bytes(), NON_ALPHANUMERIC))
 }
