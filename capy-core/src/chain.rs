@@ -36,7 +36,7 @@ pub fn verify_descent(
     keys.open_head(head)?;
     let seen_id = seen.id();
     // Whoever kept a retired key could otherwise extend the chain with it.
-    if head.generation < seen.generation {
+    if head.key_check == seen.key_check && head.generation < seen.generation {
         return Ok(Descent::RolledBack);
     }
     if head.seq <= seen.seq {

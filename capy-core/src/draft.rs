@@ -29,13 +29,21 @@ impl Draft<'_> {
         // Counting on from an abandoned head keeps one number from naming two revisions, which
         // the rule for merging locks and the check for rollbacks both rely on.
         let abandoned = note.abandoned.as_ref().map(|head| head.seq);
-        let last = parent.map(|parent| parent.seq).max(abandoned).unwrap_or(0).max(skipped);
+        let mut last = parent.map_or(0, |parent| parent.seq);
+        for passed in abandoned.into_iter().chain([skipped]) {
+            if passed < Revision::HIGHEST_SKIP {
+                last = last.max(passed);
+            }
+        }
         let mut revision = Revision {
             project_id: key.id().clone(),
             seq: last.checked_add(1).ok_or_else(|| {
                 Error::invalid(
                     "this environment has used up its revision numbers",
-                    "move the values to an environment with another name",
+                    format!(
+                        "an admin runs `cargo capy env repair {} --accept-rollback`, which lowers them",
+                        key.id().env
+                    ),
                 )
             })?,
             parent: parent.map(Revision::id),

@@ -221,6 +221,16 @@ impl Generation {
     /// The generation of a new environment.
     pub const FIRST: Self = Self(1);
 
+    /// From this one on, only an owner takes an environment further, and a new phrase starts it
+    /// again at the first. So nobody can use the generations up for good.
+    pub const RESERVE: Self = Self(5000);
+
+    /// The generation that an environment at this one has under a new phrase.
+    #[must_use]
+    pub fn under_new_phrase(self) -> Self {
+        if self >= Self::RESERVE { Self::FIRST } else { self }
+    }
+
     /// The number.
     pub fn get(self) -> i64 {
         self.0.into()
@@ -228,7 +238,11 @@ impl Generation {
 
     /// The generation after this one.
     pub fn next(self) -> Result<Self> {
-        (self.get() + 1).try_into()
+        Self::try_from(self.get() + 1).map_err(|error| {
+            error.with_help(
+                "an owner runs `cargo capy rotate-seed --keep-access`, which starts the generations again",
+            )
+        })
     }
 
     /// This generation and each before it, newest first.

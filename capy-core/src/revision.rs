@@ -29,9 +29,21 @@ pub struct Revision {
 }
 
 impl Revision {
-    /// The most by which a revision's number may pass its parent's. A restore or a repair skips
-    /// numbers, and the bound keeps one push from using up all the rest.
-    pub const MAX_STEP: u32 = 1_000_000;
+    /// The highest number that a restore or a repair may skip to. Above it numbers rise only by
+    /// one, so nobody can use up the three billion that are left.
+    pub const HIGHEST_SKIP: u32 = 1 << 30;
+    /// No chain gets past this number by single steps. One that is past it skipped there on a
+    /// server of an earlier release, and a repair takes it back.
+    pub const HIGHEST_SOUND: u32 = 1 << 31;
+
+    /// The lowest generation that can follow this revision under the phrase of `key_check`.
+    pub fn generation_under(&self, key_check: &KeyCheck) -> Generation {
+        if *key_check == self.key_check {
+            self.generation
+        } else {
+            self.generation.under_new_phrase()
+        }
+    }
 
     /// The text that the seal authenticates.
     pub fn header(&self) -> String {

@@ -1,9 +1,10 @@
 //! The wire types for a rotation that the others follow, and for a repair.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
+use super::{Deploy, Device, Roster};
 use crate::{Email, EnvId, Generation, KeyCheck, RecordId, Revision, Sealed};
 
 /// The two labels by which a revision names its key. A master key has the first generation.
@@ -36,6 +37,10 @@ pub struct KeptRotation {
     pub hand_overs: Vec<HandOver>,
     /// The only devices that get them.
     pub devices: BTreeSet<RecordId>,
+    /// The environments that each limited member had when their devices were confirmed. Those
+    /// devices get no other keys, however the member's grant has grown since.
+    #[serde(default)]
+    pub scopes: BTreeMap<Email, BTreeSet<EnvId>>,
     /// The only deploy tokens that get them. The others of those environments end.
     pub deploys: BTreeSet<RecordId>,
     /// The members and the deploy tokens that the caller answers for from now on.
@@ -49,6 +54,15 @@ pub struct KeptRotation {
 pub struct Vouched {
     pub members: BTreeSet<Email>,
     pub deploys: BTreeSet<RecordId>,
+}
+
+/// All who held an org's keys, or were invited to them, at one moment.
+#[derive(Debug, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+pub struct Census {
+    pub roster: Roster,
+    pub devices: Vec<Device>,
+    pub deploys: Vec<Deploy>,
 }
 
 /// The org's next phrase, and the device that the caller's becomes.
@@ -102,7 +116,8 @@ pub struct KeyHolders {
     pub former_masters: BTreeSet<Email>,
 }
 
-/// Sets the revisions after `revision`'s parent aside, and makes it the head.
+/// Sets the revisions after `revision`'s parent aside, and makes it the head. A parent that was
+/// itself set aside comes back, with the revisions that lead to it.
 #[derive(Debug, Deserialize, Serialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Repair {

@@ -3,6 +3,7 @@
 //! The server's OpenAPI document lists the routes.
 #![allow(missing_docs, reason = "each field is named for what it is, and each type is documented")]
 
+mod admission;
 mod deploy;
 mod hand_over;
 mod lease;
@@ -16,13 +17,14 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
+pub use admission::*;
 pub use deploy::*;
 pub use hand_over::*;
 pub use lease::*;
 pub use sso::*;
 pub use team::*;
 
-use crate::{Email, KeyCheck, MachineId, OrgId, RecordId, Revision, Sealed, UserId};
+use crate::{Email, EnvId, KeyCheck, MachineId, OrgId, RecordId, Revision, Sealed, UserId};
 
 /// The most revisions in one [`Revisions`] reply.
 pub const REVISIONS_PER_PAGE: u32 = 500;
@@ -65,6 +67,28 @@ impl<'de> Deserialize<'de> for Credential {
 pub struct Refusal {
     pub error: Reason,
     pub message: String,
+    /// What ended the session or the key that the caller showed, if the server knows.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cause: Option<Cutoff>,
+}
+
+/// What ended a session or a device that once worked.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[serde(rename_all = "snake_case")]
+pub enum Cutoff {
+    /// It expired, or a logout or a later login ended it.
+    SessionEnded,
+    DeviceRevoked,
+    /// The person was kicked, or left.
+    Removed,
+    /// The person was given other environments.
+    ScopeChanged,
+    /// A rotation of the seed did not keep it.
+    NewPhrase,
+    /// A cause that was not recorded, or one from a later release.
+    #[serde(other)]
+    Unknown,
 }
 
 /// Why a request was refused. Clients act on this, and not on the message.
@@ -234,16 +258,30 @@ pub struct Unwrapped {
     pub inner: Sealed,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub leases: Vec<Lease>,
+    /// For a device. It changes whenever an environment of the org gets its next key, and is
+    /// absent until one has.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rekeyed: Option<i64>,
 }
 
 /// A member's machine.
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Clone, Debug, Deserialize, Serialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Device {
     pub id: RecordId,
     pub email: Email,
     pub name: String,
     pub created: i64,
+}
+
+/// A key file that a device said it was writing, and whose key is still in use.
+#[derive(Debug, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+pub struct WrittenKeyFile {
+    pub project_id: EnvId,
+    pub created: i64,
+    /// False if the server recorded only the person, so that another of their devices may be meant.
+    pub is_of_this_device: bool,
 }
 
 /// A project's heads, or a page of one environment's chain, oldest first.

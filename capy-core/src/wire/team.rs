@@ -74,14 +74,14 @@ pub struct Roster {
     pub invites: Vec<PendingInvite>,
 }
 
-#[derive(Debug, Deserialize, Serialize)]
+#[derive(Clone, Debug, Deserialize, Serialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 pub struct Teammate {
     pub email: Email,
     pub grant: Grant,
     pub joined: i64,
     pub devices: i64,
-    /// Who invited them, or has since vouched for them in a rotation.
+    /// Who last invited them, gave them environments, or vouched for them in a rotation.
     #[serde(default)]
     pub invited_by: Option<Email>,
 }

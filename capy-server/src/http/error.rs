@@ -4,7 +4,7 @@ use axum::http::StatusCode;
 use axum::http::header::RETRY_AFTER;
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
-use capy_core::wire::{Reason, Refusal};
+use capy_core::wire::{Cutoff, Reason, Refusal};
 
 use crate::auth::pipeline::TokenFlaw;
 use crate::auth::sso::SsoError;
@@ -14,21 +14,50 @@ use crate::store::DbError;
 
 pub(crate) type ApiResult<T> = Result<T, ApiError>;
 
-/// The reason and the message that a caller gets. The audit log stores the same message.
+/// What a caller is told. The audit log stores the same message.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct ApiError(pub(crate) Reason, pub(crate) &'static str);
+pub(crate) struct ApiError {
+    reason: Reason,
+    pub(crate) message: &'static str,
+    cause: Option<Cutoff>,
+}
+
+impl ApiError {
+    pub(crate) const fn new(reason: Reason, message: &'static str) -> Self {
+        Self { reason, message, cause: None }
+    }
+
+    /// Released clients drop their leases by the `reason`, so the cause leaves that as it is.
+    fn cut_off(reason: Reason, cause: Cutoff) -> Self {
+        let message = match cause {
+            Cutoff::SessionEnded => "the session has expired or ended",
+            Cutoff::DeviceRevoked => "this device was revoked",
+            Cutoff::Removed => "you were removed from this org",
+            Cutoff::ScopeChanged => "your environments were changed, which ended this key",
+            Cutoff::NewPhrase => "the org has a new phrase, which was not handed to this machine",
+            Cutoff::Unknown => {
+                "you were removed from this org, this device was revoked, or the org has a new phrase"
+            }
+        };
+        Self { reason, message, cause: Some(cause).filter(|cause| *cause != Cutoff::Unknown) }
+    }
+
+    fn refusal(self, message: String) -> Json<Refusal> {
+        Json(Refusal { error: self.reason, message, cause: self.cause })
+    }
+}
 
 pub(crate) const BEHIND_ON_AUDIT: ApiError =
-    ApiError(Reason::Unavailable, "the audit log cannot be written");
+    ApiError::new(Reason::Unavailable, "the audit log cannot be written");
 
 /// Refuses with 403 unless `allowed`.
 pub(crate) fn require(allowed: bool, message: &'static str) -> ApiResult<()> {
-    if allowed { Ok(()) } else { Err(ApiError(Reason::Forbidden, message)) }
+    if allowed { Ok(()) } else { Err(ApiError::new(Reason::Forbidden, message)) }
 }
 
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        let status = match self.0 {
+        let status = match self.reason {
             Reason::BadRequest | Reason::SsoPending | Reason::SsoSlowDown => {
                 StatusCode::BAD_REQUEST
             }
@@ -61,19 +90,13 @@ impl IntoResponse for ApiError {
             Reason::StorageFull => StatusCode::INSUFFICIENT_STORAGE,
             _ => StatusCode::INTERNAL_SERVER_ERROR,
         };
-        let retry_after = match self.0 {
+        let retry_after = match self.reason {
             Reason::Unavailable => Some([(RETRY_AFTER, 1)]),
             Reason::TooMany => Some([(RETRY_AFTER, LOGIN_CODE_SECONDS)]),
             _ => None,
         };
         // The extension is for the audit log.
-        (
-            status,
-            retry_after,
-            Extension(self),
-            Json(Refusal { error: self.0, message: self.1.into() }),
-        )
-            .into_response()
+        (status, retry_after, Extension(self), self.refusal(self.message.into())).into_response()
     }
 }
 
@@ -82,58 +105,75 @@ impl From<DomainError> for ApiError {
     fn from(error: DomainError) -> Self {
         use DomainError as E;
         match error {
-            E::NeedsOwner => Self(Reason::Forbidden, "only an owner may do this"),
-            E::NeedsAdmin => Self(Reason::Forbidden, "only an admin may do this"),
-            E::BeyondOwnGrant => Self(Reason::Forbidden, "nobody may give or take more than they hold"),
-            E::StaleLogin => Self(Reason::StaleLogin, "this needs a login from the last 15 minutes"),
-            E::GrantChanged => Self(Reason::Forbidden, "your rights have just changed"),
-            E::ReadOnly => Self(Reason::Forbidden, "your access is read-only"),
+            E::NoSession(None) => Self::new(Reason::NoSession, "the session is missing, expired or ended"),
+            E::NoSession(Some(cause)) => Self::cut_off(Reason::NoSession, cause),
+            E::CutOff(cause) => Self::cut_off(Reason::Forbidden, cause),
+            E::NotAMember => Self::new(Reason::Forbidden, "you are not a member of this org"),
+            E::NotALiveDevice => Self::new(Reason::Forbidden, "this key does not belong to a live device of yours on this machine"),
 
-            E::TooManyOrgs => Self(Reason::OverQuota, "you are in 1,000 orgs, which is the limit; leave one"),
-            E::ScopeTooLarge => Self(Reason::OverQuota, "a grant names at most 1,000 environments"),
-            E::NoSuchMember => Self(Reason::NotFound, "that address is not a member"),
-            E::NoSuchMemberOrInvitee => Self(Reason::NotFound, "that address is neither a member nor invited"),
-            E::LastOwner => Self(Reason::LastOwner, "the last owner cannot leave or step down"),
-            E::OwnerLacksKeys => Self(Reason::Forbidden, "an owner must already hold all the keys"),
-            E::WrongPhrase => Self(Reason::StaleKey, "this key is from another phrase than the org's"),
-            E::OrgMoved => Self(Reason::Moved, "this org has moved to another server, and takes no more pushes here"),
+            E::OutOfScope => Self::new(Reason::Forbidden, "your access does not include this environment"),
+            E::NeedsOwner => Self::new(Reason::Forbidden, "only an owner may do this"),
+            E::NeedsAdmin => Self::new(Reason::Forbidden, "only an admin may do this"),
+            E::BeyondOwnGrant => Self::new(Reason::Forbidden, "nobody may give or take more than they hold"),
+            E::StaleLogin => Self::new(Reason::StaleLogin, "this needs a login from the last 15 minutes"),
+            E::ReadOnly => Self::new(Reason::Forbidden, "your access is read-only"),
 
-            E::NoSuchDevice => Self(Reason::NotFound, "there is no such device"),
-            E::NotOnOwnDevice => Self(Reason::Forbidden, "this machine is not a device of yours"),
-            E::RotationWithoutNewPhrase => Self(Reason::BadRequest, "a rotation takes a new phrase, and revisions made with it"),
-            E::RotationWithoutNewKey => Self(Reason::BadRequest, "a rotation takes the next key of a live environment"),
-            E::RotationOvertaken => Self(Reason::Forbidden, "this device was revoked, or another rotation came first"),
+            E::OrgExists => Self::new(Reason::OrgExists, "an org with this id exists"),
+            E::TooManyOrgs => Self::new(Reason::OverQuota, "you are in 1,000 orgs, which is the limit; leave one"),
+            E::ScopeTooLarge => Self::new(Reason::OverQuota, "a grant names at most 1,000 environments"),
+            E::NoSuchMember => Self::new(Reason::NotFound, "that address is not a member"),
+            E::NoSuchMemberOrInvitee => Self::new(Reason::NotFound, "that address is neither a member nor invited"),
+            E::LastOwner => Self::new(Reason::LastOwner, "the last owner cannot leave or step down"),
+            E::OwnerLacksKeys => Self::new(Reason::Forbidden, "an owner must already hold all the keys"),
+            E::LimitedOwner => Self::new(Reason::BadRequest, "an owner cannot be read-only or limited to some environments"),
+            E::LeaverKeepsDeploys => Self::new(Reason::Forbidden, "whoever leaves cannot keep the deploy codes that they minted"),
+            E::WrongPhrase => Self::new(Reason::StaleKey, "this key is from another phrase than the org's"),
+            E::OrgMoved => Self::new(Reason::Moved, "this org has moved to another server, and takes no more pushes here"),
 
-            E::InviteChangesRole => Self(Reason::Forbidden, "that person is a member with another role or write access; change those with `members set`, or invite them as they are"),
-            E::TooManyInvites => Self(Reason::OverQuota, "you have 10,000 unused invites, which is the limit; withdraw some with `kick`"),
-            E::InviteEnded => Self(Reason::InviteEnded, "this invite was withdrawn, or the org has a new phrase or its environment a new key"),
-            E::InviteForAnotherAddress => Self(Reason::WrongAddress, "this invite is for another address than the one you are logged in with"),
-            E::InviteUsed => Self(Reason::InviteUsed, "this invite has already been used"),
-            E::InviteExpired => Self(Reason::InviteExpired, "this invite has expired"),
-            E::InviteNotRedeemed => Self(Reason::Forbidden, "this machine has not redeemed that invite"),
+            E::NoSuchDevice => Self::new(Reason::NotFound, "there is no such device"),
+            E::NotOnOwnDevice => Self::new(Reason::Forbidden, "this machine is not a device of yours"),
+            E::RotationWithoutNewPhrase => Self::new(Reason::BadRequest, "a rotation takes a new phrase, and revisions made with it"),
+            E::RotationWithoutNewKey => Self::new(Reason::BadRequest, "a rotation takes the next key of a live environment"),
+            E::RotationOvertaken => Self::new(Reason::Forbidden, "this device was revoked, or another rotation came first"),
 
-            E::NoSuchEnvironment => Self(Reason::NotFound, "there is no such environment"),
-            E::NotPresentKey => Self(Reason::StaleKey, "this is not the environment's present key"),
-            E::TooManyDeploys => Self(Reason::OverQuota, "this org has 10,000 deploy codes, which is the limit; revoke some"),
-            E::NoSuchDeploy => Self(Reason::NotFound, "there is no such deploy token"),
-            E::NotDeployManager => Self(Reason::Forbidden, "only its maker or an admin of its environment may do this"),
-            E::DeployEnded => Self(Reason::DeployEnded, "this deploy code was revoked: by an admin, by its maker's removal, or by a new key for its environment"),
-            E::DeployExpired => Self(Reason::DeployExpired, "this deploy code has expired"),
-            E::DeployUsedUp => Self(Reason::DeployUsedUp, "this deploy code is used up"),
-            E::AttemptNotCounted => Self(Reason::Forbidden, "this attempt has not decrypted the code"),
+            E::InviteChangesRole => Self::new(Reason::Forbidden, "that person is a member with another role or write access; change those with `members set`, or invite them as they are"),
+            E::InviteMakesOwner => Self::new(Reason::Forbidden, "an invite cannot make an owner"),
+            E::BadInviteLifetime => Self::new(Reason::BadRequest, "an invite lasts from a second to 30 days"),
+            E::TooManyInvites => Self::new(Reason::OverQuota, "you have 10,000 unused invites, which is the limit; withdraw some with `kick`"),
+            E::InviteEnded => Self::new(Reason::InviteEnded, "this invite was withdrawn, or the org has a new phrase or its environment a new key"),
+            E::InviteForAnotherAddress => Self::new(Reason::WrongAddress, "this invite is for another address than the one you are logged in with"),
+            E::InviteUsed => Self::new(Reason::InviteUsed, "this invite has already been used"),
+            E::InviteExpired => Self::new(Reason::InviteExpired, "this invite has expired"),
+            E::InviteNotRedeemed => Self::new(Reason::Forbidden, "this machine has not redeemed that invite"),
 
-            E::OrgStorageFull => Self(Reason::OverQuota, "this org has used all its storage; the operator can raise --org-storage"),
-            E::NewKeyNeedsWholeOrg => Self(Reason::Forbidden, "a new key takes access to the whole org"),
-            E::StaleParent => Self(Reason::StaleParent, "the parent is not this environment's head"),
-            E::BadSeq => Self(Reason::BadRequest, "seq must be above the parent's, by at most a million"),
-            E::SealTooLarge => Self(Reason::TooLarge, "a seal is at most 8 KiB"),
-            E::RetiredKey => Self(Reason::StaleKey, "this revision was made with a retired key"),
-            E::MissingBlob => Self(Reason::MissingBlob, "upload the blob first"),
+            E::NoSuchEnvironment => Self::new(Reason::NotFound, "there is no such environment"),
+            E::NotPresentKey => Self::new(Reason::StaleKey, "this is not the environment's present key"),
+            E::TooManyDeploys => Self::new(Reason::OverQuota, "this org has 10,000 deploy codes, which is the limit; revoke some"),
+            E::NoSuchDeploy => Self::new(Reason::NotFound, "there is no such deploy token"),
+            E::NotDeployManager => Self::new(Reason::Forbidden, "only its maker or an admin of its environment may do this"),
+            E::DeployEnded => Self::new(Reason::DeployEnded, "this deploy code was revoked: by an admin, by its maker's removal, or by a new key for its environment"),
+            E::DeployExpired => Self::new(Reason::DeployExpired, "this deploy code has expired"),
+            E::DeployUsedUp => Self::new(Reason::DeployUsedUp, "this deploy code is used up"),
+            E::AttemptNotCounted => Self::new(Reason::Forbidden, "this attempt has not decrypted the code"),
 
-            E::MissingWrapKey => Self(Reason::Unavailable, "this replica has not been given the newest wrap key"),
-            E::Database(DbErrorKind::DiskFull) => Self(Reason::StorageFull, "the server's disk is full"),
-            E::Database(DbErrorKind::Transient) => Self(Reason::Unavailable, "the server's database does not answer; a change may or may not have been stored"),
-            E::Database(DbErrorKind::Other) => Self(Reason::Internal, "the server's database failed"),
+            E::OrgStorageFull => Self::new(Reason::OverQuota, "this org has used all its storage; the operator can raise --org-storage"),
+            E::NewKeyNeedsWholeOrg => Self::new(Reason::Forbidden, "a new key takes access to the whole org"),
+            E::StaleParent => Self::new(Reason::StaleParent, "the parent is not this environment's head"),
+            E::BadSeq => Self::new(Reason::BadRequest, "seq must be above the parent's, and past 2^30 only by one"),
+            E::SkipNeedsOwner => Self::new(Reason::BadRequest, "only an owner may skip this many revision numbers, so have one run the command"),
+            E::RepairReusesNumber => Self::new(Reason::BadRequest, "a repair is numbered past the head that it replaces"),
+            E::BadGeneration => Self::new(Reason::BadRequest, "past 7500, a key's generation rises only by one"),
+            E::GenerationNeedsOwner => Self::new(Reason::BadRequest, "only an owner may take a key to this generation, so have one run the command"),
+            E::TooManyEnvironments => Self::new(Reason::OverQuota, "this org has had 1,400 environments, past which only an owner adds one"),
+            E::SealTooLarge => Self::new(Reason::TooLarge, "a seal is at most 8 KiB"),
+            E::RetiredKey => Self::new(Reason::StaleKey, "this revision was made with a retired key"),
+            E::MissingBlob => Self::new(Reason::MissingBlob, "upload the blob first"),
+            E::NoSuchBlob => Self::new(Reason::NotFound, "there is no such blob"),
+
+            E::MissingWrapKey => Self::new(Reason::Unavailable, "this replica has not been given the newest wrap key"),
+            E::Database(DbErrorKind::DiskFull) => Self::new(Reason::StorageFull, "the server's disk is full"),
+            E::Database(DbErrorKind::Transient) => Self::new(Reason::Unavailable, "the server's database does not answer; a change may or may not have been stored"),
+            E::Database(DbErrorKind::Other) => Self::new(Reason::Internal, "the server's database failed"),
         }
     }
 }
@@ -148,7 +188,7 @@ impl From<TokenFlaw> for ApiError {
     #[rustfmt::skip]
     fn from(flaw: TokenFlaw) -> Self {
         use TokenFlaw as F;
-        Self(if flaw == F::NoKeys { Reason::Unavailable } else { Reason::BadIdToken }, match flaw {
+        Self::new(if flaw == F::NoKeys { Reason::Unavailable } else { Reason::BadIdToken }, match flaw {
             F::Missing => "this deploy code works only with its pipeline's ID token, and none came",
             F::Malformed => "the ID token is malformed",
             F::Unsigned => "the ID token is not signed",
@@ -185,15 +225,15 @@ impl From<SsoError> for SsoRefusal {
                 words,
             ),
         };
-        Self(ApiError(reason, message), words)
+        Self(ApiError::new(reason, message), words)
     }
 }
 
 impl IntoResponse for SsoRefusal {
     fn into_response(self) -> Response {
         let Self(error, Some(words)) = self else { return self.0.into_response() };
-        let message = format!("{} (the provider said: {words})", error.1);
+        let message = format!("{} (the provider said: {words})", error.message);
         let (parts, _) = error.into_response().into_parts();
-        (parts, Json(Refusal { error: error.0, message })).into_response()
+        (parts, error.refusal(message)).into_response()
     }
 }

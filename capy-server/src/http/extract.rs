@@ -21,8 +21,8 @@ pub(crate) struct Query<T>(pub(crate) T);
 
 fn bad_body(status: StatusCode) -> ApiError {
     match status {
-        StatusCode::PAYLOAD_TOO_LARGE => ApiError(Reason::TooLarge, "the body is too large"),
-        _ => ApiError(Reason::BadRequest, "the body is not what this route takes"),
+        StatusCode::PAYLOAD_TOO_LARGE => ApiError::new(Reason::TooLarge, "the body is too large"),
+        _ => ApiError::new(Reason::BadRequest, "the body is not what this route takes"),
     }
 }
 
@@ -52,7 +52,7 @@ impl<S: Send + Sync, T: DeserializeOwned + Send> FromRequestParts<S> for Path<T>
     async fn from_request_parts(parts: &mut Parts, state: &S) -> ApiResult<Self> {
         let path = axum::extract::Path::from_request_parts(parts, state).await;
         path.map(|path| Self(path.0))
-            .map_err(|_| ApiError(Reason::BadRequest, "an id in the path is malformed"))
+            .map_err(|_| ApiError::new(Reason::BadRequest, "an id in the path is malformed"))
     }
 }
 
@@ -63,7 +63,7 @@ impl<S: Send + Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
         let query = axum::extract::Query::try_from_uri(&parts.uri);
         query
             .map(|query| Self(query.0))
-            .map_err(|_| ApiError(Reason::BadRequest, "the query is malformed"))
+            .map_err(|_| ApiError::new(Reason::BadRequest, "the query is malformed"))
     }
 }
 
@@ -72,6 +72,6 @@ impl<S: Send + Sync> FromRequestParts<S> for AuditContext {
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> ApiResult<Self> {
         let audit = parts.extensions.get::<Self>().cloned();
-        audit.ok_or(ApiError(Reason::Internal, "this route is not audited"))
+        audit.ok_or(ApiError::new(Reason::Internal, "this route is not audited"))
     }
 }

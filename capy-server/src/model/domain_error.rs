@@ -1,25 +1,36 @@
 //! Why an operation did not happen. The HTTP layer gives each cause its status and its words.
 
+use capy_core::wire::Cutoff;
+
 pub(crate) type DomainResult<T> = Result<T, DomainError>;
 
 /// A rule that refused an operation, or a part of the server that failed it.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum DomainError {
+    // Who the caller is. A cause is given only for a credential that once worked.
+    NoSession(Option<Cutoff>),
+    CutOff(Cutoff),
+    NotAMember,
+    NotALiveDevice,
+
     // Permissions
+    OutOfScope,
     NeedsOwner,
     NeedsAdmin,
     BeyondOwnGrant,
     StaleLogin,
-    GrantChanged,
     ReadOnly,
 
     // Orgs and members
+    OrgExists,
     TooManyOrgs,
     ScopeTooLarge,
     NoSuchMember,
     NoSuchMemberOrInvitee,
     LastOwner,
     OwnerLacksKeys,
+    LimitedOwner,
+    LeaverKeepsDeploys,
     WrongPhrase,
     OrgMoved,
 
@@ -32,6 +43,8 @@ pub(crate) enum DomainError {
 
     // Invites
     InviteChangesRole,
+    InviteMakesOwner,
+    BadInviteLifetime,
     TooManyInvites,
     InviteEnded,
     InviteForAnotherAddress,
@@ -55,9 +68,15 @@ pub(crate) enum DomainError {
     NewKeyNeedsWholeOrg,
     StaleParent,
     BadSeq,
+    SkipNeedsOwner,
+    RepairReusesNumber,
+    BadGeneration,
+    GenerationNeedsOwner,
+    TooManyEnvironments,
     SealTooLarge,
     RetiredKey,
     MissingBlob,
+    NoSuchBlob,
 
     // The server itself
     MissingWrapKey,

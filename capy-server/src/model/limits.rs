@@ -11,6 +11,9 @@ pub(crate) const MAX_ORGS: i64 = 1000;
 pub(crate) const MAX_RECORDS: i64 = 10_000;
 /// Environments that one grant names.
 pub(crate) const MAX_SCOPE: usize = 1000;
+/// Environments in one org, past which only an owner adds another. With the largest seals, this
+/// many heads still fit in the one reply and the one request that a rotation takes.
+pub(crate) const MAX_ENVIRONMENTS: i64 = 1400;
 
 /// The limits that an operator can set.
 #[derive(Clone, Copy)]

@@ -1,14 +1,14 @@
 //! Users, members, and what their grants allow.
 
-use capy_core::wire::{Deploy, Grant, Role};
-use capy_core::{Email, MachineId, OrgId, RecordId, UserId};
+use capy_core::wire::{Cutoff, Deploy, Grant, Role};
+use capy_core::{Email, EnvId, MachineId, OrgId, UserId};
 
 use super::clock::{FRESH_LOGIN_SECONDS, now};
 use super::credential_hash::CredentialHash;
 use super::domain_error::{DomainError, DomainResult, ensure};
 use super::limits::MAX_SCOPE;
 
-/// Someone with a live session.
+/// The owner of a session.
 pub(crate) struct User {
     pub(crate) id: UserId,
     pub(crate) email: Email,
@@ -16,21 +16,6 @@ pub(crate) struct User {
     pub(crate) session: CredentialHash,
     pub(crate) session_created: i64,
     pub(crate) session_expires: i64,
-}
-
-/// What a session is in one org.
-pub(crate) struct OrgAccess {
-    pub(crate) grant: Option<Grant>,
-    /// Whether the session has ended for this org.
-    pub(crate) is_barred: bool,
-    /// The live device on the session's machine.
-    pub(crate) device: Option<RecordId>,
-    /// Whether that device has yet to take a hand-over.
-    pub(crate) is_behind: bool,
-    /// Whether any environment of the org can be leased.
-    pub(crate) has_leases: bool,
-    /// The oldest wrap key that the device may be using, or nothing if that is not known.
-    pub(crate) wrap_key: String,
 }
 
 /// A user, as a member of one org.
@@ -41,8 +26,8 @@ pub(crate) struct Member {
 }
 
 impl User {
-    pub(crate) fn is_live(&self) -> bool {
-        self.session_expires > now()
+    pub(crate) fn require_live(&self) -> DomainResult<()> {
+        ensure(self.session_expires > now(), DomainError::NoSession(Some(Cutoff::SessionEnded)))
     }
 
     pub(crate) fn require_fresh_login(&self) -> DomainResult<()> {
@@ -55,6 +40,15 @@ impl Member {
         let error =
             if role == Role::Owner { DomainError::NeedsOwner } else { DomainError::NeedsAdmin };
         ensure(self.grant.role >= role, error)
+    }
+
+    pub(crate) fn require_reach(&self, id: &EnvId) -> DomainResult<()> {
+        ensure(self.grant.reaches(id), DomainError::OutOfScope)
+    }
+
+    /// An environment's next key comes from the master key, which a limited member lacks.
+    pub(crate) fn require_whole_org(&self) -> DomainResult<()> {
+        ensure(self.grant.scope.is_none(), DomainError::NewKeyNeedsWholeOrg)
     }
 
     /// For giving a grant, and for taking one away.
@@ -90,6 +84,7 @@ pub(crate) fn check_size(grant: &Grant) -> DomainResult<()> {
 
 #[cfg(test)]
 mod tests {
+    use capy_core::RecordId;
     use serde_json::json;
 
     use super::*;
@@ -115,7 +110,7 @@ mod tests {
     fn session_is_fresh_for_a_while_and_dead_from_the_second_it_expires() {
         assert!(member(Grant::OWNER, 60).user.require_fresh_login().is_ok());
         assert!(member(Grant::OWNER, FRESH_LOGIN_SECONDS + 1).user.require_fresh_login().is_err());
-        assert!(!member(Grant::OWNER, 0).user.is_live());
+        assert!(member(Grant::OWNER, 0).user.require_live().is_err());
     }
 
     #[test]

@@ -1,6 +1,8 @@
 //! The server's types and rules. Nothing here knows HTTP or SQL.
 
+pub(crate) mod caller;
 pub(crate) mod clock;
+pub(crate) mod code_share;
 pub(crate) mod credential_hash;
 pub(crate) mod domain_error;
 pub(crate) mod error;

@@ -250,6 +250,10 @@ async fn tls(files: (PathBuf, PathBuf)) -> Outcome<RustlsConfig> {
 async fn tidy(service: Service, network: Arc<NetworkState>, retention: Option<Duration>) {
     loop {
         network.forget_the_idle();
+        let erase = async { Ok(service.store.erase_dead_codes().await?) };
+        if let Err(error) = unless_silent(erase).await {
+            tracing::error!(%error, "the shares of dead codes could not be erased");
+        }
         if let Some(retention) = retention {
             let forget = async { Ok(service.store.forget_events(retention).await?) };
             match unless_silent(forget).await {

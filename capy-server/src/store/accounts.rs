@@ -1,10 +1,11 @@
 //! Users, login codes and sessions.
 
-use capy_core::wire::Login;
+use capy_core::wire::{Cutoff, Login, Membership};
 use capy_core::{Email, UserId};
-use sqlx::{AnyConnection, Result, query, query_scalar};
+use sqlx::{AnyConnection, Result, query, query_as, query_scalar};
 
-use super::{Store, parse};
+use super::Store;
+use super::columns::{grant, parse, word};
 use crate::model::clock::{LOGIN_CODE_SECONDS, now};
 use crate::model::credential_hash::CredentialHash;
 use crate::model::member::Member;
@@ -22,7 +23,7 @@ impl Store {
         email: &Email,
         mailed: bool,
     ) -> Result<bool> {
-        let mut tx = self.write(email.as_str()).await?;
+        let mut tx = self.lock(self.begin_writing().await?, email.as_str()).await?;
         query("DELETE FROM login_codes WHERE expires <= $1").bind(now()).execute(&mut *tx).await?;
         let pending: i64 =
             query_scalar("SELECT COUNT(*) FROM login_codes WHERE email = $1 AND mailed = 1")
@@ -53,7 +54,7 @@ impl Store {
         code: &CredentialHash,
         session: &CredentialHash,
     ) -> Result<Option<UserId>> {
-        let mut tx = self.write(email.as_str()).await?;
+        let mut tx = self.lock(self.begin_writing().await?, email.as_str()).await?;
         let spent = query("DELETE FROM login_codes WHERE hash = $1 AND email = $2 AND expires > $3 AND failures < $4")
             .bind(code.as_str()).bind(email.as_str()).bind(now()).bind(MAX_FAILURES).execute(&mut *tx).await?;
         if spent.rows_affected() == 0 {
@@ -90,6 +91,20 @@ impl Store {
         tx.commit().await.map(|()| Some(user))
     }
 
+    pub(crate) async fn memberships(&self, user: &UserId) -> Result<Vec<Membership>> {
+        let rows: Vec<(String, String, i64)> = query_as(
+            "SELECT m.org_id, m.rights, o.moved FROM memberships m JOIN orgs o ON o.id = m.org_id
+             WHERE m.user_id = $1 ORDER BY m.org_id",
+        )
+        .bind(user.as_str())
+        .fetch_all(&self.pool())
+        .await?;
+        let read = |(org, rights, moved): &(String, String, i64)| {
+            Ok(Membership { org: parse(org)?, grant: grant(rights)?, moved: *moved != 0 })
+        };
+        rows.iter().map(read).collect()
+    }
+
     // The row stays, since a kick on another replica may be about to refer to it.
     pub(crate) async fn end_session(&self, session: &CredentialHash) -> Result<()> {
         query("UPDATE sessions SET expires = 0 WHERE hash = $1")
@@ -115,14 +130,16 @@ pub(super) async fn bar_sessions(
     caller: &Member,
     user: &UserId,
     machine: Option<&str>,
+    cause: Cutoff,
 ) -> Result<()> {
     query(
-        "INSERT INTO barred_sessions (hash, org_id) SELECT hash, $1 FROM sessions
+        "INSERT INTO barred_sessions (hash, org_id, cause) SELECT hash, $1, $4 FROM sessions
          WHERE user_id = $2 AND ($3 = '' OR machine = $3) ON CONFLICT DO NOTHING",
     )
     .bind(caller.org.as_str())
     .bind(user.as_str())
     .bind(machine.unwrap_or_default())
+    .bind(word(cause))
     .execute(&mut *db)
     .await?;
     query(

@@ -49,6 +49,24 @@ impl Store {
         Ok(query("SELECT id FROM users LIMIT 1").fetch_optional(&self.pool()).await?.is_some())
     }
 
+    /// Every row but the audit log's, as sorted lines.
+    #[cfg(test)]
+    pub(crate) async fn contents(&self) -> Vec<String> {
+        let mut lines = Vec::new();
+        for table in tables(MIGRATIONS.len()).into_iter().filter(|table| *table != "events") {
+            let rows = query(AssertSqlSafe(format!("SELECT * FROM {table}")));
+            for row in rows.fetch_all(&self.pool()).await.unwrap() {
+                let texts = cells(&row).unwrap().into_iter().map(|cell| match cell {
+                    Cell::Text(text) => text,
+                    Cell::Number(number) => number.to_string(),
+                });
+                lines.push(format!("{table}: {}", Vec::from_iter(texts).join("|")));
+            }
+        }
+        lines.sort();
+        lines
+    }
+
     /// Replaces all the data with one moment of `source`'s, at once or not at all. Gives the rows copied.
     pub(crate) async fn replace_with(&self, source: &Self) -> Result<u64> {
         // Wrap keys that came after the backup may be in use, so they stay required.

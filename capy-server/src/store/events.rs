@@ -4,9 +4,13 @@ use capy_core::wire::{EVENTS_PER_PAGE, Event, EventFilter};
 use capy_core::{Email, OrgId, random_bytes};
 use sqlx::{Result, query_as};
 
+use super::Store;
 use super::bulk::{self, Cell};
-use super::{Store, parse};
+use super::columns::parse;
+use super::gate::{Inside, OrgRead};
+use crate::model::caller::Admin;
 use crate::model::clock::micros;
+use crate::model::domain_error::DomainResult;
 use crate::model::stall::excused;
 
 /// An event that is yet to be written, as the cells of its row.
@@ -77,9 +81,12 @@ impl Store {
             tokio::time::sleep(std::time::Duration::from_millis(100)).await;
         }
     }
+}
 
-    pub(crate) async fn events(&self, org: &OrgId, filter: &EventFilter) -> Result<Vec<Event>> {
-        let mut tx = self.begin_search().await?;
+impl OrgRead<Admin> {
+    pub(crate) async fn events(&mut self, filter: &EventFilter) -> DomainResult<Vec<Event>> {
+        self.allow_search().await?;
+        let Inside { db, org, .. } = self.inside();
         let search = query_as(
             "SELECT id, created, email, action, target, refused FROM events
              WHERE org_id = $1 AND id < $2 AND created >= $3 AND ($4 = '' OR email = $4)
@@ -93,9 +100,8 @@ impl Store {
         .bind(filter.action.as_deref().unwrap_or_default())
         .bind(i64::from(filter.refused))
         .bind(i64::from(filter.limit.unwrap_or(EVENTS_PER_PAGE).min(EVENTS_PER_PAGE)))
-        .fetch_all(&mut *tx);
+        .fetch_all(db);
         let rows: Vec<(String, i64, String, String, String, String)> = excused(search).await?;
-        tx.commit().await?;
         let event = |(id, time, email, action, target, refused): (_, _, String, _, _, String)| {
             Ok(Event {
                 id,

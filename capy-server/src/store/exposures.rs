@@ -1,4 +1,7 @@
-//! Which keys people held when they lost access, and how far those keys reach.
+//! Which keys people have held, and how far those keys reach.
+//!
+//! This is history: no row is ever deleted, so nobody can erase what they were given. A row says
+//! nothing of its person for as long as they have the right to that key.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -6,12 +9,16 @@ use capy_core::wire::{Exposure, Grant};
 use capy_core::{Email, OrgId};
 use sqlx::{AnyConnection, Result, Row, query, query_scalar};
 
-use super::history::{heads, read_revision};
-use super::members::grant;
-use super::{Store, parse};
+use super::columns::{grant, parse};
+use super::gate::{Inside, OrgRead};
+use super::history::{head, read_revision};
+use crate::model::caller::Admin;
+use crate::model::member::Member;
 
-/// For each key that somebody has lost the right to, the newest revision that it made. A master key
-/// made those of every environment, also of one that was added later. `rights` is what they have now.
+/// For each key that somebody has held, the newest revision that it made. A master key made those
+/// of every environment, also of one that was added later. `rights` is what they have now.
+///
+/// Every member has rows. Those that their rights cover are passed over before any revision is read.
 const REACH: &str = "SELECT k.email, k.held_master, r.*, COALESCE((
         SELECT m.rights FROM memberships m JOIN users u ON u.id = m.user_id
         WHERE m.org_id = r.org_id AND u.email = k.email
@@ -23,108 +30,95 @@ const REACH: &str = "SELECT k.email, k.held_master, r.*, COALESCE((
             AND later.generation = lost.generation AND later.key_check = lost.key_check
             ORDER BY later.seq DESC LIMIT 1
         ) AS seq
-        FROM exposures x JOIN revisions lost USING (org_id, project, env, seq) WHERE x.org_id = $1
+        FROM exposures x JOIN revisions lost USING (org_id, project, env, seq)
+        WHERE x.org_id = $1 AND NOT EXISTS (
+            SELECT 1 FROM users u JOIN memberships m ON m.user_id = u.id
+            WHERE u.email = x.email AND m.org_id = x.org_id
+            AND m.rights || ' ' LIKE '% ' || x.project || '/' || x.env || ' %'
+        )
         UNION ALL
         SELECT f.email, CAST(1 AS BIGINT), h.project, h.env, (
             SELECT made.seq FROM revisions made
             WHERE made.org_id = h.org_id AND made.project = h.project AND made.env = h.env
             AND made.key_check = f.key_check ORDER BY made.seq DESC LIMIT 1
         )
-        FROM former_masters f JOIN heads h ON h.org_id = f.org_id WHERE f.org_id = $1
+        FROM former_masters f CROSS JOIN heads h
+        WHERE f.org_id = $1 AND h.org_id = $1 AND NOT EXISTS (
+            SELECT 1 FROM users u JOIN memberships m ON m.user_id = u.id
+            WHERE u.email = f.email AND m.org_id = f.org_id AND m.rights LIKE '% *'
+        )
     ) AS k
     JOIN revisions r ON r.org_id = $1 AND r.project = k.project AND r.env = k.env AND r.seq = k.seq
     ORDER BY r.seq, k.held_master";
 
-impl Store {
-    /// One for each person and environment, unless they may read that environment now.
-    pub(crate) async fn exposures(&self, org: &OrgId) -> Result<Vec<Exposure>> {
+impl OrgRead<Member> {
+    /// One for each person and environment in the caller's scope, unless that person may read it now.
+    pub(crate) async fn exposures(&mut self) -> Result<Vec<Exposure>> {
+        let Inside { db, org, who: caller, .. } = self.inside();
         let mut newest = BTreeMap::new();
-        for row in query(REACH).bind(org.as_str()).fetch_all(&self.pool()).await? {
-            let (revision, rights) = (read_revision(&row)?, row.try_get::<String, _>("rights")?);
-            if rights.is_empty() || !grant(&rights)?.reaches(&revision.project_id) {
-                let email: Email = parse(&row.try_get::<String, _>("email")?)?;
+        for row in query(REACH).bind(org.as_str()).fetch_all(db).await? {
+            let revision = read_revision(&row)?;
+            let id = revision.project_id.clone();
+            let rights: &str = row.try_get("rights")?;
+            let may_read = !rights.is_empty() && grant(rights)?.reaches(&id);
+            if !may_read && caller.grant.reaches(&id) {
+                let email: Email = parse(row.try_get("email")?)?;
                 let held_master = row.try_get::<i64, _>("held_master")? != 0;
-                let key = (email.clone(), revision.project_id.clone());
-                newest.insert(key, Exposure { email, revision, held_master });
+                newest.insert((email.clone(), id), Exposure { email, revision, held_master });
             }
         }
         Ok(newest.into_values().collect())
     }
+}
 
+impl OrgRead<Admin> {
     /// Those who held the present master key, and have no right to it now.
-    pub(crate) async fn former_masters(&self, org: &OrgId) -> Result<BTreeSet<Email>> {
+    pub(crate) async fn former_masters(&mut self) -> Result<BTreeSet<Email>> {
+        let Inside { db, org, .. } = self.inside();
         let rows: Vec<String> = query_scalar(
             "SELECT f.email FROM former_masters f JOIN orgs o ON o.id = f.org_id AND o.key_check = f.key_check
-             WHERE o.id = $1",
+             WHERE o.id = $1 AND NOT EXISTS (
+                 SELECT 1 FROM users u JOIN memberships m ON m.user_id = u.id
+                 WHERE u.email = f.email AND m.org_id = f.org_id AND m.rights LIKE '% *'
+             )",
         )
         .bind(org.as_str())
-        .fetch_all(&self.pool())
+        .fetch_all(db)
         .await?;
         rows.iter().map(|email| parse(email)).collect()
     }
 }
 
-/// Notes the keys that a person is losing the right to. `left` is what they keep, if anything.
+/// Notes that a person may have the present keys of all that `held` reaches. That is noted when an
+/// invite gives them keys, and again when they lose a grant, since rotations may have come between.
 pub(super) async fn record(
     db: &mut AnyConnection,
     org: &OrgId,
     email: &Email,
     held: &Grant,
-    left: Option<&Grant>,
 ) -> Result<()> {
-    if held.scope.is_none() && left.is_none_or(|left| left.scope.is_some()) {
-        query(
+    let Some(scope) = &held.scope else {
+        return query(
             "INSERT INTO former_masters (org_id, email, key_check)
              SELECT id, $2, key_check FROM orgs WHERE id = $1 ON CONFLICT DO NOTHING",
         )
         .bind(org.as_str())
         .bind(email.as_str())
-        .execute(&mut *db)
-        .await?;
-    }
-    for head in heads(db, org, None).await? {
-        let id = &head.project_id;
-        if held.reaches(id) && !left.is_some_and(|left| left.reaches(id)) {
-            query(
-                "INSERT INTO exposures (org_id, email, project, env, seq) VALUES ($1, $2, $3, $4, $5)
-                 ON CONFLICT (org_id, email, project, env) DO UPDATE SET seq = excluded.seq",
-            )
-            .bind(org.as_str())
-            .bind(email.as_str())
-            .bind(id.project.as_str())
-            .bind(id.env.as_str())
-            .bind(i64::from(head.seq))
-            .execute(&mut *db)
-            .await?;
-        }
-    }
-    Ok(())
-}
-
-/// What a person may read again is no longer exposed to them.
-pub(super) async fn forget(
-    db: &mut AnyConnection,
-    org: &OrgId,
-    email: &Email,
-    grant: &Grant,
-) -> Result<()> {
-    let Some(scope) = &grant.scope else {
-        for statement in [
-            "DELETE FROM exposures WHERE org_id = $1 AND email = $2",
-            "DELETE FROM former_masters WHERE org_id = $1 AND email = $2",
-        ] {
-            query(statement).bind(org.as_str()).bind(email.as_str()).execute(&mut *db).await?;
-        }
-        return Ok(());
+        .execute(db)
+        .await
+        .map(drop);
     };
     for id in scope {
+        let Some(head) = head(db, org, id).await? else { continue };
         query(
-            "DELETE FROM exposures WHERE org_id = $1 AND email = $2 AND project = $3 AND env = $4",
+            "INSERT INTO exposures (org_id, email, project, env, seq) VALUES ($1, $2, $3, $4, $5)
+             ON CONFLICT (org_id, email, project, env) DO UPDATE SET seq = excluded.seq",
         )
         .bind(org.as_str())
         .bind(email.as_str())
         .bind(id.project.as_str())
         .bind(id.env.as_str())
+        .bind(i64::from(head.seq))
         .execute(&mut *db)
         .await?;
     }

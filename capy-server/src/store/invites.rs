@@ -1,34 +1,55 @@
 //! Invites. One is claimed by a machine, redeemed into a device, and spent once that machine has
 //! saved its key. Until then that machine alone may start over, so a crash does not burn it.
 
-use capy_core::wire::{Grant, MAX_INVITE_SECONDS, PendingInvite};
-use capy_core::{Email, EnvId, KeyCheck, OrgId, RecordId};
-use sqlx::{AnyConnection, Result, query, query_as};
+use capy_core::wire::{AdmissionKind, Grant, MAX_INVITE_SECONDS, Role};
+use capy_core::{Email, EnvId, KeyCheck, OrgId, RecordId, Sealed};
+use sqlx::{AnyConnection, Result, Row, query, query_scalar};
 
-use super::members::{self, grant, require_phrase, rights};
-use super::{Store, exposures, parse};
+use super::columns::{grant, parse, rights};
+use super::gate::{Inside, OrgWrite};
+use super::orgs::require_phrase;
+use super::{admissions, dead_codes, exposures, members};
+use crate::model::caller::Invitee;
 use crate::model::clock::now;
+use crate::model::code_share::{CodeShare, StoredShare};
 use crate::model::domain_error::{DomainError, DomainResult, ensure};
 use crate::model::limits::MAX_RECORDS;
 use crate::model::member::{Member, User, check_size, widened};
 
-/// Binds a live invite to the caller's machine, and gives its grant.
+pub(crate) struct NewInvite<'a> {
+    pub(crate) email: &'a Email,
+    pub(crate) grant: &'a Grant,
+    pub(crate) seconds: u32,
+    pub(crate) key_check: &'a KeyCheck,
+    pub(crate) wrap_key: &'a str,
+    pub(crate) share: &'a CodeShare,
+}
+
+struct Claimed {
+    grant: Grant,
+    issuer: Email,
+    vouches: bool,
+    share: StoredShare,
+}
+
+/// Binds a live invite to the caller's machine.
 async fn claim(
     db: &mut AnyConnection,
     org: &OrgId,
     user: &User,
     id: &RecordId,
-) -> DomainResult<Grant> {
-    let row: Option<(String, String, i64)> =
-        query_as("SELECT email, rights, expires FROM invites WHERE id = $1 AND org_id = $2")
-            .bind(id.as_str())
-            .bind(org.as_str())
-            .fetch_optional(&mut *db)
-            .await?;
-    let (email, rights, expires) = row.ok_or(DomainError::InviteEnded)?;
-    if email != user.email.as_str() {
-        return Err(DomainError::InviteForAnotherAddress);
-    }
+) -> DomainResult<Claimed> {
+    let row = query(
+        "SELECT i.email, i.rights, i.expires, i.vouches, i.share, u.email AS issuer
+         FROM invites i JOIN users u ON u.id = i.issuer WHERE i.id = $1 AND i.org_id = $2",
+    )
+    .bind(id.as_str())
+    .bind(org.as_str())
+    .fetch_optional(&mut *db)
+    .await?;
+    let row = row.ok_or(DomainError::InviteEnded)?;
+    let invited: &str = row.try_get("email")?;
+    ensure(invited == user.email.as_str(), DomainError::InviteForAnotherAddress)?;
     let claimed = query(
         "UPDATE invites SET claimed_by = $1 WHERE id = $2 AND used = 0 AND claimed_by IN ('', $1)",
     )
@@ -36,11 +57,14 @@ async fn claim(
     .bind(id.as_str())
     .execute(db)
     .await?;
-    match claimed.rows_affected() {
-        0 => Err(DomainError::InviteUsed),
-        _ if expires <= now() => Err(DomainError::InviteExpired),
-        _ => Ok(grant(&rights)?),
-    }
+    ensure(claimed.rows_affected() == 1, DomainError::InviteUsed)?;
+    ensure(row.try_get::<i64, _>("expires")? > now(), DomainError::InviteExpired)?;
+    Ok(Claimed {
+        grant: grant(row.try_get("rights")?)?,
+        issuer: parse(row.try_get("issuer")?)?,
+        vouches: row.try_get::<i64, _>("vouches")? != 0,
+        share: StoredShare::parse(row.try_get("share")?),
+    })
 }
 
 /// Makes the caller a member, or adds the invite's environments to what they have.
@@ -50,28 +74,28 @@ pub(super) async fn redeem(
     user: &User,
     id: &RecordId,
 ) -> DomainResult<()> {
-    let invited = claim(db, org, user, id).await?;
-    let held = members::find(db, org, &user.email).await?.map(|(_, held)| held);
-    let is_new = held.is_none();
-    let grant = held.map(|held| widened(held, &invited)).transpose()?.unwrap_or(invited);
+    let Claimed { grant: invited, issuer, vouches, .. } = claim(db, org, user, id).await?;
+    let mut steps = Vec::new();
+    let grant = match members::find(db, org, &user.email).await? {
+        None => {
+            steps.push(AdmissionKind::Joined);
+            invited
+        }
+        Some((_, held)) => {
+            if !held.reaches_all_of(&invited) {
+                steps.push(AdmissionKind::Widened);
+            }
+            if vouches {
+                steps.push(AdmissionKind::Vouched);
+            }
+            widened(held, &invited)?
+        }
+    };
     members::put(db, org, &user.id, &grant).await?;
-    // Whoever last gave them keys answers for them, unless they answer for that person, or for the org.
-    query(
-        "UPDATE memberships SET invited_by = COALESCE((
-             SELECT u.email FROM invites i JOIN users u ON u.id = i.issuer
-             JOIN memberships issuer ON issuer.org_id = i.org_id AND issuer.user_id = i.issuer
-             WHERE i.id = $3 AND ($4 = 1 OR (u.email <> $5 AND issuer.invited_by <> $5))
-         ), invited_by)
-         WHERE org_id = $1 AND user_id = $2 AND ($4 = 1 OR invited_by <> '')",
-    )
-    .bind(org.as_str())
-    .bind(user.id.as_str())
-    .bind(id.as_str())
-    .bind(i64::from(is_new))
-    .bind(user.email.as_str())
-    .execute(&mut *db)
-    .await?;
-    Ok(exposures::forget(db, org, &user.email, &grant).await?)
+    for kind in steps {
+        admissions::record(db, org, &user.email, kind, Some(&issuer)).await?;
+    }
+    Ok(())
 }
 
 /// Withdraws the pending invites that carry this environment's own key, which is being retired.
@@ -84,78 +108,108 @@ pub(super) async fn end_limited_to(db: &mut AnyConnection, org: &OrgId, id: &Env
         .map(drop)
 }
 
-impl Store {
-    pub(crate) async fn add_invite(
-        &self,
-        issuer: &Member,
-        email: &Email,
-        grant: &Grant,
-        seconds: u32,
-        key_check: &KeyCheck,
-        wrap_key: &str,
-    ) -> DomainResult<RecordId> {
-        let (mut tx, org, id) =
-            (self.write(issuer.org.as_str()).await?, &issuer.org, RecordId::random());
-        require_phrase(&mut tx, org, key_check).await?;
-        if let Some((_, held)) = members::find(&mut tx, org, email).await? {
+/// Whether an invite says that its issuer knows the person. A code for another machine does not,
+/// and neither does the one that `members set` makes because it has changed their environments.
+async fn is_deliberate(db: &mut AnyConnection, issuer: &Member, email: &Email) -> Result<bool> {
+    let rescoped = query(
+        "UPDATE memberships SET rescoped_by = ''
+         WHERE org_id = $1 AND rescoped_by = $2 AND user_id = (SELECT id FROM users WHERE email = $3)",
+    )
+    .bind(issuer.org.as_str())
+    .bind(issuer.user.id.as_str())
+    .bind(email.as_str())
+    .execute(db)
+    .await?;
+    Ok(*email != issuer.user.email && rescoped.rows_affected() == 0)
+}
+
+async fn require_room(db: &mut AnyConnection, issuer: &Member) -> DomainResult<()> {
+    let pending: i64 =
+        query_scalar("SELECT COUNT(*) FROM invites WHERE org_id = $1 AND issuer = $2 AND used = 0")
+            .bind(issuer.org.as_str())
+            .bind(issuer.user.id.as_str())
+            .fetch_one(db)
+            .await?;
+    ensure(pending < MAX_RECORDS, DomainError::TooManyInvites)
+}
+
+impl OrgWrite<Member> {
+    pub(crate) async fn add_invite(mut self, new: &NewInvite<'_>) -> DomainResult<RecordId> {
+        let Inside { db, org, who: issuer, .. } = self.inside();
+        let grant = if *new.email == issuer.user.email {
+            // A stolen laptop must not give its thief a second device, which would outlive it.
+            issuer.user.require_fresh_login()?;
+            &issuer.grant
+        } else {
+            issuer.require_to_hold(new.grant)?;
+            ensure(new.grant.role != Role::Owner, DomainError::InviteMakesOwner)?;
+            new.grant
+        };
+        ensure((1..=MAX_INVITE_SECONDS).contains(&new.seconds), DomainError::BadInviteLifetime)?;
+        require_phrase(db, org, new.key_check).await?;
+        if let Some((_, held)) = members::find(db, org, new.email).await? {
             widened(held, grant)?;
         }
         check_size(grant)?;
-        let pending: i64 = sqlx::query_scalar(
-            "SELECT COUNT(*) FROM invites WHERE org_id = $1 AND issuer = $2 AND used = 0",
-        )
-        .bind(org.as_str())
-        .bind(issuer.user.id.as_str())
-        .fetch_one(&mut *tx)
-        .await?;
-        ensure(pending < MAX_RECORDS, DomainError::TooManyInvites)?;
+        require_room(db, issuer).await?;
+
         // Old rows are kept a while, so that a late redeem can be told what happened.
         query("DELETE FROM invites WHERE org_id = $1 AND expires < $2")
             .bind(org.as_str())
             .bind(now() - i64::from(MAX_INVITE_SECONDS))
-            .execute(&mut *tx)
+            .execute(&mut *db)
             .await?;
+        dead_codes::erase(db, Some(org)).await?;
+        let vouches = is_deliberate(db, issuer, new.email).await?;
+        let id = RecordId::random();
         query(
-            "INSERT INTO invites (id, org_id, email, rights, issuer, issuer_machine, claimed_by, used, expires, wrap_key)
-             VALUES ($1, $2, $3, $4, $5, $6, '', 0, $7, $8)",
-        ).bind(id.as_str()).bind(org.as_str()).bind(email.as_str()).bind(rights(grant)).bind(issuer.user.id.as_str())
-        .bind(issuer.user.machine.as_str()).bind(now() + i64::from(seconds)).bind(wrap_key).execute(&mut *tx).await?;
-        tx.commit().await?;
-        Ok(id)
+            "INSERT INTO invites (id, org_id, email, rights, issuer, issuer_machine, claimed_by, used, expires, wrap_key, vouches, share)
+             VALUES ($1, $2, $3, $4, $5, $6, '', 0, $7, $8, $9, $10)",
+        )
+        .bind(id.as_str())
+        .bind(org.as_str())
+        .bind(new.email.as_str())
+        .bind(rights(grant))
+        .bind(issuer.user.id.as_str())
+        .bind(issuer.user.machine.as_str())
+        .bind(now() + i64::from(new.seconds))
+        .bind(new.wrap_key)
+        .bind(i64::from(vouches))
+        .bind(new.share.expose_hex().as_str())
+        .execute(db)
+        .await?;
+        self.commit().await.map(|()| id)
     }
 
+    pub(crate) async fn spend_invite(mut self, id: &RecordId) -> DomainResult<()> {
+        let Inside { db, org, who, .. } = self.inside();
+        let spent = query(
+            "UPDATE invites SET used = 1, share = 'erased'
+             WHERE id = $1 AND org_id = $2 AND email = $3 AND claimed_by = $4",
+        )
+        .bind(id.as_str())
+        .bind(org.as_str())
+        .bind(who.user.email.as_str())
+        .bind(who.user.machine.as_str())
+        .execute(db)
+        .await?;
+        ensure(spent.rows_affected() == 1, DomainError::InviteNotRedeemed)?;
+        self.commit().await
+    }
+}
+
+impl OrgWrite<Invitee> {
+    /// Gives the invite's inner blob, from what lay under the wrap key.
     pub(crate) async fn claim_invite(
-        &self,
-        org: &OrgId,
-        user: &User,
+        mut self,
         id: &RecordId,
-    ) -> DomainResult<()> {
-        let mut tx = self.write(org.as_str()).await?;
-        claim(&mut tx, org, user, id).await?;
-        Ok(tx.commit().await?)
-    }
-
-    pub(crate) async fn spend_invite(&self, member: &Member, id: &RecordId) -> DomainResult<()> {
-        let spent = query("UPDATE invites SET used = 1 WHERE id = $1 AND org_id = $2 AND email = $3 AND claimed_by = $4")
-            .bind(id.as_str()).bind(member.org.as_str()).bind(member.user.email.as_str()).bind(member.user.machine.as_str())
-            .execute(&self.pool()).await?;
-        ensure(spent.rows_affected() == 1, DomainError::InviteNotRedeemed)
-    }
-
-    pub(crate) async fn pending_invites(&self, org: &OrgId) -> Result<Vec<PendingInvite>> {
-        let rows: Vec<(String, String, String, i64)> = query_as(
-            "SELECT i.email, i.rights, u.email, i.expires FROM invites i JOIN users u ON u.id = i.issuer
-             WHERE i.org_id = $1 AND i.used = 0 AND i.expires > $2 ORDER BY i.email, i.expires",
-        ).bind(org.as_str()).bind(now()).fetch_all(&self.pool()).await?;
-        rows.into_iter()
-            .map(|(email, rights, by, expires)| {
-                Ok(PendingInvite {
-                    email: parse(&email)?,
-                    grant: grant(&rights)?,
-                    by: parse(&by)?,
-                    expires,
-                })
-            })
-            .collect()
+        stripped: Sealed,
+    ) -> DomainResult<Sealed> {
+        let Inside { db, org, who: Invitee(user), .. } = self.inside();
+        let Claimed { grant, share, .. } = claim(db, org, user, id).await?;
+        let inner = share.open(stripped).ok_or(DomainError::InviteExpired)?;
+        // They have the keys from now on, whatever becomes of the invite.
+        exposures::record(db, org, &user.email, &grant).await?;
+        self.commit().await.map(|()| inner)
     }
 }

@@ -1,11 +1,14 @@
 //! How long each environment's leases last. The leases themselves are only on the devices.
 
-use capy_core::wire::{Grant, Lease, LeaseTerm};
+use capy_core::wire::{Grant, Lease, LeaseTerm, Role};
 use capy_core::{EnvId, OrgId};
 use sqlx::{AnyConnection, Result, query, query_as};
 
+use super::Store;
+use super::columns::parse;
+use super::gate::{Inside, OrgRead, OrgWrite};
 use super::history::head;
-use super::{Store, members, parse};
+use crate::model::caller::Writer;
 use crate::model::clock::now;
 use crate::model::domain_error::{DomainError, DomainResult, ensure};
 use crate::model::member::Member;
@@ -61,24 +64,27 @@ pub(super) async fn set_term(
     .map(drop)
 }
 
+impl OrgRead<Member> {
+    pub(crate) async fn lease_terms(&mut self) -> Result<Vec<LeaseTerm>> {
+        let Inside { db, org, who, .. } = self.inside();
+        terms(db, org, &who.grant).await
+    }
+}
+
+impl OrgWrite<Writer> {
+    pub(crate) async fn set_lease_term(mut self, term: &LeaseTerm) -> DomainResult<()> {
+        let Inside { db, org, who: Writer(admin), .. } = self.inside();
+        let id = &term.project_id;
+        admin.require_role(Role::Admin)?;
+        admin.require_reach(id)?;
+        ensure(head(db, org, id).await?.is_some(), DomainError::NoSuchEnvironment)?;
+        set_term(db, org, id, term.seconds).await?;
+        self.commit().await
+    }
+}
+
 impl Store {
-    pub(crate) async fn lease_terms(&self, member: &Member) -> Result<Vec<LeaseTerm>> {
-        terms(&mut *self.pool().acquire().await?, &member.org, &member.grant).await
-    }
-
-    pub(crate) async fn set_lease_term(
-        &self,
-        admin: &Member,
-        term: &LeaseTerm,
-    ) -> DomainResult<()> {
-        let (mut tx, id) = (self.write(admin.org.as_str()).await?, &term.project_id);
-        members::require_unchanged(&mut tx, admin).await?;
-        ensure(head(&mut tx, &admin.org, id).await?.is_some(), DomainError::NoSuchEnvironment)?;
-        set_term(&mut tx, &admin.org, id, term.seconds).await?;
-        Ok(tx.commit().await?)
-    }
-
-    /// The leases that the member may take now.
+    /// The leases that come with an unlock. They are times and no keys, so they pass no second check.
     pub(crate) async fn leases(&self, member: &Member) -> Result<Vec<Lease>> {
         let rows: Vec<(String, String, i64, i64)> = query_as(
             "SELECT project, env, t.seconds, r.generation FROM lease_terms t

@@ -1,36 +1,27 @@
 //! Finds sessions. Requests that wait at the same time share one query, which costs little more than
 //! one of their own. Nothing is cached: a query starts after each request that it answers.
 
-use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use capy_core::OrgId;
+use sqlx::any::AnyRow;
 use sqlx::pool::PoolConnection;
-use sqlx::{Any, Result, query_as};
+use sqlx::{Any, Result, Row, query};
 use tokio::sync::oneshot;
 
-use super::members::grant;
-use super::{Store, bulk, parse};
+use super::{Store, standing};
+use crate::model::caller::Standing;
 use crate::model::credential_hash::CredentialHash;
 use crate::model::domain_error::{DomainError, DomainResult};
-use crate::model::member::{OrgAccess, User};
 
 /// Giving a connection back costs a round trip. Keeping it for good would starve a small pool's
 /// writers, and outlast a failover.
 const BATCHES_A_CONNECTION: usize = 16;
 
-/// For batches of 1, 2, 4 and so on.
-static STATEMENTS: LazyLock<Vec<String>> =
-    LazyLock::new(|| (0..=bulk::ROWS.ilog2()).map(|power| statement(1 << power)).collect());
-
-/// The asker's place in the batch; the user's id and address; the session's machine, start and end;
-/// and in the org, the rights, the device, whether the session is barred, whether the device is behind,
-/// whether anything is leased, and the device's wrap key.
-type Row = (i64, String, String, String, i64, i64, String, String, i64, i64, i64, String);
-
 struct Question {
     session: String,
     org: String,
-    answer: oneshot::Sender<DomainResult<Row>>,
+    answer: oneshot::Sender<DomainResult<AnyRow>>,
 }
 
 #[derive(Default)]
@@ -59,11 +50,14 @@ impl Store {
     }
 
     /// Finds a session, also one that has expired. This is all that an unlock reads.
-    pub(crate) async fn session_user(
+    ///
+    /// The answer is out of date as soon as it is given, so nothing in an org can be read or
+    /// changed with it. That takes the gate.
+    pub(crate) async fn standing(
         &self,
         session: CredentialHash,
         org: Option<&OrgId>,
-    ) -> DomainResult<Option<(User, OrgAccess)>> {
+    ) -> DomainResult<Standing> {
         let (answer, answered) = oneshot::channel();
         let question = Question {
             session: session.as_str().into(),
@@ -74,31 +68,8 @@ impl Store {
             tokio::spawn(self.clone().serve_lookups());
         }
         // A question with no row is dropped.
-        let Ok(row) = answered.await else { return Ok(None) };
-        let (
-            _,
-            id,
-            email,
-            machine,
-            session_created,
-            session_expires,
-            rights,
-            device,
-            barred,
-            behind,
-            leased,
-            wrap_key,
-        ) = row?;
-        let (id, email, machine) = (parse(&id)?, parse(&email)?, parse(&machine)?);
-        let access = OrgAccess {
-            grant: (!rights.is_empty()).then(|| grant(&rights)).transpose()?,
-            is_barred: barred > 0,
-            is_behind: behind > 0,
-            has_leases: leased > 0,
-            wrap_key,
-            device: (!device.is_empty()).then(|| parse(&device)).transpose()?,
-        };
-        Ok(Some((User { id, email, machine, session, session_created, session_expires }, access)))
+        let row = answered.await.map_err(|_| DomainError::NoSession(None))??;
+        Ok(standing::read(&row, session)?)
     }
 
     async fn serve_lookups(self) {
@@ -138,12 +109,12 @@ impl Store {
         &self,
         connection: &mut Option<PoolConnection<Any>>,
         batch: &[Question],
-    ) -> Result<Vec<Row>> {
+    ) -> Result<Vec<AnyRow>> {
         let db = match connection {
             Some(held) => held,
             None => connection.insert(self.pool().acquire().await?),
         };
-        let mut query = query_as(STATEMENTS[batch.len().ilog2() as usize].as_str());
+        let mut query = query(standing::statement(batch.len()));
         for question in batch {
             query = query.bind(question.session.as_str()).bind(question.org.as_str());
         }
@@ -151,32 +122,14 @@ impl Store {
     }
 }
 
-fn answer(batch: Vec<Question>, rows: Vec<Row>) {
+fn answer(batch: Vec<Question>, rows: Vec<AnyRow>) {
     let mut answers: Vec<_> = batch.into_iter().map(|question| Some(question.answer)).collect();
     for row in rows {
-        if let Some(answer) = usize::try_from(row.0).ok().and_then(|at| answers.get_mut(at)?.take())
-        {
+        let place = row.try_get::<i64, _>(0).ok().and_then(|place| usize::try_from(place).ok());
+        if let Some(answer) = place.and_then(|place| answers.get_mut(place)?.take()) {
             let _ = answer.send(Ok(row));
         }
     }
-}
-
-fn statement(size: usize) -> String {
-    let asked: Vec<String> =
-        (0..size).map(|at| format!("({at}, ${}, ${})", 2 * at + 1, 2 * at + 2)).collect();
-    format!(
-        "SELECT CAST(a.column1 AS BIGINT), u.id, u.email, s.machine, s.created, s.expires,
-            COALESCE((SELECT rights FROM memberships WHERE org_id = a.column3 AND user_id = s.user_id), ''),
-            COALESCE(d.id, ''),
-            (SELECT COUNT(*) FROM barred_sessions WHERE hash = s.hash AND org_id = a.column3),
-            (SELECT COUNT(*) FROM kept_devices WHERE device_id = d.id),
-            (SELECT COUNT(*) FROM lease_terms WHERE org_id = a.column3 AND seconds > 0),
-            COALESCE(d.wrap_key, '')
-         FROM (VALUES {}) AS a CROSS JOIN sessions s CROSS JOIN users u
-         LEFT JOIN devices d ON d.org_id = a.column3 AND d.user_id = s.user_id AND d.machine = s.machine
-         WHERE s.hash = a.column2 AND u.id = s.user_id",
-        asked.join(", ")
-    )
 }
 
 #[cfg(test)]
@@ -201,11 +154,15 @@ mod tests {
         for crowd in 1..=100 {
             let ask = |at| {
                 let store = store.clone();
-                tokio::spawn(async move { store.session_user(session(at), None).await })
+                tokio::spawn(async move { store.standing(session(at), None).await })
             };
             for (at, asked) in (0..crowd).map(ask).collect::<Vec<_>>().into_iter().enumerate() {
-                let Ok(found) = asked.await.unwrap() else { panic!("the query failed") };
-                assert_eq!(found.map(|(user, _)| user.email.to_string()), email(at), "of {crowd}");
+                let found = match asked.await.unwrap() {
+                    Ok(standing) => Some(standing.user.email.to_string()),
+                    Err(DomainError::NoSession(None)) => None,
+                    Err(other) => panic!("{other:?}"),
+                };
+                assert_eq!(found, email(at), "of {crowd}");
             }
         }
     }

@@ -1,55 +1,33 @@
-//! Orgs and their members.
+//! Changes and ends memberships.
 
-use capy_core::wire::{Grant, Kicked, Membership, NewOrg, Regrant, Role, Teammate};
-use capy_core::{Email, KeyCheck, OrgId, UserId};
+use capy_core::wire::{AdmissionKind, Cutoff, Grant, Kicked, Regrant, Role};
+use capy_core::{Email, OrgId, UserId};
 use sqlx::{AnyConnection, Result, query, query_as, query_scalar};
 
 use super::accounts::bar_sessions;
+use super::columns::{grant, parse, rights};
 use super::deploys::end_made_by;
-use super::{Store, changes, exposures, hand_overs, leases, parse};
+use super::gate::{Inside, OrgWrite};
+use super::{admissions, changes, devices, exposures, hand_overs, leases};
+use crate::model::caller::Admin;
 use crate::model::clock::now;
 use crate::model::domain_error::{DomainError, DomainResult, ensure};
-use crate::model::limits::MAX_ORGS;
 use crate::model::member::{Member, check_size};
-
-pub(super) fn rights(grant: &Grant) -> String {
-    let scope = grant
-        .scope
-        .as_ref()
-        .map_or(vec!["*".into()], |scope| scope.iter().map(ToString::to_string).collect());
-    format!(
-        "{} {} {}",
-        grant.role.as_str(),
-        if grant.read_only { "ro" } else { "rw" },
-        scope.join(" ")
-    )
-}
-
-pub(super) fn grant(rights: &str) -> Result<Grant> {
-    let words: Vec<&str> = rights.split_whitespace().collect();
-    let role = Role::ALL.into_iter().find(|role| words.first() == Some(&role.as_str()));
-    let (Some(role), [_, access, scope @ ..]) = (role, &words[..]) else {
-        return Err(sqlx::Error::Decode("unknown rights".into()));
-    };
-    let scope = (scope != ["*"]).then(|| scope.iter().map(|id| parse(id)).collect()).transpose()?;
-    Ok(Grant { role, read_only: *access != "rw", scope })
-}
 
 pub(super) async fn find(
     db: &mut AnyConnection,
     org: &OrgId,
     email: &Email,
 ) -> Result<Option<(UserId, Grant)>> {
-    let row: Option<(String, String)> =
-        query_as("SELECT u.id, m.rights FROM users u JOIN memberships m ON m.user_id = u.id WHERE m.org_id = $1 AND u.email = $2")
-            .bind(org.as_str()).bind(email.as_str()).fetch_optional(db).await?;
+    let row: Option<(String, String)> = query_as(
+        "SELECT u.id, m.rights FROM users u JOIN memberships m ON m.user_id = u.id
+         WHERE m.org_id = $1 AND u.email = $2",
+    )
+    .bind(org.as_str())
+    .bind(email.as_str())
+    .fetch_optional(db)
+    .await?;
     row.map(|(user, rights)| Ok((parse(&user)?, grant(&rights)?))).transpose()
-}
-
-/// Checks the caller's rights again inside a transaction, since a kick may have come in between.
-pub(super) async fn require_unchanged(db: &mut AnyConnection, caller: &Member) -> DomainResult<()> {
-    let now = find(db, &caller.org, &caller.user.email).await?;
-    ensure(now.is_some_and(|(_, grant)| grant == caller.grant), DomainError::GrantChanged)
 }
 
 /// Adds a member, or replaces their grant.
@@ -72,19 +50,6 @@ pub(super) async fn put(
     .map(drop)
 }
 
-/// Refuses keys from another phrase than the org's.
-pub(super) async fn require_phrase(
-    db: &mut AnyConnection,
-    org: &OrgId,
-    key_check: &KeyCheck,
-) -> DomainResult<()> {
-    let orgs: String = query_scalar("SELECT key_check FROM orgs WHERE id = $1")
-        .bind(org.as_str())
-        .fetch_one(db)
-        .await?;
-    if orgs == key_check.as_str() { Ok(()) } else { Err(DomainError::WrongPhrase) }
-}
-
 async fn require_an_owner(db: &mut AnyConnection, org: &OrgId) -> DomainResult<()> {
     let owner = query(
         "SELECT user_id FROM memberships WHERE org_id = $1 AND rights = 'owner rw *' LIMIT 1",
@@ -95,169 +60,146 @@ async fn require_an_owner(db: &mut AnyConnection, org: &OrgId) -> DomainResult<(
     owner.map(drop).ok_or(DomainError::LastOwner)
 }
 
-impl Store {
-    /// Gives false if the id is taken.
-    pub(crate) async fn create_org(&self, org: &NewOrg, owner: &UserId) -> DomainResult<bool> {
-        let mut tx = self.write(org.id.as_str()).await?;
-        let orgs: i64 = query_scalar("SELECT COUNT(*) FROM memberships WHERE user_id = $1")
-            .bind(owner.as_str())
-            .fetch_one(&mut *tx)
-            .await?;
-        ensure(orgs < MAX_ORGS, DomainError::TooManyOrgs)?;
-        let made = query(
-            "INSERT INTO orgs (id, key_check, created) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING",
-        )
-        .bind(org.id.as_str())
-        .bind(org.key_check.as_str())
-        .bind(now())
-        .execute(&mut *tx)
-        .await?;
-        if made.rows_affected() == 0 {
-            return Ok(false);
-        }
-        put(&mut tx, &org.id, owner, &Grant::OWNER).await?;
-        Ok(tx.commit().await.map(|()| true)?)
-    }
-
-    pub(crate) async fn memberships(&self, user: &UserId) -> Result<Vec<Membership>> {
-        let rows: Vec<(String, String, i64)> = query_as(
-            "SELECT m.org_id, m.rights, o.moved FROM memberships m JOIN orgs o ON o.id = m.org_id
-             WHERE m.user_id = $1 ORDER BY m.org_id",
-        )
+/// Only a member who holds the master key on some machine can act as an owner.
+async fn require_every_key(
+    db: &mut AnyConnection,
+    org: &OrgId,
+    user: &UserId,
+    held: &Grant,
+) -> DomainResult<()> {
+    let device = query("SELECT id FROM devices WHERE org_id = $1 AND user_id = $2 LIMIT 1")
+        .bind(org.as_str())
         .bind(user.as_str())
-        .fetch_all(&self.pool())
+        .fetch_optional(db)
         .await?;
-        let read = |(org, rights, moved): &(String, String, i64)| {
-            Ok(Membership { org: parse(org)?, grant: grant(rights)?, moved: *moved != 0 })
-        };
-        rows.iter().map(read).collect()
-    }
+    ensure(held.scope.is_none() && device.is_some(), DomainError::OwnerLacksKeys)
+}
 
-    /// Under the org's lock, so that no push is still on its way in when this returns.
-    pub(crate) async fn set_moved(&self, org: &OrgId, moved: bool) -> Result<()> {
-        let mut tx = self.write(org.as_str()).await?;
-        query("UPDATE orgs SET moved = $1 WHERE id = $2")
-            .bind(i64::from(moved))
-            .bind(org.as_str())
-            .execute(&mut *tx)
-            .await?;
-        tx.commit().await
+/// Ends the member's devices, whose `key.enc` holds other keys than the grant now names. Wider ones
+/// would go on opening `capy.lock`, and narrower ones could pass for an owner's.
+async fn change_scope(
+    db: &mut AnyConnection,
+    admin: &Member,
+    user: &UserId,
+    old: &Grant,
+    Regrant { email, grant: new, .. }: &Regrant,
+) -> Result<()> {
+    let org = &admin.org;
+    devices::end_all_of(db, org, user, Cutoff::ScopeChanged).await?;
+    exposures::record(db, org, email, old).await?;
+    if !old.reaches_all_of(new) {
+        admissions::record(db, org, email, AdmissionKind::Widened, Some(&admin.user.email)).await?;
     }
+    query("UPDATE memberships SET rescoped_by = $3 WHERE org_id = $1 AND user_id = $2")
+        .bind(org.as_str())
+        .bind(user.as_str())
+        .bind(admin.user.id.as_str())
+        .execute(db)
+        .await
+        .map(drop)
+}
 
-    pub(crate) async fn teammates(&self, org: &OrgId) -> Result<Vec<Teammate>> {
-        let rows: Vec<(String, String, String, i64, i64)> = query_as(
-            "SELECT u.email, m.rights, m.invited_by, m.created,
-                    (SELECT COUNT(*) FROM devices d WHERE d.org_id = m.org_id AND d.user_id = m.user_id)
-             FROM memberships m JOIN users u ON u.id = m.user_id WHERE m.org_id = $1 ORDER BY u.email",
-        ).bind(org.as_str()).fetch_all(&self.pool()).await?;
-        rows.into_iter()
-            .map(|(email, rights, by, joined, devices)| {
-                let invited_by = (!by.is_empty()).then(|| parse(&by)).transpose()?;
-                let (email, grant) = (parse(&email)?, grant(&rights)?);
-                Ok(Teammate { email, grant, joined, devices, invited_by })
-            })
-            .collect()
-    }
-
-    pub(crate) async fn regrant(&self, admin: &Member, change: &Regrant) -> DomainResult<()> {
-        let (mut tx, org) = (self.write(admin.org.as_str()).await?, &admin.org);
-        let (user, old) =
-            find(&mut tx, org, &change.email).await?.ok_or(DomainError::NoSuchMember)?;
+impl OrgWrite<Admin> {
+    pub(crate) async fn regrant(mut self, change: &Regrant) -> DomainResult<()> {
+        let Inside { db, org, who: Admin(admin), .. } = self.inside();
+        admin.require_to_hold(&change.grant)?;
+        let makes_owner = change.grant.role == Role::Owner;
+        if makes_owner {
+            // A stolen laptop must not make an owner of the thief, who would then rotate the seed.
+            admin.user.require_fresh_login()?;
+            ensure(change.grant == Grant::OWNER, DomainError::LimitedOwner)?;
+        }
+        let (user, old) = find(db, org, &change.email).await?.ok_or(DomainError::NoSuchMember)?;
         admin.require_to_hold(&old)?;
         check_size(&change.grant)?;
-        if change.grant.role == Role::Owner {
-            let device = query("SELECT id FROM devices WHERE org_id = $1 AND user_id = $2 LIMIT 1")
-                .bind(org.as_str())
-                .bind(user.as_str())
-                .fetch_optional(&mut *tx)
-                .await?;
-            ensure(old.scope.is_none() && device.is_some(), DomainError::OwnerLacksKeys)?;
+        if makes_owner {
+            require_every_key(db, org, &user, &old).await?;
         }
-        put(&mut tx, org, &user, &change.grant).await?;
+
+        put(db, org, &user, &change.grant).await?;
         if !change.grant.covers(&old) {
             // Pending invites from them or to them would hand out what was just taken.
             query("DELETE FROM invites WHERE org_id = $1 AND (issuer = $2 OR email = $3)")
                 .bind(org.as_str())
                 .bind(user.as_str())
                 .bind(change.email.as_str())
-                .execute(&mut *tx)
+                .execute(&mut *db)
                 .await?;
         }
         if change.grant.scope != old.scope {
-            // Their key.enc holds other keys than the grant now names: wider ones would go on
-            // opening capy.lock, and narrower ones could pass for an owner's.
-            query("DELETE FROM devices WHERE org_id = $1 AND user_id = $2")
-                .bind(org.as_str())
-                .bind(user.as_str())
-                .execute(&mut *tx)
-                .await?;
-            exposures::record(&mut tx, org, &change.email, &old, Some(&change.grant)).await?;
+            change_scope(db, admin, &user, &old, change).await?;
         }
-        end_made_by(&mut tx, org, &change.email, |id| !change.grant.reaches(id)).await?;
-        hand_overs::sweep(&mut tx, org).await?;
-        changes::announce(&mut tx, org).await?;
+        end_made_by(db, org, &change.email, |id| !change.grant.reaches(id)).await?;
+        hand_overs::sweep(db, org).await?;
+        changes::announce(db, org).await?;
         if change.step_down {
-            put(&mut tx, org, &admin.user.id, &Grant { role: Role::Admin, ..admin.grant.clone() })
-                .await?;
+            let as_admin = Grant { role: Role::Admin, ..admin.grant.clone() };
+            put(db, org, &admin.user.id, &as_admin).await?;
         }
-        require_an_owner(&mut tx, org).await?;
-        Ok(tx.commit().await?)
+        require_an_owner(db, org).await?;
+        self.commit().await
     }
+}
 
-    /// Ends a membership and all that hangs on it. It touches no blob, so secrets do not slow it.
-    pub(crate) async fn kick(
-        &self,
-        caller: &Member,
-        email: &Email,
-        keep_deploys: bool,
-    ) -> DomainResult<Kicked> {
-        let (mut tx, org) = (self.write(caller.org.as_str()).await?, &caller.org);
-        let found = find(&mut tx, org, email).await?;
-        let pending: Vec<(String, String)> = query_as(
-            "SELECT email, rights FROM invites WHERE org_id = $1 AND used = 0 AND (email = $2 OR issuer = $3)",
-        ).bind(org.as_str()).bind(email.as_str()).bind(found.as_ref().map_or("", |(user, _)| user.as_str())).fetch_all(&mut *tx).await?;
-        let withdrawn: Vec<(String, String, i64)> = query_as(
-            "DELETE FROM invites WHERE org_id = $1 AND email = $2 RETURNING rights, claimed_by, used",
+impl OrgWrite<Member> {
+    /// Ends a membership and all that hangs on it, or withdraws the invites of someone who is no
+    /// member. Any member may name themselves. It touches no blob, so secrets do not slow it.
+    pub(crate) async fn kick(mut self, email: &Email, keep_deploys: bool) -> DomainResult<Kicked> {
+        let Inside { db, org, who: caller, .. } = self.inside();
+        let is_leaving = *email == caller.user.email;
+        if is_leaving {
+            ensure(!keep_deploys, DomainError::LeaverKeepsDeploys)?;
+        } else {
+            caller.require_role(Role::Admin)?;
+        }
+        let found = find(db, org, email).await?;
+        let pending: Vec<String> = query_scalar(
+            "SELECT rights FROM invites WHERE org_id = $1 AND used = 0 AND (email = $2 OR issuer = $3)",
         )
         .bind(org.as_str())
         .bind(email.as_str())
-        .fetch_all(&mut *tx)
+        .bind(found.as_ref().map_or("", |(user, _)| user.as_str()))
+        .fetch_all(&mut *db)
         .await?;
-        // Whoever began to redeem an invite has been given its keys.
-        for (rights, ..) in withdrawn.iter().filter(|(_, by, used)| !by.is_empty() && *used == 0) {
-            exposures::record(&mut tx, org, email, &grant(rights)?, None).await?;
-        }
+        query("DELETE FROM invites WHERE org_id = $1 AND email = $2")
+            .bind(org.as_str())
+            .bind(email.as_str())
+            .execute(&mut *db)
+            .await?;
+
         let mut leases_until = None;
-        match &found {
-            None if pending.is_empty() => {
-                return Err(DomainError::NoSuchMemberOrInvitee);
+        if let Some((user, held)) = &found {
+            if !is_leaving {
+                caller.require_to_hold(held)?;
             }
-            None => pending
-                .iter()
-                .try_for_each(|(_, rights)| caller.require_to_hold(&grant(rights)?))?,
-            Some((user, grant)) => {
-                if *user != caller.user.id {
-                    caller.require_to_hold(grant)?;
-                }
-                // Their devices and the invites that they made go with the row.
-                query("DELETE FROM memberships WHERE org_id = $1 AND user_id = $2")
-                    .bind(org.as_str())
-                    .bind(user.as_str())
-                    .execute(&mut *tx)
-                    .await?;
-                if grant.role == Role::Owner {
-                    require_an_owner(&mut tx, org).await?;
-                }
-                bar_sessions(&mut tx, caller, user, None).await?;
-                end_made_by(&mut tx, org, email, |_| !keep_deploys).await?;
-                exposures::record(&mut tx, org, email, grant, None).await?;
-                hand_overs::sweep(&mut tx, org).await?;
-                changes::announce(&mut tx, org).await?;
-                leases_until =
-                    leases::terms(&mut tx, org, grant).await?.iter().map(|term| term.until).max();
+            end_made_by(db, org, email, |_| !keep_deploys).await?;
+            exposures::record(db, org, email, held).await?;
+            remove(db, caller, user).await?;
+            if held.role == Role::Owner {
+                require_an_owner(db, org).await?;
+            }
+            leases_until = leases::terms(db, org, held).await?.iter().map(|term| term.until).max();
+        } else {
+            ensure(!pending.is_empty(), DomainError::NoSuchMemberOrInvitee)?;
+            for rights in &pending {
+                caller.require_to_hold(&grant(rights)?)?;
             }
         }
-        tx.commit().await?;
+        self.commit().await?;
         Ok(Kicked { was_member: found.is_some(), invites: pending.len() as u64, leases_until })
     }
+}
+
+async fn remove(db: &mut AnyConnection, caller: &Member, user: &UserId) -> Result<()> {
+    let org = &caller.org;
+    devices::end_all_of(db, org, user, Cutoff::Removed).await?;
+    // The invites that they made go with the row.
+    query("DELETE FROM memberships WHERE org_id = $1 AND user_id = $2")
+        .bind(org.as_str())
+        .bind(user.as_str())
+        .execute(&mut *db)
+        .await?;
+    bar_sessions(db, caller, user, None, Cutoff::Removed).await?;
+    hand_overs::sweep(db, org).await?;
+    changes::announce(db, org).await
 }

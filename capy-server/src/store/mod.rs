@@ -1,41 +1,58 @@
 //! All the SQL. It is written once, in what SQLite and PostgreSQL share, and run through sqlx's
 //! `Any` driver. Only this file, `pool` and `error` know which database it is.
 //!
-//! An operation that a rule can refuse checks inside its transaction, and returns a `DomainError`.
+//! Whatever a request reads or changes in an org is a method of what `gate` gives out. `Store`
+//! itself has only what belongs to no org, or is the server's own work.
 
 #[cfg(feature = "bin")]
 mod access;
 mod accounts;
+mod admissions;
 mod bulk;
+mod census;
 mod changes;
+mod columns;
 #[cfg(feature = "bin")]
 mod copy;
 pub(crate) mod data_dir;
+mod dead_codes;
 mod deploys;
 mod devices;
 mod error;
 mod events;
 mod exposures;
+mod gate;
 mod hand_overs;
 mod history;
 mod invites;
+mod key_files;
 mod leases;
 mod lookups;
 mod members;
+mod orgs;
 mod pool;
+mod pushes;
 mod repair;
 mod rotation;
+mod runners;
+mod set_aside;
+mod standing;
+#[cfg(test)]
+mod turnstile;
 mod wrap_keys;
 
-use std::str::FromStr;
 use std::sync::Arc;
 
 #[cfg(feature = "bin")]
 pub(crate) use access::{AccessKind, AccessRecord};
+pub(crate) use devices::NewDevice;
 pub(crate) use error::DbError;
 pub(crate) use events::NewEvent;
 pub(crate) use hand_overs::StoredHandOver;
+pub(crate) use invites::NewInvite;
 pub(crate) use pool::{Database, Need};
+pub(crate) use pushes::Push;
+pub(crate) use runners::Spent;
 use sqlx::migrate::{Migration, MigrationType, Migrator};
 use sqlx::{Any, Result, SqlSafeStr, Transaction, query};
 pub(crate) use wrap_keys::WrappedRecord;
@@ -49,6 +66,7 @@ const MIGRATIONS: &[(&str, &str)] = &[
     ("hand-overs", include_str!("../../migrations/0004_hand_overs.sql")),
     ("leases", include_str!("../../migrations/0005_leases.sql")),
     ("pipelines", include_str!("../../migrations/0006_pipelines.sql")),
+    ("gate", include_str!("../../migrations/0007_gate.sql")),
 ];
 
 #[derive(Clone)]
@@ -58,6 +76,8 @@ pub(crate) struct Store {
     lookups: Arc<lookups::Lookups>,
     watched: Arc<changes::Watched>,
     pub(crate) limits: Limits,
+    #[cfg(test)]
+    pub(crate) turnstile: turnstile::Turnstile,
 }
 
 impl Store {
@@ -84,6 +104,8 @@ impl Store {
             lookups: Default::default(),
             watched: Default::default(),
             limits: Limits::default(),
+            #[cfg(test)]
+            turnstile: Default::default(),
         })
     }
 
@@ -103,12 +125,8 @@ impl Store {
         self.pool().close().await;
     }
 
-    /// Begins a transaction that will write. Those with the same `subject`, an org or an address,
-    /// run one at a time on all replicas, so each may check first and write after.
-    async fn write(&self, subject: &str) -> Result<Transaction<'static, Any>> {
-        self.lock(self.begin_writing().await?, subject).await
-    }
-
+    /// Transactions with the same `subject`, such as an org or an address, run one at a time on all
+    /// replicas. So each may check first and write after.
     async fn lock(
         &self,
         mut tx: Transaction<'static, Any>,
@@ -134,6 +152,7 @@ impl Store {
     }
 
     /// Begins a transaction for one statement that may go through a whole table.
+    #[cfg(feature = "bin")]
     async fn begin_search(&self) -> Result<Transaction<'static, Any>> {
         let postgres = "BEGIN; SET LOCAL statement_timeout = '5min'";
         self.pool().begin_with(if self.is_postgres { postgres } else { "BEGIN" }).await
@@ -184,29 +203,31 @@ impl Store {
         Ok(tx)
     }
 
-    /// An empty store: in `dir`, or on the server that `CAPY_TEST_POSTGRES` names.
+    /// An empty store.
     #[cfg(test)]
     pub(crate) async fn scratch(dir: &std::path::Path) -> Self {
+        Self::open(&Self::scratch_database(dir).await).await.unwrap()
+    }
+
+    /// An empty database: in `dir`, or on the server that `CAPY_TEST_POSTGRES` names.
+    #[cfg(test)]
+    pub(crate) async fn scratch_database(dir: &std::path::Path) -> Database {
         let Ok(server) = std::env::var("CAPY_TEST_POSTGRES") else {
             std::fs::write(dir.join("scratch.db"), "").unwrap();
-            return Self::open(&Database::Sqlite(dir.join("scratch.db"))).await.unwrap();
+            return Database::Sqlite(dir.join("scratch.db"));
         };
-        let open = async |name: &str| {
-            let url = format!("{server}/{name}").into();
-            Self::open(&Database::Postgres { url, connections: 4 }).await.unwrap()
+        let named = |name: &str| Database::Postgres {
+            url: format!("{server}/{name}").into(),
+            connections: 4,
         };
         let name = format!("capy_{}", capy_core::RecordId::random());
-        open("postgres").await.run(&format!("CREATE DATABASE {name}")).await.unwrap();
-        open(&name).await
+        let cluster = Self::on(&named("postgres"), Need::Writes).await.unwrap();
+        cluster.run(&format!("CREATE DATABASE {name}")).await.unwrap();
+        named(&name)
     }
 
     #[cfg(test)]
     pub(crate) async fn run(&self, statement: &str) -> Result<()> {
         sqlx::raw_sql(sqlx::AssertSqlSafe(statement)).execute(&self.pool()).await.map(drop)
     }
-}
-
-/// Reads a column back into the checked type that it was stored from.
-fn parse<T: FromStr<Err = capy_core::Error>>(text: &str) -> Result<T> {
-    text.parse().map_err(sqlx::Error::decode)
 }

@@ -19,9 +19,10 @@ use crate::model::stall::{STALL, unless_stalled};
 /// With either, a commit returns only once its log is on disk. On macOS that takes `fullfsync`, which
 /// covers checkpoints too: a plain `fsync` there leaves the data in the drive's cache. SQLite's cache is
 /// small, since each commit empties that of every other connection, and the system has the pages too.
+/// Without `secure_delete`, the file would keep the shares of dead codes in its free space.
 const SQLITE_SETTINGS: &str = "PRAGMA busy_timeout = 10000; PRAGMA fullfsync = ON;
     PRAGMA journal_mode = WAL; PRAGMA foreign_keys = ON; PRAGMA synchronous = FULL;
-    PRAGMA cache_size = -512;";
+    PRAGMA cache_size = -512; PRAGMA secure_delete = ON;";
 /// A replica that hangs inside a transaction must not hold its locks for ever.
 const POSTGRES_SETTINGS: &str = "SET default_transaction_isolation = 'read committed';
     SET idle_in_transaction_session_timeout = '60s'; SET client_min_messages = warning;

@@ -1,71 +1,129 @@
-//! Takes revisions that do not verify off a chain. They are kept, in a table of their own.
+//! Goes on from an earlier revision, or from one that was set aside, in place of the head.
 
-use std::collections::BTreeSet;
+use capy_core::wire::{Repair, Role};
+use capy_core::{EnvId, OrgId, Revision, RevisionId};
+use sqlx::any::AnyArguments;
+use sqlx::query::Query;
+use sqlx::{Any, AnyConnection, Result, query};
 
-use capy_core::wire::Repair;
-use sqlx::query;
-
-use super::Store;
-use super::history::{append, head, read_revision};
-use super::members::{require_phrase, require_unchanged};
-use crate::model::clock::now;
+use super::gate::{Inside, OrgWrite};
+use super::history::{head, read_revision};
+use super::orgs::require_phrase;
+use super::pushes::{self, NextHead, Push};
+use super::set_aside;
+use crate::model::caller::Writer;
 use crate::model::domain_error::{DomainError, DomainResult, ensure};
-use crate::model::member::Member;
+use crate::model::revision::check_passes;
 
-impl Store {
-    pub(crate) async fn repair(&self, admin: &Member, repair: &Repair) -> DomainResult<()> {
-        let (mut tx, org) = (self.write(admin.org.as_str()).await?, &admin.org);
-        require_unchanged(&mut tx, admin).await?;
-        let Repair { revision, parent_seq, .. } = repair;
+/// A statement whose first four parameters are the org, the project, the environment and a number.
+fn at_number<'q>(
+    statement: &'static str,
+    org: &OrgId,
+    id: &EnvId,
+    seq: u32,
+) -> Query<'q, Any, AnyArguments> {
+    query(statement)
+        .bind(org.to_string())
+        .bind(id.project.to_string())
+        .bind(id.env.to_string())
+        .bind(i64::from(seq))
+}
+
+/// The revision on the chain with this id, whose number is at most `highest`.
+async fn find_on_chain(
+    db: &mut AnyConnection,
+    org: &OrgId,
+    env: &EnvId,
+    id: &RevisionId,
+    mut highest: u32,
+) -> DomainResult<Revision> {
+    const PAGE: &str = "SELECT * FROM revisions
+        WHERE org_id = $1 AND project = $2 AND env = $3 AND seq <= $4 ORDER BY seq DESC LIMIT 100";
+    loop {
+        let rows = at_number(PAGE, org, env, highest).fetch_all(&mut *db).await?;
+        ensure(!rows.is_empty(), DomainError::StaleParent)?;
+        for row in rows {
+            let revision = read_revision(&row)?;
+            if revision.id() == *id {
+                return Ok(revision);
+            }
+            highest = revision.seq - 1;
+        }
+    }
+}
+
+async fn set_aside_after(db: &mut AnyConnection, org: &OrgId, id: &EnvId, seq: u32) -> Result<()> {
+    const TAKE: &str = "DELETE FROM revisions
+        WHERE org_id = $1 AND project = $2 AND env = $3 AND seq > $4 RETURNING *";
+    for row in at_number(TAKE, org, id, seq).fetch_all(&mut *db).await? {
+        set_aside::add(db, org, &read_revision(&row)?).await?;
+    }
+    Ok(())
+}
+
+/// A chain that ends in the parent of a repair.
+struct Rewound {
+    parent: Option<Revision>,
+    /// The number of the last revision that stayed where it was, or 0.
+    fork: u32,
+}
+
+async fn rewind(db: &mut AnyConnection, org: &OrgId, repair: &Repair) -> DomainResult<Rewound> {
+    let env = &repair.revision.project_id;
+    // The parent and its own ancestors, newest first, as far as they were set aside.
+    let mut revived = Vec::new();
+    let mut wanted = repair.revision.parent.clone();
+    while let Some(id) = &wanted
+        && let Some(revision) = set_aside::take(db, org, env, id).await?
+    {
+        wanted = revision.parent.clone();
+        revived.push(revision);
+    }
+    let below = revived.last().map_or(repair.parent_seq, |oldest| oldest.seq - 1);
+    let mut parent = match &wanted {
+        Some(id) => Some(find_on_chain(db, org, env, id, below).await?),
+        None => None,
+    };
+    let fork = parent.as_ref().map_or(0, |last| last.seq);
+    set_aside_after(db, org, env, fork).await?;
+    for revision in revived.into_iter().rev() {
+        pushes::insert(db, org, &revision).await?;
+        parent = Some(revision);
+    }
+    let parent_seq = parent.as_ref().map_or(0, |parent| parent.seq);
+    ensure(parent_seq == repair.parent_seq, DomainError::StaleParent)?;
+    Ok(Rewound { parent, fork })
+}
+
+impl OrgWrite<Writer> {
+    pub(crate) async fn repair(mut self, repair: &Repair) -> DomainResult<()> {
+        let Inside { db, org, who: Writer(admin), limits } = self.inside();
+        let revision = &repair.revision;
         let id = &revision.project_id;
-        let bad = head(&mut tx, org, id).await?.ok_or(DomainError::NoSuchEnvironment)?;
+        admin.require_role(Role::Admin)?;
+        admin.require_reach(id)?;
+        let bad = head(db, org, id).await?.ok_or(DomainError::NoSuchEnvironment)?;
         // The same repair again, after its reply was lost.
         if bad == *revision {
             return Ok(());
         }
-        ensure(bad.id() == repair.head && *parent_seq < bad.seq, DomainError::StaleParent)?;
-        require_phrase(&mut tx, org, &revision.key_check).await?;
+        let is_of_this_head = bad.id() == repair.head && revision.parent != Some(bad.id());
+        ensure(is_of_this_head, DomainError::StaleParent)?;
+        require_phrase(db, org, &revision.key_check).await?;
+        // Going back to before a rotation must not bring its retired key back into use.
         ensure(revision.generation >= bad.generation, DomainError::RetiredKey)?;
-        let keeps_key = revision.generation == bad.generation;
-        ensure(keeps_key || admin.grant.scope.is_none(), DomainError::NewKeyNeedsWholeOrg)?;
-
-        let after_parent = |statement| {
-            query(statement)
-                .bind(org.as_str())
-                .bind(id.project.as_str())
-                .bind(id.env.as_str())
-                .bind(i64::from(*parent_seq))
-        };
-        let skipped = after_parent(
-            "DELETE FROM revisions WHERE org_id = $1 AND project = $2 AND env = $3 AND seq > $4 RETURNING *",
-        );
-        for row in skipped.fetch_all(&mut *tx).await? {
-            let skipped = read_revision(&row)?;
-            query(
-                "INSERT INTO skipped_revisions (org_id, id, created, revision) VALUES ($1, $2, $3, $4)
-                 ON CONFLICT DO NOTHING",
-            )
-            .bind(org.as_str())
-            .bind(skipped.id().as_str())
-            .bind(now())
-            .bind(serde_json::to_string(&skipped).expect("a revision is plain data"))
-            .execute(&mut *tx)
-            .await?;
+        if revision.generation != bad.generation {
+            admin.require_whole_org()?;
         }
-        after_parent("UPDATE heads SET seq = $4 WHERE org_id = $1 AND project = $2 AND env = $3")
-            .execute(&mut *tx)
-            .await?;
-        let parent = head(&mut tx, org, id).await?;
-        ensure(parent.is_some() || *parent_seq == 0, DomainError::StaleParent)?;
-        append(&mut tx, org, parent.as_ref(), revision, &BTreeSet::new()).await?;
-        self.charge(&mut tx, org, revision.seal.to_string().len(), true).await?;
-        // Whoever lost access while the bad head stood still holds the key.
-        after_parent(
-            "UPDATE exposures SET seq = $5 WHERE org_id = $1 AND project = $2 AND env = $3 AND seq > $4",
-        )
-        .bind(i64::from(revision.seq))
-        .execute(&mut *tx)
-        .await?;
-        Ok(tx.commit().await?)
+        check_passes(&bad, repair.parent_seq, revision.seq)?;
+
+        let Rewound { parent, fork } = rewind(db, org, repair).await?;
+        let after_bad = NextHead::after(Some(&bad), revision, Push::Remedy);
+        NextHead { parent: parent.as_ref(), ..after_bad }.append(db, admin, limits).await?;
+        // Whoever lost access at a revision that has left the chain still holds the key.
+        const MOVE: &str = "UPDATE exposures SET seq = $5
+            WHERE org_id = $1 AND project = $2 AND env = $3 AND seq > $4";
+        at_number(MOVE, org, id, fork).bind(i64::from(revision.seq)).execute(db).await?;
+        self.commit().await
     }
 }

@@ -1,49 +1,76 @@
 //! Moves an org to a new phrase, or environments to their next keys, in one transaction.
 
-use capy_core::EnvId;
-use capy_core::wire::{KeptRotation, NewPhrase};
-use sqlx::{AnyConnection, query, query_scalar};
+use std::collections::BTreeSet;
 
-use super::history::{append, head, heads};
-use super::members::{self, require_phrase};
-use super::{Store, StoredHandOver, hand_overs};
+use capy_core::wire::{AdmissionKind, Cutoff, KeptRotation, NewPhrase, Role, Vouched};
+use sqlx::{AnyConnection, Result, query, query_scalar};
+
+use super::columns::{parse, word};
+use super::gate::{Inside, OrgWrite};
+use super::history::{head, heads};
+use super::orgs::require_phrase;
+use super::pushes::{NextHead, Push};
+use super::{StoredHandOver, admissions, devices, hand_overs, members};
+use crate::model::caller::Writer;
 use crate::model::domain_error::{DomainError, DomainResult, ensure};
 use crate::model::member::Member;
 
-impl Store {
+impl OrgWrite<Writer> {
     /// A rotation that keeps nobody has no hand-overs, devices or deploy tokens.
     pub(crate) async fn rotate(
-        &self,
-        caller: &Member,
+        mut self,
         rotation: &KeptRotation,
         handed: &[StoredHandOver],
     ) -> DomainResult<()> {
-        let (mut tx, org) = (self.write(caller.org.as_str()).await?, &caller.org);
-        members::require_unchanged(&mut tx, caller).await?;
+        let Inside { db, org, who: Writer(caller), limits } = self.inside();
         if let Some(phrase) = &rotation.phrase {
-            change_phrase(&mut tx, caller, phrase, rotation).await?;
+            caller.require_role(Role::Owner)?;
+            caller.user.require_fresh_login()?;
+            change_phrase(db, caller, phrase, rotation).await?;
+        } else {
+            caller.require_role(Role::Admin)?;
+            caller.require_whole_org()?;
         }
         for next in &rotation.revisions {
-            let head =
-                head(&mut tx, org, &next.project_id).await?.ok_or(DomainError::StaleParent)?;
+            let head = head(db, org, &next.project_id).await?.ok_or(DomainError::StaleParent)?;
             if rotation.phrase.is_none() {
-                require_phrase(&mut tx, org, &next.key_check).await?;
+                require_phrase(db, org, &next.key_check).await?;
                 ensure(next.parent == Some(head.id()), DomainError::StaleParent)?;
                 let is_next_key = next.generation > head.generation;
-                ensure(
-                    is_next_key && !head.removed && !next.removed,
-                    DomainError::RotationWithoutNewKey,
-                )?;
+                let is_live = !head.removed && !next.removed;
+                ensure(is_next_key && is_live, DomainError::RotationWithoutNewKey)?;
             }
-            append(&mut tx, org, Some(&head), next, &rotation.deploys).await?;
-            self.charge(&mut tx, org, next.seal.to_string().len(), true).await?;
+            let after_head = NextHead::after(Some(&head), next, Push::Remedy);
+            let next = NextHead { kept_deploys: &rotation.deploys, ..after_head };
+            next.append(db, caller, limits).await?;
         }
         if let Some(phrase) = &rotation.phrase {
-            end_the_rest(&mut tx, caller, phrase, rotation).await?;
+            end_the_rest(db, caller, phrase, rotation).await?;
         }
-        hand_overs::add(&mut tx, caller, rotation, handed).await?;
-        Ok(tx.commit().await?)
+        hand_overs::add(db, org, rotation, handed).await?;
+        vouch(db, caller, &rotation.vouched).await?;
+        self.commit().await
     }
+}
+
+/// Whoever keeps a former member's invitee or token answers for it from now on.
+async fn vouch(db: &mut AnyConnection, caller: &Member, vouched: &Vouched) -> Result<()> {
+    let org = &caller.org;
+    let by = &caller.user.email;
+    for email in &vouched.members {
+        if email != by && members::find(db, org, email).await?.is_some() {
+            admissions::record(db, org, email, AdmissionKind::Vouched, Some(by)).await?;
+        }
+    }
+    for id in &vouched.deploys {
+        query("UPDATE deploys SET maker = $2, minted_by = $2 WHERE org_id = $1 AND id = $3")
+            .bind(org.as_str())
+            .bind(by.as_str())
+            .bind(id.as_str())
+            .execute(&mut *db)
+            .await?;
+    }
+    Ok(())
 }
 
 async fn change_phrase(
@@ -52,12 +79,16 @@ async fn change_phrase(
     NewPhrase { key_check, device }: &NewPhrase,
     rotation: &KeptRotation,
 ) -> DomainResult<()> {
-    let (org, user) = (owner.org.as_str(), owner.user.id.as_str());
-    let changed = query("UPDATE orgs SET key_check = $1 WHERE id = $2 AND key_check <> $1")
-        .bind(key_check.as_str())
-        .bind(org)
-        .execute(&mut *db)
-        .await?;
+    let org = owner.org.as_str();
+    let user = owner.user.id.as_str();
+    let changed = query(
+        "UPDATE orgs SET key_check = $1, phrase_maker = $3 WHERE id = $2 AND key_check <> $1",
+    )
+    .bind(key_check.as_str())
+    .bind(org)
+    .bind(owner.user.email.as_str())
+    .execute(&mut *db)
+    .await?;
     let is_under_it = rotation.revisions.iter().all(|next| next.key_check == *key_check);
     ensure(changed.rows_affected() == 1 && is_under_it, DomainError::RotationWithoutNewPhrase)?;
     let kept = query(
@@ -69,17 +100,11 @@ async fn change_phrase(
         .bind(device.as_str())
         .execute(&mut *db)
         .await?;
-    // The new phrase starts with this owner, whoever once invited them.
-    query("UPDATE memberships SET invited_by = '' WHERE org_id = $1 AND user_id = $2")
-        .bind(org)
-        .bind(user)
-        .execute(&mut *db)
-        .await?;
 
     // An environment that was added meanwhile must not stay under the old phrase.
     let heads = heads(db, &owner.org, None).await?;
-    let is_rotated = |id: &EnvId| rotation.revisions.iter().any(|next| next.project_id == *id);
-    let covers_all = heads.iter().all(|head| is_rotated(&head.project_id));
+    let rotated = BTreeSet::from_iter(rotation.revisions.iter().map(|next| &next.project_id));
+    let covers_all = heads.iter().all(|head| rotated.contains(&head.project_id));
     ensure(covers_all && heads.len() == rotation.revisions.len(), DomainError::StaleParent)
 }
 
@@ -97,14 +122,14 @@ async fn end_the_rest(
         .fetch_all(&mut *db)
         .await?;
     for id in others {
-        if !rotation.devices.contains(&super::parse(&id)?) {
-            query("DELETE FROM devices WHERE id = $1").bind(id).execute(&mut *db).await?;
+        if !rotation.devices.contains(&parse(&id)?) {
+            devices::end(db, &id, Cutoff::NewPhrase).await?;
         }
     }
     // On the caller's own machine too, since an earlier session of it may have been copied.
     query(
-        "INSERT INTO barred_sessions (hash, org_id)
-         SELECT s.hash, m.org_id FROM sessions s JOIN memberships m ON m.user_id = s.user_id
+        "INSERT INTO barred_sessions (hash, org_id, cause)
+         SELECT s.hash, m.org_id, $4 FROM sessions s JOIN memberships m ON m.user_id = s.user_id
          WHERE m.org_id = $1 AND s.hash <> $2 AND NOT EXISTS (
              SELECT 1 FROM devices d
              WHERE d.org_id = $1 AND d.user_id = s.user_id AND d.machine = s.machine AND d.id <> $3
@@ -113,6 +138,7 @@ async fn end_the_rest(
     .bind(org)
     .bind(owner.user.session.as_str())
     .bind(phrase.device.as_str())
+    .bind(word(Cutoff::NewPhrase))
     .execute(&mut *db)
     .await?;
     query("DELETE FROM invites WHERE org_id = $1").bind(org).execute(db).await?;

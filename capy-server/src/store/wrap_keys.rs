@@ -99,7 +99,7 @@ impl WrapKeyLock {
                 .fetch_all(&mut *self.tx)
                 .await?;
         for (wrapped, org, id) in stored {
-            let key = key_of(&super::parse(&wrapped)?);
+            let key = key_of(&super::columns::parse(&wrapped)?);
             if key != newest {
                 users.push(WrapKeyUser { key, org, what: format!("hand-over {id}") });
             }

@@ -26,14 +26,14 @@ pub(crate) async fn record(
         let response = match timeout(limit, service.store.unless_silent(next.run(request))).await {
             Ok(Ok(response)) => response,
             Ok(Err(silence)) => ApiError::from(silence).into_response(),
-            Err(_) => ApiError(Reason::TimedOut, "the request took too long").into_response(),
+            Err(_) => ApiError::new(Reason::TimedOut, "the request took too long").into_response(),
         };
-        let refused = response.extensions().get::<ApiError>().map(|refused| refused.1);
+        let refused = response.extensions().get::<ApiError>().map(|refused| refused.message);
         let is_denied = matches!(response.status().as_u16(), 401 | 403);
         service.audit.record(&audit, refused, is_denied).await;
         response
     });
     handled
         .await
-        .unwrap_or_else(|_| ApiError(Reason::Internal, "the server failed").into_response())
+        .unwrap_or_else(|_| ApiError::new(Reason::Internal, "the server failed").into_response())
 }

@@ -110,7 +110,8 @@ pub(crate) async fn limit_and_log(
     let client = client_address(peer.ip(), request.headers(), &network.proxies);
     let mut response = match network.wait_for(client, route) {
         Some(wait) => {
-            let refused = ApiError(Reason::RateLimited, "your address has made too many requests");
+            let refused =
+                ApiError::new(Reason::RateLimited, "your address has made too many requests");
             ([(RETRY_AFTER, wait.as_secs() + 1)], refused).into_response()
         }
         None => next.run(request).await,

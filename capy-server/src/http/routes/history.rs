@@ -3,30 +3,25 @@
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use capy_core::wire::{Reason, Repair, Revisions, Role};
-use capy_core::{Blob, BlobId, EnvId, EnvName, OrgId, ProjectId, Revision};
+use capy_core::wire::{Reason, Repair, Revisions};
+use capy_core::{Blob, BlobId, EnvId, EnvName, OrgId, ProjectId, Revision, RevisionId};
 use serde::Deserialize;
 
+use super::rotations::{Report, Rotated};
 use crate::audit::{AuditContext, READ};
 use crate::http::Service;
-use crate::http::caller::{Owner, Writer};
-use crate::http::error::{ApiError, ApiResult, require};
+use crate::http::error::{ApiError, ApiResult};
 use crate::http::extract::{Body, Path, Query, Text};
+use crate::model::caller::{Caller, Owner, Writer};
 use crate::model::member::Member;
-
-pub(super) const NO_BLOB: ApiError = ApiError(Reason::NotFound, "there is no such blob");
-pub(super) const OUT_OF_SCOPE: &str = "your access does not include this environment";
+use crate::store::Push;
 
 pub(super) async fn blob(
     State(service): State<Service>,
-    member: Member,
+    caller: Caller<Member>,
     Path((_, id)): Path<(OrgId, BlobId)>,
 ) -> ApiResult<String> {
-    if member.grant.scope.is_some() {
-        let users = service.store.blob_users(&member.org, &id).await?;
-        require(users.iter().any(|id| member.grant.reaches(id)), OUT_OF_SCOPE)?;
-    }
-    service.store.blob(&member.org, &id).await?.ok_or(NO_BLOB)
+    Ok(service.store.read(&caller).await?.blob(&id).await?)
 }
 
 #[derive(Deserialize, schemars::JsonSchema)]
@@ -39,7 +34,7 @@ pub(super) struct Upload {
 pub(super) async fn put_blob(
     State(service): State<Service>,
     audit: AuditContext,
-    Writer(writer): Writer,
+    caller: Caller<Writer>,
     Path((_, id)): Path<(OrgId, BlobId)>,
     Query(upload): Query<Upload>,
     Text(text): Text,
@@ -47,37 +42,28 @@ pub(super) async fn put_blob(
     // The revision that follows is the event.
     audit.action(READ);
     let blob = text.parse::<Blob>().ok().filter(|blob| blob.id() == id);
-    let blob = blob.ok_or(ApiError(Reason::BadRequest, "the body is not the blob with this id"))?;
-    service
-        .store
-        .put_blob(&writer.org, &blob, upload.rotation && writer.grant.role >= Role::Admin)
-        .await?;
+    let blob =
+        blob.ok_or(ApiError::new(Reason::BadRequest, "the body is not the blob with this id"))?;
+    let push = if upload.rotation { Push::Remedy } else { Push::Ordinary };
+    service.store.write(&caller).await?.put_blob(&blob, push).await?;
     Ok(StatusCode::NO_CONTENT)
-}
-
-async fn heads_in_scope(
-    service: &Service,
-    member: &Member,
-    project: Option<&ProjectId>,
-) -> ApiResult<Json<Revisions>> {
-    let mut revisions = service.store.heads(&member.org, project).await?;
-    revisions.retain(|head| member.grant.reaches(&head.project_id));
-    Ok(Json(Revisions { revisions }))
 }
 
 pub(super) async fn all_heads(
     State(service): State<Service>,
-    member: Member,
+    caller: Caller<Member>,
 ) -> ApiResult<Json<Revisions>> {
-    heads_in_scope(&service, &member, None).await
+    let revisions = service.store.read(&caller).await?.heads(None).await?;
+    Ok(Json(Revisions { revisions }))
 }
 
 pub(super) async fn heads(
     State(service): State<Service>,
-    member: Member,
+    caller: Caller<Member>,
     Path((_, project)): Path<(OrgId, ProjectId)>,
 ) -> ApiResult<Json<Revisions>> {
-    heads_in_scope(&service, &member, Some(&project)).await
+    let revisions = service.store.read(&caller).await?.heads(Some(&project)).await?;
+    Ok(Json(Revisions { revisions }))
 }
 
 #[derive(Deserialize, schemars::JsonSchema)]
@@ -89,53 +75,65 @@ pub(super) struct Page {
 pub(super) async fn revisions(
     State(service): State<Service>,
     audit: AuditContext,
-    member: Member,
+    caller: Caller<Member>,
     Path((_, project, env)): Path<(OrgId, ProjectId, EnvName)>,
     Query(page): Query<Page>,
 ) -> ApiResult<Json<Revisions>> {
     let id = EnvId { project, env };
     audit.target(&id);
-    require(member.grant.reaches(&id), OUT_OF_SCOPE)?;
-    Ok(Json(Revisions {
-        revisions: service.store.revisions_after(&member.org, &id, page.after).await?,
-    }))
+    let revisions = service.store.read(&caller).await?.revisions_after(&id, page.after).await?;
+    Ok(Json(Revisions { revisions }))
+}
+
+#[derive(Deserialize, schemars::JsonSchema)]
+pub(super) struct SetAsidePage {
+    after: Option<RevisionId>,
+}
+
+pub(super) async fn set_aside(
+    State(service): State<Service>,
+    audit: AuditContext,
+    caller: Caller<Member>,
+    Path((_, project, env)): Path<(OrgId, ProjectId, EnvName)>,
+    Query(page): Query<SetAsidePage>,
+) -> ApiResult<Json<Revisions>> {
+    let id = EnvId { project, env };
+    audit.target(&id);
+    let revisions = service.store.read(&caller).await?.set_aside(&id, page.after.as_ref()).await?;
+    Ok(Json(Revisions { revisions }))
 }
 
 pub(super) async fn push(
     State(service): State<Service>,
     audit: AuditContext,
-    Writer(writer): Writer,
+    caller: Caller<Writer>,
+    Query(report): Query<Report>,
     Body(revision): Body<Revision>,
-) -> ApiResult<StatusCode> {
+) -> ApiResult<Rotated> {
     audit.target(format_args!("{} revision {}", revision.project_id, revision.seq));
-    require(writer.grant.reaches(&revision.project_id), OUT_OF_SCOPE)?;
-    if revision.removed {
-        writer.require_role(Role::Admin)?;
-    }
-    service.store.push(&writer, &revision, || audit.action("rotate-env")).await?;
-    Ok(StatusCode::CREATED)
+    let mut org = service.store.write(&caller).await?;
+    let census = if report.census { Some(org.census().await?) } else { None };
+    org.push(&revision, || audit.action("rotate-env")).await?;
+    Ok(Rotated { status: StatusCode::CREATED, census })
 }
 
 pub(super) async fn repair(
     State(service): State<Service>,
     audit: AuditContext,
-    Writer(admin): Writer,
+    caller: Caller<Writer>,
     Body(repair): Body<Repair>,
 ) -> ApiResult<StatusCode> {
-    let id = &repair.revision.project_id;
-    audit.target(format_args!("{id} from revision {}", repair.parent_seq));
-    admin.require_role(Role::Admin)?;
-    require(admin.grant.reaches(id), OUT_OF_SCOPE)?;
-    service.store.repair(&admin, &repair).await?;
+    audit
+        .target(format_args!("{} from revision {}", repair.revision.project_id, repair.parent_seq));
+    service.store.write(&caller).await?.repair(&repair).await?;
     Ok(StatusCode::CREATED)
 }
 
-/// Takes history from another server, which may be from before a rotation.
 pub(super) async fn import(
     State(service): State<Service>,
-    Owner(owner): Owner,
+    caller: Caller<Owner>,
     Body(page): Body<Revisions>,
 ) -> ApiResult<StatusCode> {
-    service.store.import(&owner.org, &page.revisions).await?;
+    service.store.write(&caller).await?.import(&page.revisions).await?;
     Ok(StatusCode::CREATED)
 }

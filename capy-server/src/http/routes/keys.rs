@@ -5,23 +5,24 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use capy_core::text::{LABEL_RULE, is_label};
 use capy_core::wire::{
-    MAX_INVITE_SECONDS, Moved, NewKeyFile, NewOrg, NewRecord, Purpose, Reason, Role, Unlock,
-    Unwrapped, Wrap, Wrapped,
+    Moved, NewKeyFile, NewOrg, NewRecord, Purpose, Reason, Unlock, Unwrapped, Wrap, Wrapped,
 };
-use capy_core::{OrgId, RecordId, Sealed};
+use capy_core::{OrgId, ProjectId, RecordId, Sealed};
 
-use super::history::OUT_OF_SCOPE;
 use crate::audit::{AuditContext, READ};
 use crate::http::Service;
-use crate::http::caller::{Owner, Visitor};
+use crate::http::caller::Unscreened;
 use crate::http::error::{ApiError, ApiResult, require};
 use crate::http::extract::{Body, Path};
 use crate::keys::wrap_key::{Binding, key_of};
+use crate::model::caller::{Caller, Founder, Invitee, Owner, Right, ShownKey, Standing, Visitor};
+use crate::model::code_share::CodeShare;
+use crate::model::domain_error::DomainError;
 use crate::model::member::{Member, User};
-use crate::store::WrappedRecord;
+use crate::store::{NewDevice, NewInvite, WrappedRecord};
 
 pub(super) fn check_label(name: &str) -> ApiResult<()> {
-    if is_label(name) { Ok(()) } else { Err(ApiError(Reason::BadRequest, LABEL_RULE)) }
+    if is_label(name) { Ok(()) } else { Err(ApiError::new(Reason::BadRequest, LABEL_RULE)) }
 }
 
 pub(super) async fn create_org(
@@ -33,66 +34,54 @@ pub(super) async fn create_org(
     let creators = &service.org_creators;
     let may = creators.is_empty() || creators.iter().any(|pattern| pattern.matches(&user.email));
     require(may, "this server's operator has not allowed your address to create an org")?;
-    if !service.store.create_org(&org, &user.id).await? {
-        return Err(ApiError(Reason::OrgExists, "an org with this id exists"));
-    }
-    audit.by(&org.id, &user.email);
+    let caller = Caller::<Founder>::new(user.session, org.id);
+    service.store.write(&caller).await?.create_org(&org.key_check).await?;
+    audit.by(&caller.org, &user.email);
     Ok(StatusCode::CREATED)
 }
 
 pub(super) async fn wrap(
     State(service): State<Service>,
     audit: AuditContext,
-    visitor: Visitor,
-    Body(wrap): Body<Wrap>,
+    caller: Caller<Visitor>,
+    Body(Wrap { mut inner, key_check, record }): Body<Wrap>,
 ) -> ApiResult<Json<Wrapped>> {
-    let (org, store) = (visitor.org.clone(), &service.store);
+    let store = &service.store;
     let keys = service.wrap_keys.newest().await?;
-    let key = keys.newest_id();
-    let (purpose, record) = match &wrap.record {
+    let wrap_key = &keys.newest_id();
+    let key_check = &key_check;
+    let (purpose, record) = match &record {
         NewRecord::Device { name, invite } => {
             check_label(name)?;
             audit.target(name);
-            let user = if invite.is_some() { visitor.invitee()?.0 } else { visitor.member()?.user };
-            (
-                Purpose::Device,
-                store.add_device(&org, &user, name, invite.as_ref(), &wrap.key_check, &key).await?,
-            )
+            let new = NewDevice { name, key_check, wrap_key };
+            let id = match invite {
+                Some(invite) => {
+                    store.write(&caller.claiming::<Invitee>()).await?.join(invite, &new).await?
+                }
+                None => store.write(&caller.claiming::<Member>()).await?.add_device(&new).await?,
+            };
+            (Purpose::Device, id)
         }
         NewRecord::NextDevice => {
+            // Only a refusal is an event here. The rotation that follows is one of its own.
             audit.action("rotate-seed");
-            let member = visitor.member()?;
-            member.require_role(Role::Owner)?;
-            member.user.require_fresh_login()?;
+            let id = store.write(&caller.claiming::<Owner>()).await?.reserve_next_device().await?;
             audit.action(READ);
-            (Purpose::Device, store.reserve_next_device(&member).await?)
+            (Purpose::Device, id)
         }
         NewRecord::Invite { email, grant, seconds } => {
             audit.action("invite");
             audit.target(email);
-            let member = visitor.member()?;
-            let grant = if *email == member.user.email {
-                member.user.require_fresh_login()?;
-                &member.grant
-            } else {
-                member.require_to_hold(grant)?;
-                require(grant.role != Role::Owner, "an invite cannot make an owner")?;
-                grant
-            };
-            if !(1..=MAX_INVITE_SECONDS).contains(seconds) {
-                return Err(ApiError(
-                    Reason::BadRequest,
-                    "an invite lasts from a second to 30 days",
-                ));
-            }
-            (
-                Purpose::Invite,
-                store.add_invite(&member, email, grant, *seconds, &wrap.key_check, &key).await?,
-            )
+            let share = &CodeShare::generate();
+            let new = NewInvite { email, grant, seconds: *seconds, key_check, wrap_key, share };
+            let id = store.write(&caller.claiming::<Member>()).await?.add_invite(&new).await?;
+            inner = share.seal(&inner);
+            (Purpose::Invite, id)
         }
     };
-    let outer =
-        keys.wrap(&Binding::of_record(purpose.as_str(), &org, &record), wrap.inner.as_bytes());
+    let binding = Binding::of_record(purpose.as_str(), &caller.org, &record);
+    let outer = keys.wrap(&binding, inner.as_bytes());
     Ok(Json(Wrapped { purpose, record, outer }))
 }
 
@@ -103,99 +92,123 @@ pub(super) async fn note_key(service: &Service, record: WrappedRecord, id: &Reco
     }
 }
 
-/// Strips a device's wrap, which only the session of that device's machine may have done.
-pub(super) async fn prove_device(
+/// Strips a device's wrap. The inner blob must go only to someone whom the gate takes with this key.
+pub(super) async fn show_key(
     service: &Service,
-    visitor: Visitor,
+    caller: Caller<Visitor>,
     device: &RecordId,
     outer: &Sealed,
-) -> ApiResult<(Member, Sealed)> {
-    let binding = Binding::of_record(Purpose::Device.as_str(), &visitor.org, device);
+) -> ApiResult<(ShownKey, Option<Sealed>)> {
+    let binding = Binding::of_record(Purpose::Device.as_str(), &caller.org, device);
     let inner = service.wrap_keys.strip(&binding, outer).await?;
-    let (is_own, key) = (visitor.is_on_device(device), key_of(outer));
-    let is_other_key = visitor.wrap_key() != key;
-    let member = visitor.member()?;
-    let inner = inner.filter(|_| is_own).ok_or(ApiError(
-        Reason::Forbidden,
-        "this key does not belong to a live device of yours: it was revoked, your scope changed, or the org has a new phrase",
-    ))?;
-    if is_other_key {
-        Box::pin(note_key(service, WrappedRecord::Device, device, &key)).await;
-    }
-    Ok((member, inner))
+    let device = inner.is_some().then(|| device.clone());
+    Ok((ShownKey { caller, device }, inner))
 }
 
 /// What few unlocks need is boxed, here and in what this calls, or each would copy its large future.
 pub(super) async fn co_decrypt(
     State(service): State<Service>,
     audit: AuditContext,
-    visitor: Visitor,
-    Body(Unlock { wrapped, lease }): Body<Unlock>,
+    Unscreened(caller): Unscreened,
+    body: ApiResult<Body<Unlock>>,
 ) -> ApiResult<Json<Unwrapped>> {
+    #[cfg(test)]
+    service.store.turnstile.pass().await;
+    // The body has arrived, so this one query has the session, the grant and the device as they are now.
+    let standing = service.store.standing(caller.session.clone(), Some(&caller.org)).await?;
+    audit.by(&caller.org, &standing.user.email);
+    standing.require_session()?;
+    let Body(Unlock { wrapped, lease }) = body?;
     audit.target(&wrapped.record);
-    let Wrapped { purpose, record, outer } = &wrapped;
-    let mut leases = Vec::new();
-    let inner = match purpose {
-        Purpose::Device => {
-            let (is_behind, may_find_leases) = (visitor.is_behind(), visitor.may_find_leases());
-            let (member, inner) = prove_device(&service, visitor, record, outer).await?;
-            // A client that knows of hand-overs never shows this, and asks for them.
-            if is_behind {
-                audit.action(READ);
-                return Err(ApiError(
-                    Reason::HandOver,
-                    "a rotation has handed new keys to this device; upgrade cargo-capy to take them",
-                ));
-            }
-            if may_find_leases && !lease.is_empty() {
-                leases = Box::pin(super::leases::grant(&service, &member, record, &lease)).await?;
-            }
-            inner
-        }
+    let unwrapped = match wrapped.purpose {
+        Purpose::Device => unlock(&service, &audit, caller, standing, &wrapped, &lease).await?,
         Purpose::Invite => {
             audit.action("redeem");
-            let binding = Binding::of_record(purpose.as_str(), &visitor.org, record);
-            let inner = service.wrap_keys.strip(&binding, outer).await?;
-            let (user, org) = visitor.invitee()?;
-            // Only someone who holds the code learns what became of it.
-            let inner = inner.ok_or(ApiError(
-                Reason::WrongServer,
-                "this invite was not issued by this server",
-            ))?;
-            Box::pin(service.store.claim_invite(&org, &user, &wrapped.record)).await?;
-            inner
+            Invitee::of(standing, &caller.org)?;
+            Box::pin(claim_invite(&service, &caller.claiming(), &wrapped)).await?
         }
     };
-    Ok(Json(Unwrapped { inner, leases }))
+    Ok(Json(unwrapped))
+}
+
+async fn unlock(
+    service: &Service,
+    audit: &AuditContext,
+    caller: Caller<Visitor>,
+    standing: Standing,
+    Wrapped { record, outer, .. }: &Wrapped,
+    lease: &[ProjectId],
+) -> ApiResult<Unwrapped> {
+    let (shown, inner) = show_key(service, caller, record, outer).await?;
+    let wants_leases = standing.has_leases && !lease.is_empty();
+    let rekeyed = standing.rekeyed;
+    let holder = match shown.holder(standing) {
+        Ok(holder) => holder,
+        // The gate also finds out what ended the key.
+        Err(_) => Box::pin(service.store.read(&shown)).await?.into_who(),
+    };
+    let inner = inner.ok_or(DomainError::NotALiveDevice)?;
+    let wrap_key = key_of(outer);
+    if holder.device.wrap_key != wrap_key {
+        Box::pin(note_key(service, WrappedRecord::Device, record, &wrap_key)).await;
+    }
+    // A client that knows of hand-overs never shows this, and asks for them.
+    if holder.device.is_behind {
+        audit.action(READ);
+        return Err(ApiError::new(
+            Reason::HandOver,
+            "a rotation has handed new keys to this device; upgrade cargo-capy to take them",
+        ));
+    }
+    let mut leases = Vec::new();
+    if wants_leases {
+        leases = Box::pin(super::leases::grant(service, &holder.member, record, lease)).await?;
+    }
+    Ok(Unwrapped { inner, leases, rekeyed })
+}
+
+async fn claim_invite(
+    service: &Service,
+    caller: &Caller<Invitee>,
+    Wrapped { purpose, record, outer }: &Wrapped,
+) -> ApiResult<Unwrapped> {
+    let binding = Binding::of_record(purpose.as_str(), &caller.org, record);
+    // Only someone who holds the code learns what became of it.
+    let stripped = service.wrap_keys.strip(&binding, outer).await?;
+    let stripped = stripped
+        .ok_or(ApiError::new(Reason::WrongServer, "this invite was not issued by this server"))?;
+    let inner = service.store.write(caller).await?.claim_invite(record, stripped).await?;
+    Ok(Unwrapped { inner, leases: Vec::new(), rekeyed: None })
 }
 
 pub(super) async fn spend_invite(
     State(service): State<Service>,
-    member: Member,
+    caller: Caller<Member>,
     Path((_, invite)): Path<(OrgId, RecordId)>,
 ) -> ApiResult<StatusCode> {
-    service.store.spend_invite(&member, &invite).await?;
+    service.store.write(&caller).await?.spend_invite(&invite).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// The server cannot see a key being copied, so this is the client's word.
 pub(super) async fn key_file(
+    State(service): State<Service>,
     audit: AuditContext,
-    member: Member,
+    caller: Caller<Member>,
     Body(NewKeyFile { project_id }): Body<NewKeyFile>,
 ) -> ApiResult<StatusCode> {
     audit.target(&project_id);
-    require(member.grant.reaches(&project_id), OUT_OF_SCOPE)?;
+    service.store.write(&caller).await?.record_key_file(&project_id).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 pub(super) async fn set_moved(
     State(service): State<Service>,
     audit: AuditContext,
-    Owner(owner): Owner,
+    caller: Caller<Owner>,
     Body(Moved { moved }): Body<Moved>,
 ) -> ApiResult<StatusCode> {
     audit.target(if moved { "away" } else { "back" });
-    service.store.set_moved(&owner.org, moved).await?;
+    service.store.write(&caller).await?.set_moved(moved).await?;
     Ok(StatusCode::NO_CONTENT)
 }

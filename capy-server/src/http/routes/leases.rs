@@ -3,37 +3,34 @@
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use capy_core::wire::{Lease, LeaseTerm, MAX_LEASE_SECONDS, Reason, Role};
+use capy_core::wire::{Lease, LeaseTerm, MAX_LEASE_SECONDS, Reason};
 use capy_core::{ProjectId, RecordId};
 
-use super::history::OUT_OF_SCOPE;
 use crate::audit::{AuditContext, LEASE};
 use crate::http::Service;
-use crate::http::caller::Writer;
-use crate::http::error::{ApiError, ApiResult, require};
+use crate::http::error::{ApiError, ApiResult};
 use crate::http::extract::Body;
+use crate::model::caller::{Caller, Writer};
 use crate::model::member::Member;
 
 pub(super) async fn terms(
     State(service): State<Service>,
-    member: Member,
+    caller: Caller<Member>,
 ) -> ApiResult<Json<Vec<LeaseTerm>>> {
-    Ok(Json(service.store.lease_terms(&member).await?))
+    Ok(Json(service.store.read(&caller).await?.lease_terms().await?))
 }
 
 pub(super) async fn set_term(
     State(service): State<Service>,
     audit: AuditContext,
-    Writer(admin): Writer,
+    caller: Caller<Writer>,
     Body(term): Body<LeaseTerm>,
 ) -> ApiResult<StatusCode> {
     audit.target(format_args!("{} for {} seconds", term.project_id, term.seconds));
-    admin.require_role(Role::Admin)?;
-    require(admin.grant.reaches(&term.project_id), OUT_OF_SCOPE)?;
     if term.seconds > MAX_LEASE_SECONDS {
-        return Err(ApiError(Reason::BadRequest, "a lease lasts up to 30 days"));
+        return Err(ApiError::new(Reason::BadRequest, "a lease lasts up to 30 days"));
     }
-    service.store.set_lease_term(&admin, &term).await?;
+    service.store.write(&caller).await?.set_lease_term(&term).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 

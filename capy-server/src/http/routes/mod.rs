@@ -1,8 +1,5 @@
 //! The route table.
 
-#[cfg(test)]
-#[cfg(feature = "bin")]
-mod access_table;
 mod deploys;
 mod health;
 mod history;
@@ -10,9 +7,13 @@ mod keys;
 mod leases;
 pub(crate) mod openapi;
 mod rotations;
+mod runners;
 mod sessions;
 mod sso;
 mod team;
+#[cfg(test)]
+#[cfg(feature = "bin")]
+mod tests;
 mod waits;
 
 use axum::Router;
@@ -61,7 +62,7 @@ impl Route {
     }
 }
 
-/// Every route. Each needs a row in `access_table`.
+/// Every route. Each needs a row in `tests/access_table.rs`.
 #[rustfmt::skip]
 fn table() -> Vec<Route> {
     use Method as M;
@@ -93,19 +94,21 @@ fn table() -> Vec<Route> {
         route(M::GET, "/orgs/{org}/projects/{project}/environments/{env}/head", READ, waits::as_member, "Gives the head's id once it is not `head`, or after at most 20 seconds"),
         route(M::POST, "/deploy/{deploy}/head", READ, waits::as_runner, "The same for a deploy token's environment. It spends no use"),
         route(M::GET, "/orgs/{org}/members", READ, team::roster, "Lists members and pending invites"),
+        route(M::GET, "/orgs/{org}/admissions", READ, team::admissions, "Gives the history of who let whom in"),
         route(M::POST, "/orgs/{org}/grants", "set-member", team::regrant, "Changes a member"),
         route(M::POST, "/orgs/{org}/kick", "kick", team::kick, "Removes a member, or withdraws their invites"),
         route(M::GET, "/orgs/{org}/devices", READ, team::devices, "Lists devices"),
+        route(M::GET, "/orgs/{org}/devices/{device}/key-files", READ, team::key_files, "Lists the key files that a device wrote, if their keys are still in use"),
         route(M::DELETE, "/orgs/{org}/devices/{device}", "revoke-device", team::revoke_device, "Revokes a device"),
         route(M::POST, "/orgs/{org}/deploys", "mint-deploy", deploys::mint, "Mints a deploy token"),
         route(M::POST, "/orgs/{org}/bound-deploys", "mint-deploy", deploys::mint_bound, "Mints one that works only with an ID token of its pipeline, on every route under /deploy"),
         route(M::GET, "/orgs/{org}/deploys", READ, deploys::list, "Lists deploy tokens"),
         route(M::DELETE, "/orgs/{org}/deploys/{deploy}", "revoke-deploy", deploys::revoke, "Revokes a deploy token"),
         route(M::POST, "/orgs/{org}/deploys/{deploy}/maker", "take-deploy", deploys::take, "Makes a deploy token the caller's"),
-        route(M::POST, "/deploy/{deploy}/decrypt", DEPLOY, deploys::decrypt, "Counts a use, strips the outer wrap, and gives any later keys. The same `attempt` is not counted again for 10 minutes"),
-        route(M::POST, "/deploy/{deploy}/revisions", READ, deploys::chain, "Within those minutes, gives the environment's head and up to 500 revisions"),
-        route(M::POST, "/deploy/{deploy}/blobs/{blob}", READ, deploys::blob, "Within those minutes, gives one of the environment's blobs"),
-        route(M::POST, "/deploy/{deploy}/key-file", KEY_FILE, deploys::key_file, "Within those minutes, records that the runner is writing a key file"),
+        route(M::POST, "/deploy/{deploy}/decrypt", DEPLOY, runners::decrypt, "Counts a use, strips the outer wrap, and gives any later keys. The same `attempt` is not counted again for 10 minutes"),
+        route(M::POST, "/deploy/{deploy}/revisions", READ, runners::chain, "Within those minutes, gives the environment's head and up to 500 revisions"),
+        route(M::POST, "/deploy/{deploy}/blobs/{blob}", READ, runners::blob, "Within those minutes, gives one of the environment's blobs"),
+        route(M::POST, "/deploy/{deploy}/key-file", KEY_FILE, runners::key_file, "Within those minutes, records that the runner is writing a key file"),
         route(M::GET, "/orgs/{org}/exposures", READ, team::exposures, "Gives the newest revisions under the keys that former members held"),
         route(M::GET, "/orgs/{org}/events", READ, team::events, "Gives up to 1,000 audit events, newest first"),
         route(M::GET, "/orgs/{org}/blobs/{blob}", READ, history::blob, "Gives a blob"),
@@ -116,6 +119,7 @@ fn table() -> Vec<Route> {
         route(M::GET, "/orgs/{org}/heads", READ, history::all_heads, "Gives the newest revision of each environment in the caller's scope"),
         route(M::GET, "/orgs/{org}/projects/{project}/heads", READ, history::heads, "Gives the same for one project"),
         route(M::GET, "/orgs/{org}/projects/{project}/environments/{env}/revisions", READ, history::revisions, "Gives up to 500 revisions, oldest first"),
+        route(M::GET, "/orgs/{org}/projects/{project}/environments/{env}/set-aside", READ, history::set_aside, "Gives up to 500 of the revisions that repairs set aside, in the order of their ids"),
     ]
 }
 
@@ -127,6 +131,6 @@ pub(crate) fn router(service: Service) -> Router {
     table()
         .into_iter()
         .fold(Router::new(), add)
-        .fallback(async || ApiError(Reason::NotFound, "there is no such route"))
+        .fallback(async || ApiError::new(Reason::NotFound, "there is no such route"))
         .with_state(service)
 }

@@ -3,16 +3,18 @@
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use capy_core::wire::Refusal;
+use capy_core::wire::{Census, Refusal};
 use capy_core::{Blob, BlobId, EnvName, OrgId, ProjectId, RecordId};
 use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, SchemaGenerator};
 use serde_json::{Value, json};
 
+use super::rotations::Rotated;
 use super::table;
 use crate::audit::AuditContext;
-use crate::http::caller::{Admin, Owner, Visitor, Writer};
+use crate::http::caller::Unscreened;
 use crate::http::extract::{Body, Path, Query, Text};
+use crate::model::caller::{Admin, Caller, Owner, Visitor, Writer};
 use crate::model::member::{Member, User};
 
 /// An extractor or a reply, which adds what it means to an operation.
@@ -34,8 +36,15 @@ macro_rules! callers {
         }
     )*};
 }
-callers!(User: "anyone with a session", Visitor: "members and invitees", Member: "members",
-    Writer: "members who are not read-only", Admin: "admins", Owner: "owners");
+callers!(
+    User: "anyone with a session",
+    Unscreened: "members and invitees",
+    Caller<Visitor>: "members and invitees",
+    Caller<Member>: "members",
+    Caller<Writer>: "members who are not read-only",
+    Caller<Admin>: "admins",
+    Caller<Owner>: "owners"
+);
 
 fn content<T: JsonSchema>(kind: &str, schemas: &mut SchemaGenerator) -> Value {
     json!({kind: {"schema": schemas.subschema_for::<T>()}})
@@ -74,6 +83,15 @@ impl Part for StatusCode {}
 impl<T: JsonSchema> Part for Json<T> {
     fn describe(operation: &mut Value, schemas: &mut SchemaGenerator) {
         operation["responses"]["2XX"]["content"] = content::<T>("application/json", schemas);
+    }
+}
+
+impl Part for Rotated {
+    fn describe(operation: &mut Value, schemas: &mut SchemaGenerator) {
+        operation["responses"]["200"] = json!({
+            "description": "Done, with `census`",
+            "content": content::<Census>("application/json", schemas),
+        });
     }
 }
 

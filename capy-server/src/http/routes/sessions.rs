@@ -17,11 +17,13 @@ pub(super) async fn mail_code(
     State(service): State<Service>,
     Body(Person { email }): Body<Person>,
 ) -> ApiResult<StatusCode> {
-    let mailer =
-        service.mailer.as_ref().ok_or(ApiError(Reason::NoMail, "this server sends no mail"))?;
+    let mailer = service
+        .mailer
+        .as_ref()
+        .ok_or(ApiError::new(Reason::NoMail, "this server sends no mail"))?;
     let (code, hash) = new_login_code(&email);
     if !service.store.add_login_code(&hash, &email, true).await? {
-        return Err(ApiError(Reason::TooMany, "too many codes were asked for this address"));
+        return Err(ApiError::new(Reason::TooMany, "too many codes were asked for this address"));
     }
     if service.welcomes(&email).await? {
         mailer(email, code);
@@ -37,7 +39,7 @@ pub(super) async fn login(
     let (token, hash) = new_session_token();
     match service.store.log_in(&login, &code, &hash).await? {
         Some(user) => Ok(Json(Session { token, user, email: login.email })),
-        None => Err(ApiError(
+        None => Err(ApiError::new(
             Reason::BadCode,
             "the code is wrong, used, expired, tried too often or for another address",
         )),

@@ -1,0 +1,125 @@
+//! What a runner may ask with a deploy code.
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use capy_core::wire::{Chain, Claim, DeployKeys, Reason};
+use capy_core::{BlobId, RecordId, Sealed};
+use serde::Deserialize;
+
+use super::keys::note_key;
+use super::rotations::release;
+use crate::audit::AuditContext;
+use crate::auth::pipeline::TokenFlaw;
+use crate::http::Service;
+use crate::http::error::{ApiError, ApiResult};
+use crate::http::extract::{Body, Path, Query};
+use crate::keys::wrap_key::{Binding, key_of};
+use crate::model::caller::ShownCode;
+use crate::model::credential_hash::CredentialHash;
+use crate::model::domain_error::DomainError;
+use crate::store::{Spent, WrappedRecord};
+
+pub(super) const PURPOSE: &str = "deploy";
+/// A server that knows of no pipelines cannot strip this wrap, and so cannot skip the check.
+pub(super) const BOUND_PURPOSE: &str = "bound-deploy";
+
+/// Strips the wrap, which proves that the caller holds the code. Only then is the database asked,
+/// so the deploy id alone spends no use, leaves no event and learns nothing. A code that is bound
+/// to a pipeline must also come with that pipeline's ID token.
+///
+/// Gives what the gate takes, and what lay under the wrap.
+pub(super) async fn prove(
+    service: &Service,
+    audit: &AuditContext,
+    id: &RecordId,
+    claim: &Claim,
+) -> ApiResult<(ShownCode, Sealed)> {
+    let keys = &service.wrap_keys;
+    let binding = |purpose| Binding::of_record(purpose, &claim.org, id);
+    let bound = keys.strip(&binding(BOUND_PURPOSE), &claim.outer).await?;
+    let is_bound = bound.is_some();
+    let stripped =
+        if is_bound { bound } else { keys.strip(&binding(PURPOSE), &claim.outer).await? };
+    let stripped = stripped.ok_or(ApiError::new(
+        Reason::WrongServer,
+        "this deploy code was not issued by this server",
+    ))?;
+    let who = format!("{}@deploy.invalid", &id.as_str()[..8]);
+    audit.by(&claim.org, &who.parse().expect("hex digits make an address"));
+    audit.target(id);
+    let attempt = CredentialHash::of_token(claim.attempt.as_str());
+    let code = ShownCode { org: claim.org.clone(), id: id.clone(), attempt };
+    if is_bound {
+        let runner = service.store.read(&code).await?.into_who();
+        let pipeline = runner.deploy.pipeline.ok_or(DomainError::DeployEnded)?;
+        let token = claim.id_token.as_ref().ok_or(TokenFlaw::Missing)?;
+        let issuers = service.pipelines.as_ref().ok_or(TokenFlaw::Unlisted)?;
+        let job = issuers.verify(&pipeline, token).await?;
+        audit.subject(job.subject());
+        job.require(&pipeline)?;
+    }
+    Ok((code, stripped))
+}
+
+pub(super) async fn decrypt(
+    State(service): State<Service>,
+    audit: AuditContext,
+    Path(id): Path<RecordId>,
+    Body(claim): Body<Claim>,
+) -> ApiResult<Json<DeployKeys>> {
+    let (code, stripped) = prove(&service, &audit, &id, &claim).await?;
+    let org = service.store.write(&code).await?;
+    audit.target(format_args!("{} {id}", org.who().deploy.project_id));
+    let Spent { inner, hand_overs } = org.spend(stripped).await?;
+    note_key(&service, WrappedRecord::Deploy, &id, &key_of(&claim.outer)).await;
+    Ok(Json(DeployKeys { inner, hand_overs: release(&service, &claim.org, hand_overs).await? }))
+}
+
+pub(super) async fn key_file(
+    State(service): State<Service>,
+    audit: AuditContext,
+    Path(id): Path<RecordId>,
+    Body(claim): Body<Claim>,
+) -> ApiResult<StatusCode> {
+    let (code, _) = prove(&service, &audit, &id, &claim).await?;
+    audit.target(service.store.read(&code).await?.who().counted_env()?);
+    Ok(StatusCode::NO_CONTENT)
+}
+
+#[derive(Deserialize, schemars::JsonSchema)]
+pub(super) struct Page {
+    #[serde(default)]
+    after: u32,
+    /// Whether the caller takes the later keys that a decrypt gives.
+    #[serde(default)]
+    follows: bool,
+}
+
+pub(super) async fn chain(
+    State(service): State<Service>,
+    audit: AuditContext,
+    Path(id): Path<RecordId>,
+    Query(page): Query<Page>,
+    Body(claim): Body<Claim>,
+) -> ApiResult<Json<Chain>> {
+    let (code, _) = prove(&service, &audit, &id, &claim).await?;
+    let mut org = service.store.read(&code).await?;
+    if !page.follows && org.has_later_keys().await? {
+        return Err(ApiError::new(
+            Reason::HandOver,
+            "a rotation has handed a new key to this deploy code; upgrade cargo-capy or capy-runtime to take it",
+        ));
+    }
+    Ok(Json(org.chain(page.after).await?))
+}
+
+pub(super) async fn blob(
+    State(service): State<Service>,
+    audit: AuditContext,
+    Path((id, blob)): Path<(RecordId, BlobId)>,
+    Body(claim): Body<Claim>,
+) -> ApiResult<String> {
+    let (code, _) = prove(&service, &audit, &id, &claim).await?;
+    Ok(service.store.read(&code).await?.blob(&blob).await?)
+}

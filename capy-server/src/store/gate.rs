@@ -1,0 +1,189 @@
+//! The one way into an org's data.
+//!
+//! The gate opens a transaction, and loads the caller's session, device and grant inside it. Only
+//! then does it give the value that every operation on an org is a method of. No other module can
+//! make that value, so a route cannot forget a check, or act on a right that has since been taken.
+//!
+//! A write holds the org's lock, so it lies wholly before or wholly after a kick. A read sees the
+//! org at the one moment at which the caller had the right.
+
+use std::marker::PhantomData;
+
+use capy_core::OrgId;
+use sqlx::{Any, AnyConnection, Transaction, query};
+
+use super::Store;
+use super::standing::{self, Runner};
+use crate::model::caller::{Caller, KeyHolder, Right, ShownCode, ShownKey};
+use crate::model::credential_hash::CredentialHash;
+use crate::model::domain_error::{DomainError, DomainResult};
+use crate::model::limits::Limits;
+
+/// The org as `Who` may change it. Dropping it undoes all that was not committed.
+pub(crate) type OrgWrite<Who> = Admitted<Writing, Who>;
+/// The org as `Who` may see it. It cannot be committed.
+pub(crate) type OrgRead<Who> = Admitted<Reading, Who>;
+
+pub(crate) struct Writing;
+pub(crate) struct Reading;
+
+/// A transaction, and the proof of the caller's right within it.
+///
+/// It holds one of the pool's connections. So drop it before asking the store for anything else, or
+/// a few requests together could each wait for another's connection.
+pub(crate) struct Admitted<Access, Who> {
+    tx: Transaction<'static, Any>,
+    org: OrgId,
+    who: Who,
+    limits: Limits,
+    is_postgres: bool,
+    access: PhantomData<Access>,
+}
+
+/// What an operation works with.
+pub(super) struct Inside<'a, Who> {
+    pub(super) db: &'a mut AnyConnection,
+    pub(super) org: &'a OrgId,
+    pub(super) who: &'a Who,
+    pub(super) limits: Limits,
+}
+
+/// A credential that the gate takes.
+pub(crate) trait Pass {
+    type Proof;
+
+    fn org(&self) -> &OrgId;
+    fn session(&self) -> Option<&CredentialHash>;
+    async fn check(&self, db: &mut AnyConnection) -> DomainResult<Self::Proof>;
+}
+
+impl<R: Right> Pass for Caller<R> {
+    type Proof = R;
+
+    fn org(&self) -> &OrgId {
+        &self.org
+    }
+
+    fn session(&self) -> Option<&CredentialHash> {
+        Some(&self.session)
+    }
+
+    async fn check(&self, db: &mut AnyConnection) -> DomainResult<R> {
+        R::of(standing::of_session(db, &self.session, &self.org).await?, &self.org)
+    }
+}
+
+impl Pass for ShownKey {
+    type Proof = KeyHolder;
+
+    fn org(&self) -> &OrgId {
+        &self.caller.org
+    }
+
+    fn session(&self) -> Option<&CredentialHash> {
+        Some(&self.caller.session)
+    }
+
+    async fn check(&self, db: &mut AnyConnection) -> DomainResult<KeyHolder> {
+        let standing = standing::of_session(db, &self.caller.session, self.org()).await?;
+        let user = standing.user.id.clone();
+        match (self.holder(standing), &self.device) {
+            // The session is sound, so it is the key that has ended. Its own holder is told why.
+            (Err(refusal @ (DomainError::NotAMember | DomainError::NotALiveDevice)), Some(id)) => {
+                let cause = standing::what_ended_device(db, self.org(), &user, id).await?;
+                Err(cause.map_or(refusal, DomainError::CutOff))
+            }
+            (outcome, _) => outcome,
+        }
+    }
+}
+
+impl Pass for ShownCode {
+    type Proof = Runner;
+
+    fn org(&self) -> &OrgId {
+        &self.org
+    }
+
+    fn session(&self) -> Option<&CredentialHash> {
+        None
+    }
+
+    async fn check(&self, db: &mut AnyConnection) -> DomainResult<Runner> {
+        standing::of_code(db, self).await
+    }
+}
+
+impl Store {
+    pub(crate) async fn write<P: Pass>(&self, pass: &P) -> DomainResult<OrgWrite<P::Proof>> {
+        #[cfg(test)]
+        self.turnstile.pass().await;
+        let mut tx = self.lock(self.begin_writing().await?, pass.org().as_str()).await?;
+        // A logout belongs to no org, and so takes no org's lock. It waits for this one instead.
+        if let Some(session) = pass.session()
+            && self.is_postgres
+        {
+            query("SELECT 1 FROM sessions WHERE hash = $1 FOR SHARE")
+                .bind(session.as_str())
+                .execute(&mut *tx)
+                .await?;
+        }
+        self.admit(tx, pass).await
+    }
+
+    pub(crate) async fn read<P: Pass>(&self, pass: &P) -> DomainResult<OrgRead<P::Proof>> {
+        #[cfg(test)]
+        self.turnstile.pass().await;
+        let postgres = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY";
+        let begin = if self.is_postgres { postgres } else { "BEGIN" };
+        self.admit(self.pool().begin_with(begin).await?, pass).await
+    }
+
+    async fn admit<Access, P: Pass>(
+        &self,
+        mut tx: Transaction<'static, Any>,
+        pass: &P,
+    ) -> DomainResult<Admitted<Access, P::Proof>> {
+        let who = pass.check(&mut tx).await?;
+        Ok(Admitted {
+            tx,
+            org: pass.org().clone(),
+            who,
+            limits: self.limits,
+            is_postgres: self.is_postgres,
+            access: PhantomData,
+        })
+    }
+}
+
+impl<Access, Who> Admitted<Access, Who> {
+    pub(crate) fn who(&self) -> &Who {
+        &self.who
+    }
+
+    /// Ends the transaction, and keeps only what it said of the caller.
+    pub(crate) fn into_who(self) -> Who {
+        self.who
+    }
+
+    pub(super) fn inside(&mut self) -> Inside<'_, Who> {
+        Inside { db: &mut self.tx, org: &self.org, who: &self.who, limits: self.limits }
+    }
+}
+
+impl<Who> OrgWrite<Who> {
+    /// The change is on disk when this returns.
+    pub(super) async fn commit(self) -> DomainResult<()> {
+        Ok(self.tx.commit().await?)
+    }
+}
+
+impl<Who> OrgRead<Who> {
+    /// Gives the next statements time to go through a whole table.
+    pub(super) async fn allow_search(&mut self) -> DomainResult<()> {
+        if self.is_postgres {
+            query("SET LOCAL statement_timeout = '5min'").execute(&mut *self.tx).await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,244 @@
+//! Stores blobs, and moves a head by compare-and-swap.
+
+use std::collections::BTreeSet;
+
+use capy_core::wire::Role;
+use capy_core::{Blob, EnvId, OrgId, RecordId, Revision, RevisionId};
+use sqlx::{AnyConnection, Result, query, query_scalar};
+
+use super::gate::{Inside, OrgWrite};
+use super::history::head;
+use super::orgs::require_phrase;
+use super::{changes, deploys, invites, leases};
+use crate::model::caller::{Owner, Writer};
+use crate::model::clock::{micros, now};
+use crate::model::domain_error::{DomainError, DomainResult, ensure};
+use crate::model::limits::{Limits, MAX_ENVIRONMENTS};
+use crate::model::member::Member;
+use crate::model::revision::{check_follows, check_generation, check_number};
+
+/// What a row counts as, beyond its contents.
+const ROW_BYTES: usize = 512;
+
+/// Why history is being added.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Push {
+    Ordinary,
+    /// A rotation or a repair.
+    Remedy,
+}
+
+/// Counts a new row of history against the org's quota.
+///
+/// An admin's remedy may pass the quota by as much again, and an owner's by twice as much. So
+/// whoever fills an org cannot stop those above them from answering a leak.
+async fn charge(
+    db: &mut AnyConnection,
+    caller: &Member,
+    limits: Limits,
+    bytes: usize,
+    push: Push,
+) -> DomainResult<()> {
+    let quotas = match (push, caller.grant.role) {
+        (Push::Ordinary, _) | (Push::Remedy, Role::Member) => 1,
+        (Push::Remedy, Role::Admin) => 2,
+        (Push::Remedy, Role::Owner) => 3,
+    };
+    let charged = query("UPDATE orgs SET stored = stored + $1 WHERE id = $2 AND stored + $1 <= $3")
+        .bind(i64::try_from(bytes + ROW_BYTES).unwrap_or(i64::MAX))
+        .bind(caller.org.as_str())
+        .bind(limits.org_bytes.saturating_mul(quotas))
+        .execute(db)
+        .await?;
+    ensure(charged.rows_affected() == 1, DomainError::OrgStorageFull)
+}
+
+/// A revision that is to become its environment's head.
+pub(super) struct NextHead<'a> {
+    pub(super) revision: &'a Revision,
+    /// The head so far.
+    pub(super) replaced: Option<&'a Revision>,
+    /// The same, except in a repair.
+    pub(super) parent: Option<&'a Revision>,
+    pub(super) push: Push,
+    /// The deploy tokens that go on if the revision retires a key.
+    pub(super) kept_deploys: &'a BTreeSet<RecordId>,
+}
+
+impl<'a> NextHead<'a> {
+    pub(super) fn after(head: Option<&'a Revision>, revision: &'a Revision, push: Push) -> Self {
+        const NONE: &BTreeSet<RecordId> = &BTreeSet::new();
+        Self { revision, replaced: head, parent: head, push, kept_deploys: NONE }
+    }
+
+    /// Every new head comes through here, so no route can get round the rules for a chain.
+    pub(super) async fn append(
+        &self,
+        db: &mut AnyConnection,
+        caller: &Member,
+        limits: Limits,
+    ) -> DomainResult<()> {
+        let Self { revision, replaced, .. } = *self;
+        let org = &caller.org;
+        let id = &revision.project_id;
+        self.check(db, caller).await?;
+        insert(db, org, revision).await?;
+        query(
+            "INSERT INTO heads (org_id, project, env, seq) VALUES ($1, $2, $3, $4)
+             ON CONFLICT (org_id, project, env) DO UPDATE SET seq = excluded.seq",
+        )
+        .bind(org.as_str())
+        .bind(id.project.as_str())
+        .bind(id.env.as_str())
+        .bind(i64::from(revision.seq))
+        .execute(&mut *db)
+        .await?;
+        changes::announce(db, org).await?;
+
+        if revision.removed {
+            leases::set_term(db, org, id, 0).await?;
+        }
+        let is_new_key = replaced.is_none_or(|head| head.key_label() != revision.key_label());
+        if replaced.is_some() && (is_new_key || revision.removed) {
+            deploys::end_all_of(db, org, id, self.kept_deploys).await?;
+            invites::end_limited_to(db, org, id).await?;
+        }
+        if is_new_key && revision.generation.get() > 1 {
+            note_rekeying(db, org).await?;
+        }
+        charge(db, caller, limits, revision.seal.to_string().len(), self.push).await
+    }
+
+    async fn check(&self, db: &mut AnyConnection, caller: &Member) -> DomainResult<()> {
+        let Self { revision, replaced, parent, .. } = *self;
+        let org = caller.org.as_str();
+        let role = caller.grant.role;
+        let has_moved: i64 = query_scalar("SELECT moved FROM orgs WHERE id = $1")
+            .bind(org)
+            .fetch_one(&mut *db)
+            .await?;
+        ensure(has_moved == 0, DomainError::OrgMoved)?;
+
+        check_follows(parent, revision)?;
+        let highest = replaced.into_iter().chain(parent).map(|earlier| earlier.seq).max();
+        check_number(highest.unwrap_or(0), revision.seq, role)?;
+        check_generation(replaced.map(|head| head.generation), revision.generation, role)?;
+
+        if replaced.is_none() && role != Role::Owner {
+            let environments: i64 = query_scalar("SELECT COUNT(*) FROM heads WHERE org_id = $1")
+                .bind(org)
+                .fetch_one(&mut *db)
+                .await?;
+            ensure(environments < MAX_ENVIRONMENTS, DomainError::TooManyEnvironments)?;
+        }
+        let blob = query("SELECT id FROM blobs WHERE org_id = $1 AND id = $2")
+            .bind(org)
+            .bind(revision.blob.as_str())
+            .fetch_optional(db)
+            .await?;
+        ensure(blob.is_some(), DomainError::MissingBlob)
+    }
+}
+
+/// Tells each device, at its next unlock, that it has yet to see the newest generations. A time
+/// serves and a counter would not, since a restore would make a counter repeat itself.
+async fn note_rekeying(db: &mut AnyConnection, org: &OrgId) -> Result<()> {
+    query("UPDATE orgs SET rekeyed = $1 WHERE id = $2")
+        .bind(i64::try_from(micros()).unwrap_or(i64::MAX))
+        .bind(org.as_str())
+        .execute(db)
+        .await
+        .map(drop)
+}
+
+pub(super) async fn insert(db: &mut AnyConnection, org: &OrgId, revision: &Revision) -> Result<()> {
+    let EnvId { project, env } = &revision.project_id;
+    query(
+        "INSERT INTO revisions (org_id, project, env, seq, parent, blob_id, seal, generation, key_check, removed, created)
+         VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)",
+    )
+    .bind(org.as_str())
+    .bind(project.as_str())
+    .bind(env.as_str())
+    .bind(i64::from(revision.seq))
+    .bind(revision.parent.as_ref().map_or("", RevisionId::as_str))
+    .bind(revision.blob.as_str())
+    .bind(revision.seal.to_string())
+    .bind(revision.generation.get())
+    .bind(revision.key_check.as_str())
+    .bind(i64::from(revision.removed))
+    .bind(now())
+    .execute(db)
+    .await
+    .map(drop)
+}
+
+impl OrgWrite<Writer> {
+    pub(crate) async fn put_blob(mut self, blob: &Blob, push: Push) -> DomainResult<()> {
+        let Inside { db, org, who: Writer(writer), limits } = self.inside();
+        let content = blob.to_string();
+        // The id is the content's hash, so other content under it has been damaged.
+        let added = query(
+            "INSERT INTO blobs (org_id, id, created, content) VALUES ($1, $2, $3, $4)
+             ON CONFLICT (org_id, id) DO UPDATE SET content = excluded.content WHERE blobs.content <> excluded.content",
+        )
+        .bind(org.as_str())
+        .bind(blob.id().as_str())
+        .bind(now())
+        .bind(&content)
+        .execute(&mut *db)
+        .await?;
+        if added.rows_affected() > 0 {
+            charge(db, writer, limits, content.len(), push).await?;
+        }
+        self.commit().await
+    }
+
+    /// Makes `revision` the head if its parent still is.
+    ///
+    /// Calls `on_rotation` as soon as the head shows that the revision replaces a live key, even if
+    /// the push is then refused.
+    pub(crate) async fn push(
+        mut self,
+        revision: &Revision,
+        on_rotation: impl FnOnce(),
+    ) -> DomainResult<()> {
+        let Inside { db, org, who: Writer(writer), limits } = self.inside();
+        writer.require_reach(&revision.project_id)?;
+        if revision.removed {
+            writer.require_role(Role::Admin)?;
+        }
+        let head = head(db, org, &revision.project_id).await?;
+        // The same push again, after its reply was lost.
+        if head.as_ref() == Some(revision) {
+            return Ok(());
+        }
+        require_phrase(db, org, &revision.key_check).await?;
+        let mut push = Push::Ordinary;
+        if let Some(head) = &head
+            && revision.generation > head.generation
+        {
+            writer.require_whole_org()?;
+            if !head.removed {
+                on_rotation();
+                writer.require_role(Role::Admin)?;
+                push = Push::Remedy;
+            }
+        }
+        NextHead::after(head.as_ref(), revision, push).append(db, writer, limits).await?;
+        self.commit().await
+    }
+}
+
+impl OrgWrite<Owner> {
+    /// Takes history from another server, which may be from before a rotation.
+    pub(crate) async fn import(mut self, revisions: &[Revision]) -> DomainResult<()> {
+        let Inside { db, org, who: Owner(owner), limits } = self.inside();
+        for revision in revisions {
+            let head = head(db, org, &revision.project_id).await?;
+            let next = NextHead::after(head.as_ref(), revision, Push::Ordinary);
+            next.append(db, owner, limits).await?;
+        }
+        self.commit().await
+    }
+}
