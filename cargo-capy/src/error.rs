@@ -4,7 +4,7 @@ use std::io;
 use std::path::Path;
 use std::process::ExitCode;
 
-use capy_core::wire::Reason;
+use capy_core::wire::{Cutoff, Reason};
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
@@ -48,11 +48,20 @@ pub(crate) struct Error {
     pub(crate) help: String,
     /// The server's, if it refused.
     pub(crate) reason: Option<Reason>,
+    /// What the server says ended this machine's session or key.
+    pub(crate) cutoff: Option<Cutoff>,
 }
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, cause: impl Into<String>, help: impl Into<String>) -> Self {
-        Self { kind, cause: cause.into(), details: Vec::new(), help: help.into(), reason: None }
+        Self {
+            kind,
+            cause: cause.into(),
+            details: Vec::new(),
+            help: help.into(),
+            reason: None,
+            cutoff: None,
+        }
     }
 
     pub(crate) fn failed(cause: impl Into<String>, help: impl Into<String>) -> Self {

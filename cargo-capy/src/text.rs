@@ -41,6 +41,11 @@ pub(crate) fn list<T: Display>(items: impl IntoIterator<Item = T>) -> String {
     }
 }
 
+/// Joins all of them, for a person who is to vouch for each.
+pub(crate) fn whole_list<T: Display>(items: impl IntoIterator<Item = T>) -> String {
+    Vec::from_iter(items.into_iter().map(|item| item.to_string())).join(", ")
+}
+
 /// An environment of any project of the org, as `env repair` takes it.
 pub(crate) fn qualified(id: &EnvId) -> String {
     format!("{}/{}", &id.project.as_str()[..8], id.env)

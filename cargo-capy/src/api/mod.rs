@@ -9,7 +9,7 @@ mod transport;
 use std::sync::Mutex;
 
 use capy_core::Email;
-use capy_core::wire::{Credential, Login, Person, Reason, Refusal, Session};
+use capy_core::wire::{Credential, Cutoff, Login, Person, Reason, Refusal, Session};
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use http::{HeaderValue, Method, Request, Response};
 use serde::Serialize;
@@ -107,7 +107,7 @@ impl Connection {
     }
 
     fn start_session(&self, email: &Email, code: Credential) -> Result<Session> {
-        let machine = self.home.device_secret_or_create()?.machine_id(email);
+        let machine = self.home.device_secrets_or_create()?.machine_id(email);
         let login = Payload::json(&Login { email: email.clone(), code, machine });
         let body = self.accepted(self.exchange(Method::POST, "/login", &login, None)?)?;
         let session: Session = self.parse(&Zeroizing::new(body))?;
@@ -194,9 +194,7 @@ impl Connection {
                 ErrorKind::Denied,
                 "get a new one: by mail, log in again without --code, or else from `capy-server login-code`",
             ),
-            Reason::Forbidden => {
-                (ErrorKind::Denied, "ask an admin of the org for the right, or for a new invite")
-            }
+            Reason::Forbidden => (ErrorKind::Denied, help_to_return(refusal.cause)),
             Reason::InviteExpired | Reason::InviteUsed | Reason::InviteEnded => {
                 (ErrorKind::Denied, "ask for a new invite")
             }
@@ -245,7 +243,11 @@ impl Connection {
                 (ErrorKind::Failed, "check that cargo-capy and the server are of the same release")
             }
         };
-        Error { reason: Some(refusal.error), ..Error::new(kind, cause, help) }
+        Error {
+            reason: Some(refusal.error),
+            cutoff: refusal.cause,
+            ..Error::new(kind, cause, help)
+        }
     }
 
     fn parse<T: DeserializeOwned>(&self, body: &[u8]) -> Result<T> {
@@ -337,7 +339,8 @@ impl Client {
 
 /// Whether a second request does no more than the first, and gets the same answer.
 fn is_repeatable(method: &Method, path: &str) -> bool {
-    let steps = Vec::from_iter(path.split('/').skip(1));
+    let route = path.split_once('?').map_or(path, |(route, _)| route);
+    let steps = Vec::from_iter(route.split('/').skip(1));
     matches!(*method, Method::GET | Method::PUT)
         || matches!(
             steps[..],
@@ -359,6 +362,21 @@ pub(crate) fn if_supported<T>(result: Result<T>) -> Result<Option<T>> {
     match result {
         Err(unknown) if unknown.reason == Some(Reason::NotFound) => Ok(None),
         other => other.map(Some),
+    }
+}
+
+fn help_to_return(cause: Option<Cutoff>) -> &'static str {
+    match cause {
+        Some(Cutoff::DeviceRevoked) => {
+            "run `cargo capy redeem` with a code from `cargo capy device add` on another machine of yours, or with a new invite"
+        }
+        Some(Cutoff::ScopeChanged) => {
+            "run `cargo capy redeem` with the code that the admin was given for you, or with a new invite"
+        }
+        Some(Cutoff::Removed | Cutoff::NewPhrase) => "ask an admin of the org for a new invite",
+        Some(Cutoff::SessionEnded | Cutoff::Unknown) | None => {
+            "ask an admin of the org for the right, or for a new invite"
+        }
     }
 }
 

@@ -1,20 +1,40 @@
 //! The routes that rotate keys, hand them over, and repair a chain.
 
 use capy_core::wire::{
-    DeviceProof, Handed, KeptRotation, KeyHolders, Receipt, Renewal, Repair, Rotation, Wrapped,
+    Census, DeviceProof, Handed, KeptRotation, KeyHolders, REVISIONS_PER_PAGE, Receipt, Renewal,
+    Repair, Revisions, Rotation, Wrapped,
 };
-use capy_core::{OrgId, Sealed, WrappedKeyring};
+use capy_core::{EnvId, OrgId, Revision, Sealed, WrappedKeyring};
+use http::Method;
+use serde::Serialize;
 
-use super::Client;
+use super::{Client, Payload, if_supported};
 use crate::error::Result;
 
 impl Client {
-    pub(crate) fn rotate(&self, org: &OrgId, rotation: &Rotation) -> Result<()> {
-        self.tell(&format!("/orgs/{org}/rotation"), rotation)
+    pub(crate) fn rotate(&self, org: &OrgId, rotation: &Rotation) -> Result<Option<Census>> {
+        self.retire_keys(&format!("/orgs/{org}/rotation"), rotation)
     }
 
-    pub(crate) fn rotate_and_hand_over(&self, org: &OrgId, rotation: &KeptRotation) -> Result<()> {
-        self.tell(&format!("/orgs/{org}/hand-overs"), rotation)
+    pub(crate) fn rotate_and_hand_over(
+        &self,
+        org: &OrgId,
+        rotation: &KeptRotation,
+    ) -> Result<Option<Census>> {
+        self.retire_keys(&format!("/orgs/{org}/hand-overs"), rotation)
+    }
+
+    /// Pushes the first revision under an environment's next key, and hands that key to nobody.
+    pub(crate) fn rotate_env(&self, org: &OrgId, revision: &Revision) -> Result<Option<Census>> {
+        self.retire_keys(&format!("/orgs/{org}/revisions"), revision)
+    }
+
+    /// Gives all who held keys at the commit, unless the server is of a release that does not say.
+    fn retire_keys(&self, path: &str, change: &impl Serialize) -> Result<Option<Census>> {
+        let body =
+            self.call(Method::POST, &format!("{path}?census=true"), &Payload::json(change))?;
+        // The rotation has taken effect, so a reply that does not parse must not pass for a failure.
+        Ok(serde_json::from_slice(&body).ok())
     }
 
     pub(crate) fn hand_overs(&self, org: &OrgId, key: &WrappedKeyring) -> Result<Handed> {
@@ -43,6 +63,27 @@ impl Client {
     /// It takes an admin. Any server that has this route has all the others here.
     pub(crate) fn key_holders(&self, org: &OrgId) -> Result<KeyHolders> {
         self.since_upgrade(self.get(&format!("/orgs/{org}/key-holders")))
+    }
+
+    /// The revisions that repairs took off an environment's chain. An earlier server gives none.
+    pub(crate) fn set_aside(&self, org: &OrgId, id: &EnvId) -> Result<Vec<Revision>> {
+        let EnvId { project, env } = id;
+        let path = format!("/orgs/{org}/projects/{project}/environments/{env}/set-aside");
+        let mut all: Vec<Revision> = Vec::new();
+        loop {
+            let last = all.last().map(Revision::id);
+            let query = last.as_ref().map(|id| format!("?after={id}")).unwrap_or_default();
+            let page = if_supported(self.get::<Revisions>(&format!("{path}{query}")))?;
+            let page = page.map(|page| page.revisions).unwrap_or_default();
+            let is_last_page = page.len() < REVISIONS_PER_PAGE as usize;
+            all.extend(page);
+            if is_last_page {
+                return Ok(all);
+            }
+            if all.last().map(Revision::id) <= last {
+                return Err(self.connection.malformed());
+            }
+        }
     }
 
     pub(crate) fn repair(&self, org: &OrgId, repair: &Repair) -> Result<()> {

@@ -166,7 +166,7 @@ impl Client {
     }
 
     /// Pushes a revision whose blob is there.
-    pub(crate) fn append(&self, org: &OrgId, revision: &Revision) -> Result<()> {
+    fn append(&self, org: &OrgId, revision: &Revision) -> Result<()> {
         self.tell(&format!("/orgs/{org}/revisions"), revision)
     }
 }

@@ -1,8 +1,9 @@
 //! The routes that manage an org.
 
 use capy_core::wire::{
-    Deploy, EVENTS_PER_PAGE, Event, EventFilter, Exposure, Kick, Kicked, LeaseTerm, Minted, Moved,
-    NewBoundDeploy, NewDeploy, NewKeyFile, Pipeline, Regrant, Revisions, Roster,
+    Admissions, Deploy, EVENTS_PER_PAGE, Event, EventFilter, Exposure, Kick, Kicked, LeaseTerm,
+    Minted, Moved, NewBoundDeploy, NewDeploy, NewKeyFile, Pipeline, Regrant, Revisions, Roster,
+    WrittenKeyFile,
 };
 use capy_core::{Email, EnvId, OrgId, RecordId, Revision};
 use http::Method;
@@ -13,6 +14,11 @@ use crate::error::Result;
 impl Client {
     pub(crate) fn roster(&self, org: &OrgId) -> Result<Roster> {
         self.get(&format!("/orgs/{org}/members"))
+    }
+
+    /// It takes an admin. Nothing, if the server is from before it kept this history.
+    pub(crate) fn admissions(&self, org: &OrgId) -> Result<Option<Admissions>> {
+        if_supported(self.get(&format!("/orgs/{org}/admissions")))
     }
 
     pub(crate) fn regrant(&self, org: &OrgId, change: &Regrant) -> Result<()> {
@@ -52,6 +58,15 @@ impl Client {
 
     pub(crate) fn report_key_file(&self, org: &OrgId, project_id: EnvId) -> Result<()> {
         self.tell(&format!("/orgs/{org}/key-files"), &NewKeyFile { project_id })
+    }
+
+    /// Nothing, if the server is from before it recorded them by device.
+    pub(crate) fn key_files(
+        &self,
+        org: &OrgId,
+        device: &RecordId,
+    ) -> Result<Option<Vec<WrittenKeyFile>>> {
+        if_supported(self.get(&format!("/orgs/{org}/devices/{device}/key-files")))
     }
 
     pub(crate) fn revoke_device(&self, org: &OrgId, device: &RecordId) -> Result<()> {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use capy_core::wire::WrittenKeyFile;
 use capy_core::{Email, RecordId};
 use clap::Subcommand;
 use serde::Serialize;
@@ -11,6 +12,7 @@ use crate::engine::{deploy_codes, invites};
 use crate::error::{Error, Result};
 use crate::home::{Leases, Slot};
 use crate::keys::{self, UnlockedOrg};
+use crate::sys::os;
 use crate::text;
 use crate::ui::options::{Format, examples};
 use crate::ui::{codes, membership, shell};
@@ -146,6 +148,8 @@ fn revoke(checkout: &Checkout, start: &str) -> Result<()> {
     )?;
     let (home, user) = (checkout.cx.home()?, &client.session().user);
     let leases_until = client.lease_terms(org)?.iter().map(|term| term.until).max();
+    // Beforehand, since revoking this very machine ends the session. It must not hold the revocation up.
+    let key_files = client.key_files(org, &device.id).ok().flatten();
     client.revoke_device(org, &device.id)?;
     if home
         .wrapped_keyring(org, user, Slot::Current)
@@ -153,16 +157,38 @@ fn revoke(checkout: &Checkout, start: &str) -> Result<()> {
     {
         // Neither a lease nor a read in local mode asks the server.
         checkout.leases().iter().for_each(Leases::drop_all);
-        home.forget_wrapped_keyring(org, user, Slot::Current)?;
+        home.forget_key(org, user, Slot::Current)?;
     }
     shell::status(
         "Revoked",
         format_args!("{} of {}, with its sessions and pending invites", device.name, device.email),
     );
     leases_until.into_iter().for_each(membership::warn_of_leases);
+    warn_of_key_files(checkout, &device.email, key_files.as_deref());
     shell::note(format_args!(
         "`cargo capy audit --email {}` shows whether it was used after it was lost",
         device.email
     ));
     Ok(())
+}
+
+/// A key file needs no server, so only a rotation ends it.
+fn warn_of_key_files(checkout: &Checkout, email: &Email, files: Option<&[WrittenKeyFile]>) {
+    let Some(files) = files else {
+        shell::warn(format_args!(
+            "any key file that it wrote still works; `cargo capy audit --action key-file --email {}` lists them",
+            os::quoted(email.as_str())
+        ));
+        return;
+    };
+    for WrittenKeyFile { project_id, created, is_of_this_device } in files {
+        let writer =
+            if *is_of_this_device { "it".to_owned() } else { format!("a device of {email}") };
+        shell::warn(format_args!(
+            "{writer} wrote a key file for {} at {}, which still works; `cargo capy env rotate {} --keep-access` in that project ends it",
+            checkout.label(project_id),
+            text::time(*created),
+            project_id.env
+        ));
+    }
 }

@@ -73,7 +73,7 @@ impl Side {
             At::Head => history::head(checkout, access, env)?,
             At::Revision(seq) => {
                 History::up_to(access, history::head(checkout, access, env)?.revision())?
-                    .at(*seq)?
+                    .at(&checkout.cx, *seq)?
             }
             At::WorkingCopy => {
                 let source = Source::find(checkout, env)?;

@@ -21,6 +21,7 @@ use crate::context::{Context, or_from_variable};
 use crate::engine::reading::{
     Reader, Source, respelt_warnings, service_link_warnings, warn_of_unset,
 };
+use crate::engine::references;
 use crate::error::{Error, Result};
 use crate::keys::{KeySource, LazyOrg};
 use crate::letter_case;
@@ -147,6 +148,7 @@ fn answer(cx: &Context, path: &Path, opts: &Opts) -> Result<Answer> {
         let yielding = outer.map(|outer| outer.gave(names, &mut access)).transpose()?;
         return Ok(Answer { variables: None, yielding: yielding.unwrap_or_default() });
     }
+    let env = key_source.env.clone();
     let reader = Reader::for_program(&checkout, key_source, &mut access)?;
     let values = reader.with_overrides(&checkout)?;
     let yielding =
@@ -154,6 +156,7 @@ fn answer(cx: &Context, path: &Path, opts: &Opts) -> Result<Answer> {
     let yields = |name: &str| yielding.iter().any(|each| letter_case::is_same(each.as_str(), name));
     let process = |name: &str| std::env::var_os(name).filter(|_| !yields(name));
     let callers = resolve(&values, &process, Precedence::Caller)?;
+    references::refuse_unasked(&checkout, &env, &values, &callers.shadowed)?;
     let mut stored = resolve(&values, &process, Precedence::Stored)?;
     // The program has not said which of the two it will load.
     letter_case::refuse_clashes(letter_case::texts(&stored))?;

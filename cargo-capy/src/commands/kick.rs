@@ -11,6 +11,7 @@ use crate::api::Client;
 use crate::context::Context;
 use crate::engine::offboarding::Leaver;
 use crate::engine::recipients::{Recipients, Target, minter};
+use crate::engine::trust::Lines;
 use crate::engine::{deploy_codes, former_members, rotation};
 use crate::error::{Error, Result};
 use crate::keys::{self, LazyOrg, UnlockedOrg};
@@ -106,9 +107,7 @@ fn kick(
         );
     }
     if matches!(was_member, Ok(true)) {
-        name_what_they_left(checkout, client, email).unwrap_or_else(|failure| {
-            shell::warn(format_args!("cannot list whom they invited: {}", failure.cause));
-        });
+        name_what_they_left(checkout, client, email);
     }
     was_member
 }
@@ -127,14 +126,29 @@ fn remove(checkout: &Checkout, client: &Client, email: &Email, keep_deploys: boo
     Ok(kicked.was_member)
 }
 
-fn name_what_they_left(checkout: &Checkout, client: &Client, email: &Email) -> Result<()> {
-    let members = client.roster(&checkout.settings.org)?.members;
-    let invited = members.iter().filter(|each| each.invited_by.as_ref() == Some(email));
-    let invited = invited.map(|each| &each.email).filter(|each| **each != client.session().email);
-    let invited = Vec::from_iter(invited.map(Email::as_str)).join(", ");
+fn name_what_they_left(checkout: &Checkout, client: &Client, email: &Email) {
+    let named = name_invitees(checkout, client, email);
+    if let Err(failure) = named.and_then(|()| name_live_codes(checkout, client, email)) {
+        shell::warn(format_args!("cannot list whom they invited: {}", failure.cause));
+    }
+}
+
+fn name_invitees(checkout: &Checkout, client: &Client, email: &Email) -> Result<()> {
+    let org = &checkout.settings.org;
+    let members = client.roster(org)?.members;
+    let lines = Lines::fetch(client, org, &members)?;
+    let trusted = lines.trusted(&members, [&client.session().email]);
+    let theirs = lines.brought_in_by(email);
+    let mut invited = Vec::from_iter(members.iter().map(|member| &member.email));
+    invited.retain(|each| theirs.contains(each) && !trusted.contains(each));
     if !invited.is_empty() {
+        let invited = text::whole_list(invited);
         shell::warn(format_args!("{email} invited {invited}; kick any whom you do not know"));
     }
+    Ok(())
+}
+
+fn name_live_codes(checkout: &Checkout, client: &Client, email: &Email) -> Result<()> {
     let was_taken_over = |each: &Deploy| minter(each) == email && each.maker != *email;
     for deploy in deploy_codes::matching(checkout, client, was_taken_over)? {
         let code = deploy_codes::describe(checkout, &deploy);
@@ -163,7 +177,9 @@ fn offboard(checkout: &Checkout, opts: &Opts) -> Result<LazyOrg> {
             let help = "`cargo capy members` lists them; for someone from before a move or a recovery, run `cargo capy rotate-seed --keep-access`";
             return Err(Error::failed(cause, help));
         }
-        if !leaver.grants.is_empty() {
+        if leaver.grants.is_empty() {
+            name_what_they_left(checkout, &access.client, email);
+        } else {
             kick(checkout, &access.client, email, false, !checkout.cx.yes)?;
         }
         shell::status("Fresh", format_args!("no key that {email} held is still in use"));
@@ -179,7 +195,7 @@ fn offboard(checkout: &Checkout, opts: &Opts) -> Result<LazyOrg> {
     let envs = || text::list(ids.iter().map(|id| checkout.label(id)));
     let keys = if seed.is_some() { "the seed".into() } else { envs() };
     let mut all = Recipients::list(checkout, &access.client, target, Some(email), &opts.keep)?;
-    recipients::confirm(checkout, &mut all, target, &format!("Kick {email}, rotate {keys}"))?;
+    recipients::confirm(checkout, &mut all, &format!("Kick {email}, rotate {keys}"))?;
 
     let kept = all.kept();
     // Or the kick would end them.
@@ -193,10 +209,11 @@ fn offboard(checkout: &Checkout, opts: &Opts) -> Result<LazyOrg> {
         if !Leaver::find(&access, email)?.is_covered_by(target) {
             return Err(Error::failed("they were given further keys meanwhile", "check by whom"));
         }
-        match seed {
-            Some(seed) => seed.commit(checkout, access, Some(&kept)).map(|(access, _)| access),
-            None => rotate_envs(checkout, access, &ids, Some(&kept)),
-        }
+        let (access, _) = match seed {
+            Some(seed) => seed.commit(checkout, access, Some(&kept))?,
+            None => rotate_envs(checkout, access, &ids, Some(&kept))?,
+        };
+        Ok(access)
     };
     rotate().map_err(|failure| Error {
         cause: format!("{email} is kicked, but the rotation did not finish: {}", failure.cause),

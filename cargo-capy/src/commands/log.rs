@@ -79,6 +79,13 @@ pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
         (None, Some(name)) => shell::note(format_args!("no revision changes {name}")),
         _ => {}
     }
+    let set_aside = history.set_aside()?;
+    if !set_aside.is_empty() {
+        let numbers = text::list(set_aside.iter().map(|revision| revision.seq));
+        shell::note(format_args!(
+            "a repair set these revisions aside, and `diff` and `rollback` still take them: {numbers}"
+        ));
+    }
     Ok(())
 }
 

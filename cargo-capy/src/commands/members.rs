@@ -1,18 +1,20 @@
 //! `members`, `members set` and `members transfer`.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
-use capy_core::wire::{Grant, Regrant, Role};
-use capy_core::{Email, did_you_mean};
+use capy_core::wire::{Grant, Regrant, Role, Teammate};
+use capy_core::{Email, EnvId, did_you_mean};
 use clap::{Args, Subcommand};
 use serde::Serialize;
 
 use crate::context::Context;
 use crate::engine::{deploy_codes, grants, invites};
 use crate::error::{Error, Result};
-use crate::keys::{self, LazyOrg};
+use crate::keys::{self, LazyOrg, UnlockedOrg};
 use crate::text;
 use crate::ui::options::{Format, ProjectChoice, checked, examples};
+use crate::ui::prompt::{self, Need};
 use crate::ui::{codes, membership, shell};
 use crate::workspace::Checkout;
 
@@ -118,9 +120,7 @@ fn list(checkout: &Checkout, format: &Format) -> Result<()> {
 fn set(cx: &Context, checkout: &Checkout, opts: &SetMemberOpts) -> Result<()> {
     let (client, org) = (keys::connect(checkout)?, &checkout.settings.org);
     let (members, mut access) = (client.roster(org)?.members, LazyOrg::default());
-    let Some(old) =
-        members.iter().find(|member| member.email == opts.email).map(|member| &member.grant)
-    else {
+    let Some(member) = members.iter().find(|member| member.email == opts.email) else {
         let guess =
             did_you_mean(opts.email.as_str(), members.iter().map(|member| member.email.as_str()));
         return Err(Error::failed(
@@ -128,6 +128,7 @@ fn set(cx: &Context, checkout: &Checkout, opts: &SetMemberOpts) -> Result<()> {
             format!("{guess}`cargo capy members` lists them"),
         ));
     };
+    let old = &member.grant;
     let role = Role::ALL
         .into_iter()
         .find(|role| opts.role.as_deref() == Some(role.as_str()))
@@ -140,6 +141,8 @@ fn set(cx: &Context, checkout: &Checkout, opts: &SetMemberOpts) -> Result<()> {
     if cx.envs.is_empty() {
         opts.projects.refuse_without_env()?;
     }
+    // What the command line names. The rest of a scope is only the server's word.
+    let mut named = None;
     if opts.all_envs {
         grant.scope = None;
     } else if !cx.envs.is_empty() {
@@ -149,7 +152,9 @@ fn set(cx: &Context, checkout: &Checkout, opts: &SetMemberOpts) -> Result<()> {
         let mut scope =
             old.scope.clone().unwrap_or_else(|| live.map(|head| head.project_id).collect());
         scope.retain(|id| projects.iter().all(|each| each.settings.project != id.project));
-        scope.extend(grants::scope_across(&projects, access, &cx.envs)?);
+        let ids = grants::scope_across(&projects, access, &cx.envs)?;
+        scope.extend(ids.iter().cloned());
+        named = Some(ids);
         grant.scope = Some(scope);
     }
     let changes_keys = grant.scope != old.scope;
@@ -169,6 +174,9 @@ fn set(cx: &Context, checkout: &Checkout, opts: &SetMemberOpts) -> Result<()> {
         |id| !grant.reaches(id),
         "this revokes",
     )?;
+    if changes_keys {
+        confirm_new_keys(checkout, &opts.email, &grant)?;
+    }
     client.regrant(
         org,
         &Regrant { email: opts.email.clone(), grant: grant.clone(), step_down: false },
@@ -177,12 +185,59 @@ fn set(cx: &Context, checkout: &Checkout, opts: &SetMemberOpts) -> Result<()> {
         "Changed",
         format_args!("{} to {}", opts.email, grants::describe(&grant, |id| checkout.label(id))),
     );
-    if let Some(access) = access {
-        codes::print(&invites::issue(access, &opts.email, &grant, NEW_SCOPE_CODE_LASTS)?)?;
-        codes::explain(NEW_SCOPE_CODE_LASTS);
-        shell::warn(
-            "their devices are ended until they redeem that code; `cargo capy status` lists any values that they lost",
-        );
+    match access {
+        Some(access) => give_new_keys(checkout, access, member, grant, named),
+        None => Ok(()),
+    }
+}
+
+fn confirm_new_keys(checkout: &Checkout, email: &Email, grant: &Grant) -> Result<()> {
+    let envs = match &grant.scope {
+        Some(scope) => text::whole_list(scope.iter().map(|id| checkout.label(id))),
+        None => "every environment".to_owned(),
+    };
+    let question =
+        format!("This locks {email} out until they redeem a code with the keys of {envs}. Go on?");
+    if prompt::confirm(&question, checkout.cx.yes, Need::YesInTerminal)? {
+        return Ok(());
+    }
+    Err(Error::needs_decision("nothing was changed", ""))
+}
+
+/// The code has the keys of `named`, and those of the rest of the grant only after a yes.
+fn give_new_keys(
+    checkout: &Checkout,
+    access: &UnlockedOrg,
+    member: &Teammate,
+    mut grant: Grant,
+    named: Option<BTreeSet<EnvId>>,
+) -> Result<()> {
+    let mut unnamed = grant.scope.clone().unwrap_or_default();
+    unnamed.retain(|id| named.as_ref().is_some_and(|named| !named.contains(id)));
+    let is_confirmed = checkout.cx.yes || prompt::is_possible();
+    if !is_confirmed {
+        grant.scope = named;
+    }
+    codes::print(&invites::issue(access, &member.email, &grant, NEW_SCOPE_CODE_LASTS)?)?;
+    codes::explain(NEW_SCOPE_CODE_LASTS);
+    shell::warn(
+        "their devices are ended until they redeem that code; `cargo capy status` lists any values that they lost",
+    );
+    if unnamed.is_empty() {
+        return Ok(());
+    }
+    let envs = text::whole_list(unnamed.iter().map(|id| checkout.label(id)));
+    if !is_confirmed {
+        let live = Vec::from_iter(unnamed.iter().cloned());
+        let rest = Teammate { grant: Grant { scope: Some(unnamed), ..grant }, ..member.clone() };
+        let invite = codes::invite_commands(checkout, &rest, &live).join("` and `");
+        shell::warn(format_args!(
+            "the server lists {envs} for them too, and without --yes the code lacks those keys; `{invite}` adds them"
+        ));
+    } else if checkout.cx.yes {
+        shell::warn(format_args!(
+            "the code has the keys of {envs} too, which the server lists for them"
+        ));
     }
     Ok(())
 }

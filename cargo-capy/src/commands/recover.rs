@@ -83,6 +83,7 @@ pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
     let fix =
         "run this again with the newer phrase and then this one, or run `cargo capy rotate-seed`";
     phrases.warn_if_retired(cx, &access.keyring.key_check(), fix);
+    home.revive_phrase(org, access.keyring.key_check())?;
 
     // With one phrase, only where the server has nothing of a project: any other loss is for the
     // user to accept. Further phrases are not saved, so what they open goes back now.

@@ -4,8 +4,9 @@ use capy_core::merge::risks;
 use clap::Args;
 
 use crate::context::Context;
+use crate::engine::difference::Difference;
 use crate::engine::history::{self, History};
-use crate::engine::{difference, sync};
+use crate::engine::{difference, references, sync};
 use crate::error::{Error, Result};
 use crate::keys::{UnlockedOrg, deploy_code};
 use crate::text;
@@ -42,7 +43,7 @@ pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
             format!("run `cargo capy env add {env}`, and then this again"),
         ));
     }
-    let past = History::up_to(&access, head.revision())?.at(seq)?;
+    let past = History::up_to(&access, head.revision())?.at(cx, seq)?;
     let (now, then) = (head.variables().values(), past.variables().values());
     if let Some(name) =
         names.iter().find(|name| !now.contains_key(*name) && !then.contains_key(*name))
@@ -66,7 +67,16 @@ pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
     }
 
     // Somebody else wrote these values, and this machine may never have agreed to them.
-    let mut risks = risks(then, &[now]);
+    let mut after = now.clone();
+    for Difference { name, new, .. } in &differences {
+        match new {
+            Some(value) => after.insert(name.clone(), value.clone()),
+            None => after.remove(name),
+        };
+    }
+    let mut risks = risks(&after, &[now]);
+    let mut new_references = references::new_in(&after, &[now]);
+    risks.extend(references::take_risky(&mut new_references, &checkout, &env, &after));
     risks.retain(|risk| differences.iter().any(|each| each.name == *risk.name()));
     risks.iter().for_each(shell::warn);
     let question = format!("Push {} to {env}?", text::counted(differences.len(), "change"));

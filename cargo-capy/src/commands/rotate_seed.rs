@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use clap::Args;
 
 use crate::context::Context;
+use crate::engine::ended::Ended;
 use crate::engine::recipients::{Recipients, Target};
 use crate::engine::{deploy_codes, rotation};
 use crate::error::{Error, Result};
@@ -42,7 +43,7 @@ pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
         Some(named) => {
             access.client.key_holders(&access.org)?;
             let mut all = Recipients::list(&checkout, &access.client, &Target::Seed, None, named)?;
-            recipients::confirm(&checkout, &mut all, &Target::Seed, "Rotate the seed")?;
+            recipients::confirm(&checkout, &mut all, "Rotate the seed")?;
             seed.commit(&checkout, access, Some(&all.kept()))?;
         }
         None => end_every_other_key(&checkout, access, seed)?,
@@ -54,9 +55,8 @@ pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
 }
 
 fn end_every_other_key(checkout: &Checkout, access: UnlockedOrg, seed: PlannedSeed) -> Result<()> {
-    let mut others = rotation::everyone(access.client.roster(&access.org)?);
-    others.retain(|each| each.email != access.client.session().email);
-    let tokens = deploy_codes::matching(checkout, &access.client, |_| true)?;
+    let expected = Ended::expected(checkout, &access.client, &Target::Seed)?;
+    let own_address = access.client.session().email.clone();
     shell::note(
         "with --keep-access, the other devices and the deploy codes would get the new keys",
     );
@@ -64,14 +64,16 @@ fn end_every_other_key(checkout: &Checkout, access: UnlockedOrg, seed: PlannedSe
     if !prompt::confirm(question, checkout.cx.yes, Need::YesInTerminal)? {
         return Err(Error::needs_decision("nothing was changed", ""));
     }
-    let (_, live) = seed.commit(checkout, access, None)?;
-    tokens
-        .iter()
-        .for_each(|token| shell::status("Revoked", deploy_codes::describe(checkout, token)));
+    let (_, rotated) = seed.commit(checkout, access, None)?;
+    let Ended { people: mut others, deploys } = expected.corrected(&Target::Seed, rotated.censuses);
+    for deploy in &deploys {
+        shell::status("Revoked", deploy_codes::describe(checkout, deploy));
+    }
+    others.retain(|each| each.email != own_address);
     if !others.is_empty() {
         shell::note(
             "every other key is dead; invite these again, and run `cargo capy device add` for your own machines:",
         );
     }
-    others.iter().try_for_each(|teammate| codes::print_invites(checkout, teammate, &live))
+    codes::print_invites(checkout, &others, &rotation::live_envs(&rotated.revisions))
 }

@@ -37,8 +37,9 @@ pub(super) fn visit(
             continue;
         }
         let history = History::up_to(access, &head)?;
-        let progress = checkout.cx.progress("Reading", Some(history.chain.len()));
-        for revision in history.chain.iter().inspect(|_| progress.step()) {
+        let revisions = [history.set_aside()?, history.chain.clone()].concat();
+        let progress = checkout.cx.progress("Reading", Some(revisions.len()));
+        for revision in revisions.iter().inspect(|_| progress.step()) {
             match history.open(revision) {
                 Ok(opened) => {
                     opened.iter().for_each(|opened| each(&env, opened.variables().values()))

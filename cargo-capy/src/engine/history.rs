@@ -2,6 +2,7 @@
 
 use capy_core::{EnvKeys, EnvName, Revision, VerifiedRevision};
 
+use crate::context::Context;
 use crate::engine::sync::{Env, Files, Scope};
 use crate::error::{Error, Result};
 use crate::keys::UnlockedOrg;
@@ -78,9 +79,34 @@ impl<'a> History<'a> {
         revision.verify(key, &blob).map(Some).map_err(Error::from_server)
     }
 
-    pub(crate) fn at(&self, seq: u32) -> Result<VerifiedRevision> {
+    /// The revisions that repairs took off the chain and that a key holder made, oldest first.
+    pub(crate) fn set_aside(&self) -> Result<Vec<Revision>> {
+        let UnlockedOrg { client, org, .. } = self.access;
+        let id = self.keys.current().id();
+        let is_sealed = |revision: &Revision| {
+            let key = self.keys.named_by(revision).cloned();
+            let opened = key.and_then(|key| EnvKeys::opening(key, revision));
+            revision.project_id == *id && opened.is_ok()
+        };
+        let mut revisions = client.set_aside(org, id)?;
+        revisions.retain(is_sealed);
+        revisions.sort_by_key(|revision| revision.seq);
+        Ok(revisions)
+    }
+
+    /// The chain's revision of that number, or else one that was set aside.
+    pub(crate) fn at(&self, cx: &Context, seq: u32) -> Result<VerifiedRevision> {
         let env = &self.keys.current().id().env;
-        let Some(revision) = self.chain.iter().find(|revision| revision.seq == seq) else {
+        let mut found = self.chain.iter().find(|revision| revision.seq == seq).cloned();
+        if found.is_none() {
+            found = self.set_aside()?.into_iter().find(|revision| revision.seq == seq);
+            if found.as_ref().is_some_and(|revision| !self.keys.made(revision)) {
+                cx.warn(format_args!(
+                    "revision {seq} was set aside and is under a retired key, so whoever kept that key could have made it"
+                ));
+            }
+        }
+        let Some(revision) = &found else {
             return Err(Error::failed(
                 format!("{env} has no revision {seq}"),
                 format!("`cargo capy log --env {env}` lists them"),

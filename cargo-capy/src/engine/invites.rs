@@ -8,7 +8,7 @@ use capy_core::{Email, InviteCode, InviteToken};
 use crate::api::Client;
 use crate::context::Context;
 use crate::error::{Error, Result};
-use crate::keys::{UnlockedOrg, saved_keyring};
+use crate::keys::{EarlierKey, UnlockedOrg, refuse_retired};
 use crate::server_url::ServerUrl;
 use crate::workspace::{Checkout, WorkspaceLock};
 
@@ -85,18 +85,16 @@ pub(crate) fn redeem(
         other => other?,
     };
     let mut keyring = token.invite_key(&org, &client.session().email).unwrap(&org, &inner)?;
-    match saved_keyring(cx, &client, &org, &[]) {
-        Ok(earlier) => keyring = keyring.joined(earlier),
-        // Saving the new keys alone would lose the earlier ones, which may be back in a moment.
-        Err(failure) if failure.is_outage() || failure.reason == Some(Reason::Internal) => {
-            return Err(failure);
-        }
-        Err(_) => {}
+    refuse_retired(home, &org, &keyring)?;
+    let mut earlier = EarlierKey::find(cx, &client, &org)?;
+    if let EarlierKey::Alive(held) = earlier {
+        keyring = keyring.joined(held);
+        earlier = EarlierKey::Harmless;
     }
 
     // The server lets this machine start over until it hears that the key is saved.
-    let access = UnlockedOrg { client, org, keyring };
-    access.save(home, &access.enrol(home, Some(record.clone()))?)?;
+    let access = UnlockedOrg::new(home, client, org, keyring)?;
+    access.save(home, &access.enrol(home, Some(record.clone()), &earlier)?)?;
     access.client.spend_invite(&access.org, &record)?;
     Ok(access)
 }

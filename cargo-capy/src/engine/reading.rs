@@ -6,8 +6,9 @@ use capy_core::workspace::{Lock, Section};
 use capy_core::{EnvKeys, EnvName, Name, Revision, Values};
 
 use crate::context::Context;
+use crate::engine::references;
 use crate::error::{Error, Result};
-use crate::keys::{KeySource, LazyOrg, UnlockedOrg};
+use crate::keys::{Held, KeySource, LazyOrg, UnlockedOrg};
 use crate::workspace::{Checkout, DotenvFile, LockFile, no_such_env};
 use crate::{letter_case, text};
 
@@ -72,6 +73,13 @@ impl Source {
         }
     }
 
+    fn held(&self) -> Held<'_> {
+        match self {
+            Self::WorkingCopy { synced, .. } => Held::WorkingCopy(synced.as_ref()),
+            Self::Lock(section) => Held::Lock(section.revision()),
+        }
+    }
+
     pub(crate) fn revision(&self) -> Option<&Revision> {
         match self {
             Self::WorkingCopy { synced, .. } => synced.as_ref(),
@@ -123,9 +131,8 @@ impl Reader {
             || source.needs_key(checkout)
             || overrides.iter().any(DotenvFile::has_snippets);
         let env = key_source.env.clone();
-        let keys = needs_key
-            .then(|| key_source.unlock(checkout, source.revision(), access))
-            .transpose()?;
+        let keys =
+            needs_key.then(|| key_source.unlock(checkout, source.held(), access)).transpose()?;
         if let Source::WorkingCopy { file, synced: Some(synced) } = &source
             && let Some(locked) = checkout.glimpse_lock(&env).filter(|locked| *locked > synced.seq)
         {
@@ -143,7 +150,7 @@ impl Reader {
         env: &EnvName,
         source: Source,
     ) -> Result<Self> {
-        let keys = Some(access.keys_to_read(&checkout.env_id(env), source.revision())?);
+        let keys = Some(access.keys_to_read(&checkout.env_id(env), source.held())?);
         Ok(Self { env: env.clone(), source, overrides: Vec::new(), keys })
     }
 
@@ -215,7 +222,9 @@ impl Reader {
                             && std::env::var_os(to).is_some()
                     }
                 };
-                for risk in risks(&values, &[]).into_iter().filter(matters) {
+                let mut found = risks(&values, &[]);
+                found.extend(references::reading_process(&values));
+                for risk in found.into_iter().filter(matters) {
                     checkout.cx.warn(format_args!("from capy.lock, {risk}"));
                 }
             }

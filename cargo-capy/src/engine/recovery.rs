@@ -9,7 +9,7 @@ use capy_core::{KeyCheck, Keyring, MasterKey, OrgId, Phrase, VerifiedRevision};
 use crate::api::Client;
 use crate::context::Context;
 use crate::error::{Error, Result};
-use crate::keys::UnlockedOrg;
+use crate::keys::{EarlierKey, UnlockedOrg};
 use crate::workspace::LockFile;
 
 /// The phrases that were given, with the newest first as far as that can be told.
@@ -112,10 +112,11 @@ impl Phrases {
     /// Makes this machine a device with whichever phrase the server has. It reads with no other.
     pub(crate) fn enrol(&mut self, cx: &Context, mut client: Client) -> Result<UnlockedOrg> {
         let home = cx.home()?;
+        let earlier = EarlierKey::find(cx, &client, &self.org)?;
         for index in 0..self.given.len() {
             let keyring = Keyring::full(self.org.clone(), self.given[index].1.master_key());
-            let access = UnlockedOrg { client, org: self.org.clone(), keyring };
-            match access.enrol(home, None) {
+            let access = UnlockedOrg::new(home, client, self.org.clone(), keyring)?;
+            match access.enrol(home, None, &earlier) {
                 Err(other) if other.reason == Some(Reason::StaleKey) => client = access.client,
                 key => {
                     access.save(home, &key?)?;

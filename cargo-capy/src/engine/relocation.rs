@@ -11,7 +11,7 @@ use crate::engine::former_members::reaches;
 use crate::engine::sync;
 use crate::error::{Error, Result};
 use crate::home::Slot;
-use crate::keys::UnlockedOrg;
+use crate::keys::{EarlierKey, UnlockedOrg};
 use crate::server_url::ServerUrl;
 use crate::text;
 use crate::workspace::Checkout;
@@ -61,14 +61,14 @@ pub(crate) fn run(
     }
 
     let UnlockedOrg { client: old, keyring, .. } = source;
-    let access = UnlockedOrg { client: target, org, keyring };
-    let key = access.enrol(home, None)?;
+    let access = UnlockedOrg::new(home, target, org, keyring)?;
+    let enrolment = access.enrol(home, None, &EarlierKey::Harmless)?;
     // The key before the pin: until the pin moves, everything still works as before.
-    home.save_wrapped_keyring(&access.org, &access.client.session().user, Slot::Current, &key)?;
+    access.save_key(home, &enrolment)?;
     home.pin_server(&access.org, address)?;
     // In local mode this file and the wrap key beside it would go on opening the org with no server.
     if old.session().user != access.client.session().user {
-        home.forget_wrapped_keyring(&access.org, &old.session().user, Slot::Current)?;
+        home.forget_key(&access.org, &old.session().user, Slot::Current)?;
     }
     if heads.iter().any(|head| checkout.sibling(&head.project_id.project).is_none()) {
         cx.note("run the same command in the org's other projects, to point them there");

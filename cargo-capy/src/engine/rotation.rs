@@ -3,11 +3,10 @@
 use std::collections::BTreeSet;
 
 use capy_core::wire::{
-    HandOver, KeptRotation, NewPhrase, NewRecord, Reason, Role, Roster, Rotation, Teammate,
+    Census, HandOver, KeptRotation, NewPhrase, NewRecord, Reason, Role, Rotation,
 };
 use capy_core::{
     Draft, EnvId, EnvKeys, Keyring, Note, Phrase, Revision, Variables, VerifiedRevision,
-    WrappedKeyring,
 };
 
 use crate::context::Context;
@@ -15,7 +14,7 @@ use crate::engine::history;
 use crate::engine::recipients::Kept;
 use crate::engine::sync::{self, Ask, Intent, Request, Scope};
 use crate::error::{Error, Result};
-use crate::home::{Home, Leases, Slot};
+use crate::home::{Home, Leases, OwnKey, Slot};
 use crate::keys::{LazyOrg, UnlockedOrg, promote};
 use crate::workspace::Checkout;
 
@@ -25,7 +24,15 @@ const ATTEMPTS: usize = 5;
 /// A new master key, and this machine's `key.enc` for it. Nothing has changed until it is committed.
 pub(crate) struct NewSeed {
     pub(crate) keyring: Keyring,
-    next: WrappedKeyring,
+    next: OwnKey,
+}
+
+/// What a rotation committed.
+pub(crate) struct Rotated {
+    /// The first revision under each new key.
+    pub(crate) revisions: Vec<Revision>,
+    /// Who held keys at each commit. A server of an earlier release does not say.
+    pub(crate) censuses: Vec<Census>,
 }
 
 /// The first revision under a new key, whose blob is uploaded, and that key for the old one's holders.
@@ -38,47 +45,63 @@ impl NewSeed {
     /// The server refuses here unless the caller is an owner with a recent login.
     pub(crate) fn reserve(home: &Home, access: &UnlockedOrg, phrase: &Phrase) -> Result<Self> {
         let keyring = Keyring::full(access.org.clone(), phrase.master_key());
-        let next = access.wrap_for_device(home, &keyring, NewRecord::NextDevice)?;
+        let next =
+            access.wrap_for_device(&home.device_secrets()?, &keyring, NewRecord::NextDevice)?;
         Ok(Self { keyring, next })
     }
 
     /// Calls `secure_phrase` once every head has verified, and before the server can come to need
-    /// the phrase. Gives the environments that are not removed.
+    /// the phrase.
     pub(crate) fn commit(
         &self,
         cx: &Context,
         access: &UnlockedOrg,
         kept: Option<&Kept<'_>>,
         secure_phrase: impl FnOnce() -> Result<()>,
-    ) -> Result<Vec<EnvId>> {
-        let (home, UnlockedOrg { client, org, keyring: old }) = (cx.home()?, access);
+    ) -> Result<Rotated> {
+        let UnlockedOrg { client, org, keyring: old, .. } = access;
+        let home = cx.home()?;
         let mut prepared = Some(self.reencrypt_all(cx, access)?);
         secure_phrase()?;
-        home.save_wrapped_keyring(org, &client.session().user, Slot::Next, &self.next)?;
-        let live = until_no_race(cx, || {
+        home.save_key(org, &client.session().user, Slot::Next, &self.next)?;
+        let rotated = until_no_race(cx, || {
             let steps = prepared.take().map_or_else(|| self.reencrypt_all(cx, access), Ok)?;
-            let revisions = Vec::from_iter(steps.iter().map(|step| step.revision.clone()));
-            let live = revisions.iter().filter(|next| !next.removed);
-            let live = Vec::from_iter(live.map(|next| next.project_id.clone()));
-            let (key_check, device) = (self.keyring.key_check(), self.next.device.clone());
-            let Some(kept) = kept else {
-                return client
-                    .rotate(org, &Rotation { key_check, device, revisions })
-                    .map(|()| live);
-            };
-            let mut rotation = handing_over(steps, kept);
-            rotation.phrase = Some(NewPhrase { key_check, device });
-            rotation.hand_overs.extend(old.hand_over(&self.keyring));
-            client.rotate_and_hand_over(org, &rotation).map(|()| live)
+            self.send(access, steps, kept)
         });
-        let live = live.map_err(|failure| Error {
+        let rotated = rotated.map_err(|failure| Error {
             help: format!("{}; keep both phrases: after a sync, `cargo capy recover --print` accepts only the one in force", failure.help),
             ..failure
         })?;
-        promote(home, client, org, &self.next)?;
-        home.leases(client.address(), org).iter().for_each(Leases::drop_all);
+        // First, so that no crash leaves the new key in place and the old phrase acceptable.
         home.retire_phrase(org, old.key_check())?;
-        Ok(live)
+        promote(home, client, org, &self.next)?;
+        access.newest.saw(&rotated.revisions);
+        home.leases(client.address(), org).iter().for_each(Leases::drop_all);
+        Ok(rotated)
+    }
+
+    fn send(
+        &self,
+        access: &UnlockedOrg,
+        steps: Vec<Step>,
+        kept: Option<&Kept<'_>>,
+    ) -> Result<Rotated> {
+        let UnlockedOrg { client, org, keyring: old, .. } = access;
+        let revisions = Vec::from_iter(steps.iter().map(|step| step.revision.clone()));
+        let key_check = self.keyring.key_check();
+        let device = self.next.wrapped.device.clone();
+        let census = match kept {
+            Some(kept) => {
+                let mut rotation = handing_over(steps, kept);
+                rotation.phrase = Some(NewPhrase { key_check, device });
+                rotation.hand_overs.extend(old.hand_over(&self.keyring));
+                client.rotate_and_hand_over(org, &rotation)?
+            }
+            None => {
+                client.rotate(org, &Rotation { key_check, device, revisions: revisions.clone() })?
+            }
+        };
+        Ok(Rotated { revisions, censuses: Vec::from_iter(census) })
     }
 
     fn reencrypt_all(&self, cx: &Context, access: &UnlockedOrg) -> Result<Vec<Step>> {
@@ -86,7 +109,7 @@ impl NewSeed {
         let progress = cx.progress("Encrypting", Some(heads.len()));
         let step = |head: &Revision| {
             let (old, verified) = access.open_head(head)?;
-            let new = self.keyring.env_keys(&head.project_id, head.generation);
+            let new = self.keyring.env_keys(&head.project_id, head.generation.under_new_phrase());
             reencrypt(access, &verified, &old, &new.expect("a master key gives every key"))
         };
         heads.iter().map(step).inspect(|_| progress.step()).collect()
@@ -105,16 +128,17 @@ pub(crate) fn require_right(access: &UnlockedOrg) -> Result<()> {
     ))
 }
 
-/// Pushes each head again under its next key, and gives those revisions. Edits in a working copy
-/// cannot hold this up. With `kept`, all are committed together.
+/// Pushes each head again under its next key. Edits in a working copy cannot hold this up.
+/// With `kept`, all are committed together.
 pub(crate) fn rotate_envs(
     checkout: &Checkout,
     access: &UnlockedOrg,
     ids: &BTreeSet<EnvId>,
     kept: Option<&Kept<'_>>,
-) -> Result<Vec<Revision>> {
+) -> Result<Rotated> {
     let UnlockedOrg { client, org, .. } = access;
-    until_no_race(&checkout.cx, || {
+    let mut censuses = Vec::new();
+    let revisions = until_no_race(&checkout.cx, || {
         let heads = client.all_heads(org)?;
         let step = |id: &EnvId| {
             let head = heads.iter().find(|head| head.project_id == *id);
@@ -132,13 +156,18 @@ pub(crate) fn rotate_envs(
         };
         let steps = ids.iter().map(step).collect::<Result<Vec<_>>>()?;
         let revisions = Vec::from_iter(steps.iter().map(|step| step.revision.clone()));
-        match kept {
-            Some(kept) => client.rotate_and_hand_over(org, &handing_over(steps, kept))?,
-            None => revisions.iter().try_for_each(|revision| client.append(org, revision))?,
+        if let Some(kept) = kept {
+            censuses.extend(client.rotate_and_hand_over(org, &handing_over(steps, kept))?);
+        } else {
+            for revision in &revisions {
+                censuses.extend(client.rotate_env(org, revision)?);
+            }
         }
-        checkout.leases().iter().for_each(Leases::drop_all);
         Ok(revisions)
-    })
+    })?;
+    access.newest.saw(&revisions);
+    checkout.leases().iter().for_each(Leases::drop_all);
+    Ok(Rotated { revisions, censuses })
 }
 
 fn until_no_race<T>(cx: &Context, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
@@ -177,6 +206,7 @@ fn handing_over(steps: Vec<Step>, kept: &Kept<'_>) -> KeptRotation {
     KeptRotation {
         phrase: None,
         vouched: kept.vouched.clone(),
+        scopes: kept.scopes.clone(),
         revisions,
         hand_overs,
         devices: kept.devices.iter().map(|device| device.id.clone()).collect(),
@@ -184,16 +214,9 @@ fn handing_over(steps: Vec<Step>, kept: &Kept<'_>) -> KeptRotation {
     }
 }
 
-/// The members, and those who are invited.
-pub(crate) fn everyone(roster: Roster) -> Vec<Teammate> {
-    let invited = roster.invites.into_iter().map(|invite| Teammate {
-        email: invite.email,
-        grant: invite.grant,
-        joined: 0,
-        devices: 0,
-        invited_by: Some(invite.by),
-    });
-    roster.members.into_iter().chain(invited).collect()
+/// The environments of these heads that are not removed.
+pub(crate) fn live_envs(heads: &[Revision]) -> Vec<EnvId> {
+    heads.iter().filter(|head| !head.removed).map(|head| head.project_id.clone()).collect()
 }
 
 /// Pulls a rotation that has taken effect, so a failure here is only a warning.

@@ -70,8 +70,11 @@ impl SeenValues {
         }
         let unread = &history.chain[done.map_or(0, |at| at + 1)..];
         let unread = &unread[..unread.partition_point(|each| each.seq <= last.seq)];
-        let progress = cx.progress("Comparing", Some(unread.len()));
-        for revision in unread.iter().inspect(|_| progress.step()) {
+        // A leaver may have set the revisions aside that show what they read.
+        let mut set_aside = history.set_aside()?;
+        set_aside.retain(|each| each.seq <= last.seq);
+        let progress = cx.progress("Comparing", Some(set_aside.len() + unread.len()));
+        for revision in set_aside.iter().chain(unread).inspect(|_| progress.step()) {
             match history.open(revision) {
                 Ok(opened) => opened.iter().for_each(|verified| seen.add(verified)),
                 // The leaver may be who pushed it.
@@ -80,7 +83,9 @@ impl SeenValues {
                 }
                 Err(other) => return Err(other),
             }
-            seen.last = Some(revision.id());
+        }
+        if let Some(newest) = unread.last() {
+            seen.last = Some(newest.id());
         }
         let json = Zeroizing::new(serde_json::to_vec(&seen).expect("a cache is plain data"));
         home.save_cache(&access.org, id, &keys.current().seal_cache(&json));
@@ -88,8 +93,10 @@ impl SeenValues {
     }
 
     fn add(&mut self, verified: &VerifiedRevision) {
+        let seq = verified.revision().seq;
         for value in texts(verified).values().flat_map(|text| fingerprints(text)) {
-            self.first_seen.entry(value).or_insert(verified.revision().seq);
+            let first = self.first_seen.entry(value).or_insert(seq);
+            *first = seq.min(*first);
         }
     }
 

@@ -10,7 +10,7 @@ use crate::api::Client;
 use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::home::Home;
-use crate::keys::{UnlockedOrg, check_server};
+use crate::keys::{EarlierKey, UnlockedOrg, check_server};
 use crate::server_url::ServerUrl;
 use crate::sys::files::{self, Readers, Staged};
 use crate::workspace::ignores::stage_ignore;
@@ -78,7 +78,7 @@ impl<'a> Setup<'a> {
         let metadata = Staged::new(manifest.path(), &edit.to_bytes(), Readers::Anyone)?;
 
         if existing.is_none() {
-            home.device_secret_or_create()?;
+            home.device_secrets_or_create()?;
         }
         let client = Client::connect(home, &address)?;
         let access = match existing {
@@ -147,12 +147,12 @@ fn resume(home: &Home, address: &ServerUrl, file: &Path) -> Option<OrgId> {
     orgs.into_iter().map(|each| each.org).filter(|org| !held.contains(org)).find(|org| {
         let enrol = || {
             let keyring = Keyring::full(org.clone(), phrase.master_key());
-            let access =
-                UnlockedOrg { client: Client::connect(home, address)?, org: org.clone(), keyring };
+            let client = Client::connect(home, address)?;
+            let access = UnlockedOrg::new(home, client, org.clone(), keyring)?;
             if !access.client.all_heads(org)?.is_empty() {
                 return Ok(false);
             }
-            access.save(home, &access.enrol(home, None)?).map(|()| true)
+            access.save(home, &access.enrol(home, None, &EarlierKey::Harmless)?).map(|()| true)
         };
         enrol().unwrap_or(false)
     })
@@ -180,13 +180,10 @@ fn create_org(
     deliver: impl FnOnce(&Phrase) -> Result<()>,
 ) -> Result<UnlockedOrg> {
     let (home, phrase) = (cx.home()?, Phrase::generate());
-    let access = UnlockedOrg {
-        client,
-        org: org.clone(),
-        keyring: Keyring::full(org.clone(), phrase.master_key()),
-    };
+    let keyring = Keyring::full(org.clone(), phrase.master_key());
+    let access = UnlockedOrg::new(home, client, org.clone(), keyring)?;
     access.client.create_org(&NewOrg { id: org.clone(), key_check: access.keyring.key_check() })?;
-    let key = access.enrol(home, None)?;
+    let key = access.enrol(home, None, &EarlierKey::Harmless)?;
     // The phrase before the key: nothing may ever be encrypted under a key that cannot be recovered.
     deliver(&phrase)?;
     access.save(home, &key)?;

@@ -1,37 +1,31 @@
 //! `~/.capy`: sessions, the device secret, and each org's `key.enc`.
 
+mod device_secrets;
+mod key_files;
 mod leases;
+mod newest_keys;
 mod org_record;
 mod secrets;
 mod store;
 
 use std::path::{Path, PathBuf};
 
-use capy_core::text::read_file;
 use capy_core::wire::Session;
-use capy_core::{DeviceSecret, EnvId, OrgId, Sealed, UserId, WrappedKeyring};
+use capy_core::{EnvId, OrgId, Sealed, UserId};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
-use zeroize::Zeroizing;
 
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::server_url::ServerUrl;
 use crate::sys::{files, json_file};
+pub(crate) use device_secrets::DeviceSecrets;
+pub(crate) use key_files::{OwnKey, Slot};
 pub(crate) use leases::{Leases, Moment};
+pub(crate) use newest_keys::NewestKeys;
 use store::FileStore;
 
-const DEVICE_PREFIX: &str = "capy-device:1:";
-const MAX_WRAPPED_KEYRING_BYTES: usize = 1 << 20;
 const DEVICE: &str = "device";
 const SESSIONS: &str = "sessions";
-
-/// Which of a member's wrapped keyrings is meant.
-#[derive(Clone, Copy, Eq, PartialEq)]
-pub(crate) enum Slot {
-    Current,
-    /// Written before a rotation is committed, and alive only after.
-    Next,
-}
 
 #[derive(Clone)]
 pub(crate) struct Home {
@@ -114,38 +108,6 @@ impl Home {
         Ok(servers)
     }
 
-    pub(crate) fn device_secret(&self) -> Result<DeviceSecret> {
-        let (label, bytes) = (self.files.describe(DEVICE), self.read_secret(DEVICE)?);
-        let text =
-            bytes.as_ref().and_then(|bytes| std::str::from_utf8(bytes).ok()).unwrap_or_default();
-        if let Some(secret) = text.strip_prefix(DEVICE_PREFIX).and_then(DeviceSecret::from_hex) {
-            return Ok(secret);
-        }
-        let version =
-            text.strip_prefix("capy-device:").and_then(|rest| rest.split(':').next()?.parse().ok());
-        if version.is_some_and(|version: u32| version > 1) {
-            return Err(capy_core::Error::too_new("this file").in_file(label).into());
-        }
-        let state = if bytes.is_some() { "damaged" } else { "missing" };
-        Err(Error::failed(
-            format!("this machine's device secret, {label}, is {state}"),
-            "restore it, or move it aside and run `cargo capy redeem` with a new code or `cargo capy recover` with the phrase",
-        ))
-    }
-
-    pub(crate) fn device_secret_or_create(&self) -> Result<DeviceSecret> {
-        if self.files.read(DEVICE)?.is_none() {
-            // A session is tied to the secret that it was started with.
-            self.files.list(SESSIONS).iter().try_for_each(|item| self.remove_secret(item))?;
-            let text = Zeroizing::new(
-                [DEVICE_PREFIX, &DeviceSecret::generate().expose_hex(), "\n"].concat(),
-            );
-            // If another command got there first, its secret is the one to use.
-            self.files.write_if_missing(DEVICE, text.as_bytes())?;
-        }
-        self.device_secret()
-    }
-
     fn org_dir(&self, org: &OrgId) -> PathBuf {
         self.path().join("orgs").join(org.as_str())
     }
@@ -172,45 +134,6 @@ impl Home {
     /// The folder of one person's keys, which is locked while they are replaced.
     pub(crate) fn key_dir(&self, org: &OrgId, user: &UserId) -> PathBuf {
         self.org_dir(org).join("users").join(user.as_str())
-    }
-
-    fn key_path(&self, org: &OrgId, user: &UserId, slot: Slot) -> PathBuf {
-        let name = if slot == Slot::Current { "key.enc" } else { "key.enc.next" };
-        self.key_dir(org, user).join(name)
-    }
-
-    pub(crate) fn wrapped_keyring(
-        &self,
-        org: &OrgId,
-        user: &UserId,
-        slot: Slot,
-    ) -> Result<Option<WrappedKeyring>> {
-        let path = self.key_path(org, user, slot);
-        let read = || {
-            read_file(&path, MAX_WRAPPED_KEYRING_BYTES)?
-                .map(|bytes| WrappedKeyring::parse(&bytes))
-                .transpose()
-        };
-        Ok(read().map_err(|error| error.in_file(path.display()))?)
-    }
-
-    pub(crate) fn save_wrapped_keyring(
-        &self,
-        org: &OrgId,
-        user: &UserId,
-        slot: Slot,
-        key: &WrappedKeyring,
-    ) -> Result<()> {
-        self.files.write_at(&self.key_path(org, user, slot), key.to_string().as_bytes())
-    }
-
-    pub(crate) fn forget_wrapped_keyring(
-        &self,
-        org: &OrgId,
-        user: &UserId,
-        slot: Slot,
-    ) -> Result<()> {
-        files::remove_if_present(&self.key_path(org, user, slot))
     }
 
     fn cache_path(&self, org: &OrgId, id: &EnvId) -> PathBuf {

@@ -19,6 +19,9 @@ struct OrgRecord {
     former_servers: BTreeSet<String>,
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     retired_phrases: BTreeSet<KeyCheck>,
+    /// The one of those that the user has since typed into `recover`, and so chosen to go back to.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    revived_phrase: Option<KeyCheck>,
 }
 
 impl Home {
@@ -55,9 +58,23 @@ impl Home {
         self.org_record(org).ok().flatten().unwrap_or_default().retired_phrases
     }
 
+    /// Whether this machine must no longer use a phrase.
+    pub(crate) fn has_retired(&self, org: &OrgId, key_check: &KeyCheck) -> bool {
+        let record = self.org_record(org).ok().flatten().unwrap_or_default();
+        record.retired_phrases.contains(key_check)
+            && record.revived_phrase.as_ref() != Some(key_check)
+    }
+
     pub(crate) fn retire_phrase(&self, org: &OrgId, key_check: KeyCheck) -> Result<()> {
         let Some(mut record) = self.org_record(org)? else { return Ok(()) };
         record.retired_phrases.insert(key_check);
+        record.revived_phrase = None;
+        self.save_org_record(org, &record)
+    }
+
+    pub(crate) fn revive_phrase(&self, org: &OrgId, key_check: KeyCheck) -> Result<()> {
+        let Some(mut record) = self.org_record(org)? else { return Ok(()) };
+        record.revived_phrase = record.retired_phrases.contains(&key_check).then_some(key_check);
         self.save_org_record(org, &record)
     }
 }

@@ -117,7 +117,7 @@ impl Home {
 
     /// Gives how many items it moved. After an interruption, it moves the rest.
     pub(crate) fn protect(&self) -> Result<usize> {
-        self.device_secret_or_create()?;
+        self.device_secrets_or_create()?;
         let mut moved = 0;
         for item in self.secret_items() {
             if let Some(bytes) =

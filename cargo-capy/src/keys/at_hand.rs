@@ -4,17 +4,50 @@ use capy_core::{EnvKeys, EnvName, Generation, Revision};
 
 use super::device::local_keyring;
 use super::org::UnlockedOrg;
+use super::past::{Held, not_in_history};
 use crate::error::{Error, ErrorKind, Result};
 use crate::server_url::ServerUrl;
 use crate::sys::{Inherits, process};
 use crate::workspace::Checkout;
 
-/// Nothing, unless they open `revision`. A working copy that was never synced has none.
-pub(super) fn keys(
-    checkout: &Checkout,
-    env: &EnvName,
-    revision: Option<&Revision>,
-) -> Option<EnvKeys> {
+/// Keys that open what is to be read.
+pub(super) struct AtHand {
+    keys: EnvKeys,
+    standing: Standing,
+}
+
+/// What this machine can tell by itself of the revision that is to be read.
+enum Standing {
+    /// It is under the present key, or known to be from before the rotation.
+    Sure,
+    /// It is under a retired key, and only the server's history can show that it is genuine.
+    Unproved(Revision),
+    /// The same, and its number is not below that of a revision under the present key.
+    TooLate(Revision),
+}
+
+impl AtHand {
+    pub(super) fn is_sure(&self) -> bool {
+        matches!(self.standing, Standing::Sure)
+    }
+
+    /// The keys, for a read that does not or cannot ask the server.
+    pub(super) fn into_keys(self, checkout: &Checkout) -> Result<EnvKeys> {
+        match self.standing {
+            Standing::Sure => {}
+            Standing::Unproved(past) => checkout.cx.warn(format_args!(
+                "capy.lock has {} under a retired key, and with the server down nothing shows that it is from before the rotation",
+                past.project_id.env
+            )),
+            Standing::TooLate(past) => return Err(not_in_history(&past)),
+        }
+        Ok(self.keys)
+    }
+}
+
+/// Nothing, unless they open what is `held`.
+pub(super) fn keys(checkout: &Checkout, env: &EnvName, held: Held<'_>) -> Option<AtHand> {
+    let revision = held.revision();
     let id = checkout.env_id(env);
     let keys = if checkout.address == ServerUrl::Local {
         let generation = revision.map_or(Generation::FIRST, |revision| revision.generation);
@@ -28,7 +61,24 @@ pub(super) fn keys(
         }
         lease.keys
     };
-    revision.is_none_or(|revision| keys.named_by(revision).is_ok()).then_some(keys)
+    if revision.is_some_and(|revision| keys.named_by(revision).is_err()) {
+        return None;
+    }
+    let standing = match held {
+        Held::WorkingCopy(_) => Standing::Sure,
+        Held::Lock(locked) => standing_of(checkout, &keys, locked)?,
+    };
+    Some(AtHand { keys, standing })
+}
+
+fn standing_of(checkout: &Checkout, keys: &EnvKeys, locked: &Revision) -> Option<Standing> {
+    let newest_keys = checkout.cx.home.as_ref()?.newest_keys(&checkout.settings.org).ok()?;
+    Some(match newest_keys.retiring(locked) {
+        Some(newest) if newest.has_proved(locked) => Standing::Sure,
+        Some(newest) if locked.seq >= newest.seq => Standing::TooLate(locked.clone()),
+        None if keys.made(locked) => Standing::Sure,
+        _ => Standing::Unproved(locked.clone()),
+    })
 }
 
 fn start_check(checkout: &Checkout) {

@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 
 use capy_core::wire::{HandOver, Handed, Lease, Purpose, Reason, Session, Unwrapped, Wrapped};
-use capy_core::{Identity, InnerKey, Keyring, OrgId, ProjectId, Revision, WrappedKeyring};
+use capy_core::{InnerKey, Keyring, OrgId, ProjectId, RecordId, Revision, Sealed, WrappedKeyring};
 
 use super::session::no_key;
 use crate::api::Client;
 use crate::context::Context;
 use crate::error::{Error, ErrorKind, Result};
-use crate::home::{Home, Moment, Slot};
+use crate::home::{Home, Moment, OwnKey, Slot};
 use crate::server_url::ServerUrl;
 use crate::workspace::WorkspaceLock;
 
@@ -24,6 +24,13 @@ struct Device<'a> {
     org: &'a OrgId,
 }
 
+pub(crate) struct Unlocked {
+    pub(crate) keyring: Keyring,
+    /// Differs from that of an earlier unlock if this machine's key, or the generation of any
+    /// environment, has changed since. It is nothing until an environment has had a second key.
+    pub(crate) stamp: Option<String>,
+}
+
 /// Takes one request, unless a rotation has come since the last time. It also takes or renews the
 /// leases of `projects`.
 pub(crate) fn saved_keyring(
@@ -31,30 +38,37 @@ pub(crate) fn saved_keyring(
     client: &Client,
     org: &OrgId,
     projects: &[ProjectId],
-) -> Result<Keyring> {
+) -> Result<Unlocked> {
     let device = Device { cx, home: cx.home()?, client, org };
     let leases = device.home.leases(client.address(), org).filter(|_| !projects.is_empty());
     for _ in 0..ATTEMPTS {
-        let (key, asked) = (device.current()?, Moment::now());
+        let key = device.current()?;
+        let asked = Moment::now();
         let inner_key = device.inner_key()?;
         let reply = device.co_decrypt(&key, if leases.is_some() { projects } else { &[] });
         // Another command has followed a rotation, so the server took the older file for current.
-        if device.current()?.outer != key.outer {
+        if device.current()?.wrapped != key.wrapped {
             continue;
         }
         match reply {
-            Ok(Unwrapped { inner, leases: granted }) => {
-                let keyring = inner_key.unwrap(org, &inner)?;
+            Ok(Unwrapped { inner, leases: granted, rekeyed }) => {
+                let keyring = device.open(&key, &inner_key, &inner)?;
+                refuse_retired(device.home, org, &keyring)?;
+                device.remember_inner(&key, &inner);
                 let keys = |Lease { project_id, generation, seconds }: &Lease| {
                     Some((keyring.env_keys(project_id, *generation)?, *seconds))
                 };
                 let granted = Vec::from_iter(granted.iter().filter_map(keys));
                 leases.inspect(|leases| leases.replace(projects, &granted, asked));
-                return Ok(keyring);
+                let stamp = rekeyed.map(|time| format!("{time}:{}", key.fingerprint()));
+                return Ok(Unlocked { keyring, stamp });
             }
             Err(behind) if behind.reason == Some(Reason::HandOver) => {
                 if let Some(unsaved) = device.follow()? {
-                    return Ok(unsaved);
+                    return Ok(Unlocked {
+                        keyring: unsaved,
+                        stamp: Some(RecordId::random().to_string()),
+                    });
                 }
             }
             Err(denied) if denied.kind == ErrorKind::Denied => device.finish_rotation(denied)?,
@@ -64,13 +78,24 @@ pub(crate) fn saved_keyring(
     Err(Error::failed("this machine's key kept changing", "run the command again"))
 }
 
+/// Whoever held a retired phrase could read all that is sealed under it.
+pub(crate) fn refuse_retired(home: &Home, org: &OrgId, keyring: &Keyring) -> Result<()> {
+    if !home.has_retired(org, &keyring.key_check()) {
+        return Ok(());
+    }
+    Err(Error::integrity(
+        "the server offers keys of a phrase that this machine has seen a rotation retire",
+        "nothing was written; if the server was restored or replaced, an owner runs `cargo capy recover` with the newest phrase and then the earlier one, or `cargo capy rotate-seed`, and invites you again",
+    ))
+}
+
 /// Local mode's keyring, without its database. With nothing, a whole unlock says what is wrong.
 pub(super) fn local_keyring(home: &Home, org: &OrgId) -> Option<Keyring> {
     let Session { user, email, .. } = home.session(&ServerUrl::Local).ok()??;
     let saved = |slot| home.wrapped_keyring(org, &user, slot).ok();
     let is_settled = home.server_of(org).ok()?? == ServerUrl::Local && saved(Slot::Next)?.is_none();
     let key = as_request(saved(Slot::Current)?.filter(|_| is_settled)?);
-    let inner_key = home.device_secret().ok()?.inner_key(&Identity::new(&user, org));
+    let inner_key = home.device_secrets().ok()?.inner_key(org, &user);
     inner_key.unwrap(org, &capy_server::unlock_locally(&home.local_data(), org, &email, &key)?).ok()
 }
 
@@ -78,32 +103,48 @@ fn as_request(WrappedKeyring { device: record, outer }: WrappedKeyring) -> Wrapp
     Wrapped { purpose: Purpose::Device, record, outer }
 }
 
-pub(crate) fn promote(
-    home: &Home,
-    client: &Client,
-    org: &OrgId,
-    next: &WrappedKeyring,
-) -> Result<()> {
-    home.save_wrapped_keyring(org, &client.session().user, Slot::Current, next)?;
-    home.forget_wrapped_keyring(org, &client.session().user, Slot::Next)
+pub(crate) fn promote(home: &Home, client: &Client, org: &OrgId, next: &OwnKey) -> Result<()> {
+    let user = &client.session().user;
+    home.save_key(org, user, Slot::Current, next)?;
+    home.forget_key(org, user, Slot::Next)
 }
 
 impl Device<'_> {
-    fn saved(&self, slot: Slot) -> Result<Option<WrappedKeyring>> {
-        self.home.wrapped_keyring(self.org, &self.client.session().user, slot)
+    fn saved(&self, slot: Slot) -> Result<Option<OwnKey>> {
+        self.home.own_key(self.org, &self.client.session().user, slot)
     }
 
-    fn current(&self) -> Result<WrappedKeyring> {
+    fn current(&self) -> Result<OwnKey> {
         self.saved(Slot::Current)?.ok_or_else(|| no_key(self.home, self.org, self.client.address()))
     }
 
     fn inner_key(&self) -> Result<InnerKey> {
-        let identity = Identity::new(&self.client.session().user, self.org);
-        Ok(self.home.device_secret()?.inner_key(&identity))
+        Ok(self.home.device_secrets()?.inner_key(self.org, &self.client.session().user))
     }
 
-    fn co_decrypt(&self, key: &WrappedKeyring, projects: &[ProjectId]) -> Result<Unwrapped> {
-        self.client.co_decrypt(self.org, as_request(key.clone()), projects)
+    fn co_decrypt(&self, key: &OwnKey, projects: &[ProjectId]) -> Result<Unwrapped> {
+        self.client.co_decrypt(self.org, as_request(key.wrapped.clone()), projects)
+    }
+
+    /// Opens the server's answer, unless it is one that belongs to an earlier `key.enc`.
+    fn open(&self, key: &OwnKey, inner_key: &InnerKey, inner: &Sealed) -> Result<Keyring> {
+        let keyring = inner_key.unwrap(self.org, inner)?;
+        if key.holds(inner) == Some(false) {
+            return Err(Error::integrity(
+                "the server answered with keys that this machine has since replaced",
+                "nothing was written; tell the server's operator",
+            ));
+        }
+        Ok(keyring)
+    }
+
+    /// A key that an earlier release saved gets its sum now. Failing that, it does the next time.
+    fn remember_inner(&self, key: &OwnKey, inner: &Sealed) {
+        if key.holds(inner).is_none() {
+            let known = OwnKey::new(key.wrapped.clone(), inner);
+            let user = &self.client.session().user;
+            let _ = self.home.save_sum(self.org, user, Slot::Current, &known);
+        }
     }
 
     /// A rotation may have been committed by a command that was stopped before it could say so.
@@ -120,27 +161,31 @@ impl Device<'_> {
     /// The server takes the old file and the new one alike, and keeps the hand-overs until the
     /// receipt. So this can be stopped at any point. Gives the new keys if it cannot save them.
     fn follow(&self) -> Result<Option<Keyring>> {
-        let (Self { cx, home, client, org }, user) = (self, &self.client.session().user);
-        // Or a slower command could save older keys over those that a receipt was sent for.
+        let Self { cx, home, client, org } = self;
+        let user = &client.session().user;
+        // Without the lock, a slower command could save older keys over those that a receipt was sent for.
         let _lock = WorkspaceLock::acquire(cx, &home.key_dir(org, user));
-        let (mut key, inner_key) = (self.current()?, self.inner_key()?);
-        let Handed { inner, hand_overs, rotation } = client.hand_overs(org, &key)?;
-        let mut keyring = inner_key.unwrap(org, &inner)?;
+        let mut key = self.current()?;
+        let inner_key = self.inner_key()?;
+        let Handed { inner, hand_overs, rotation } = client.hand_overs(org, &key.wrapped)?;
+        let mut keyring = self.open(&key, &inner_key, &inner)?;
         let taken = keyring.follow(&hand_overs);
         self.check(&keyring, &hand_overs, &taken)?;
+        refuse_retired(home, org, &keyring)?;
         if !taken.is_empty() {
-            key = client.renew(org, &key, inner_key.wrap(&keyring))?;
+            let inner = inner_key.wrap(&keyring);
+            key = OwnKey::new(client.renew(org, &key.wrapped, inner.clone())?, &inner);
             let mut retired = taken.iter().filter(|each| is_new_phrase(each));
             let saved = retired
                 .try_for_each(|each| home.retire_phrase(org, each.from.key_check.clone()))
-                .and_then(|()| home.save_wrapped_keyring(org, user, Slot::Current, &key));
+                .and_then(|()| home.save_key(org, user, Slot::Current, &key));
             if let Err(failure) = saved {
                 cx.warn(format_args!("the org's new keys were not saved: {}", failure.cause));
                 return Ok(Some(keyring));
             }
             cx.status("Received", "new keys from a rotation");
         }
-        client.receipt(org, &key, rotation).map(|()| None)
+        client.receipt(org, &key.wrapped, rotation).map(|()| None)
     }
 
     /// The present keys are given up only for ones that open what the server has.

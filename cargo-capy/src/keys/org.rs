@@ -1,17 +1,16 @@
-//! Joins this machine's share and the server's into a keyring, and makes a machine's share.
+//! Joins this machine's share and the server's into a keyring, and opens the server's heads with it.
 
-use capy_core::wire::{Grant, NewRecord, Wrap};
+use capy_core::wire::Grant;
 use capy_core::{
-    EnvId, EnvKeys, Generation, Identity, Keyring, OrgId, RecordId, Revision, VerifiedRevision,
-    WrappedKeyring, verify_descent,
+    EnvId, EnvKeys, Generation, Keyring, OrgId, ProjectId, Revision, VerifiedRevision,
 };
 
-use super::device::saved_keyring;
+use super::device::{Unlocked, saved_keyring};
 use super::session::connect;
 use crate::api::Client;
 use crate::context::Context;
 use crate::error::{Error, Result};
-use crate::home::{Home, Slot};
+use crate::home::{Home, NewestKeys};
 use crate::keys::Member;
 use crate::text;
 use crate::workspace::Checkout;
@@ -21,50 +20,66 @@ pub(crate) struct UnlockedOrg {
     pub(crate) client: Client,
     pub(crate) org: OrgId,
     pub(crate) keyring: Keyring,
+    pub(crate) newest: NewestKeys,
 }
 
 impl UnlockedOrg {
-    /// Unlocks `key.enc`, in one request.
+    /// With a keyring that did not come from `key.enc`, but from a phrase or an invite.
+    pub(crate) fn new(home: &Home, client: Client, org: OrgId, keyring: Keyring) -> Result<Self> {
+        Ok(Self { newest: home.newest_keys(&org)?, client, org, keyring })
+    }
+
+    /// Unlocks `key.enc`, in one request unless a rotation has come since the last time.
     pub(crate) fn unlock(checkout: &Checkout) -> Result<Self> {
         Self::unlock_in(checkout, connect(checkout)?)
     }
 
     /// The same with a session at hand. Either takes the leases of the workspace's projects.
     pub(crate) fn unlock_in(checkout: &Checkout, client: Client) -> Result<Self> {
-        let (org, projects) = (checkout.settings.org.clone(), checkout.project_ids());
-        Ok(Self { keyring: saved_keyring(&checkout.cx, &client, &org, &projects)?, client, org })
+        Self::unlock_for(&checkout.cx, client, &checkout.settings.org, &checkout.project_ids())
     }
 
     pub(crate) fn unlock_with(cx: &Context, client: Client, org: &OrgId) -> Result<Self> {
-        Ok(Self { keyring: saved_keyring(cx, &client, org, &[])?, client, org: org.clone() })
+        Self::unlock_for(cx, client, org, &[])
     }
 
-    /// Wraps `keyring` for this machine, under the record that the server makes for it.
-    pub(crate) fn wrap_for_device(
-        &self,
-        home: &Home,
-        keyring: &Keyring,
-        record: NewRecord,
-    ) -> Result<WrappedKeyring> {
-        let identity = Identity::new(&self.client.session().user, &self.org);
-        let inner = home.device_secret()?.inner_key(&identity).wrap(keyring);
-        let wrapped =
-            self.client.wrap(&self.org, &Wrap { inner, key_check: keyring.key_check(), record })?;
-        Ok(WrappedKeyring { device: wrapped.record, outer: wrapped.outer })
+    fn unlock_for(cx: &Context, client: Client, org: &OrgId, leased: &[ProjectId]) -> Result<Self> {
+        let Unlocked { keyring, stamp } = saved_keyring(cx, &client, org, leased)?;
+        let access = Self::new(cx.home()?, client, org.clone(), keyring)?;
+        if let Some(stamp) = stamp
+            && !access.newest.has_looked_at(&stamp)
+        {
+            access.newest.saw_all(&access.heads_under_new_keys()?, &stamp);
+        }
+        Ok(access)
     }
 
-    /// Registers this machine as a device, and gives the `key.enc` to save.
-    pub(crate) fn enrol(&self, home: &Home, invite: Option<RecordId>) -> Result<WrappedKeyring> {
-        self.wrap_for_device(
-            home,
-            &self.keyring,
-            NewRecord::Device { name: machine_name(), invite },
-        )
+    /// The master key gives every generation, so nothing else tells its holder that one was retired.
+    fn heads_under_new_keys(&self) -> Result<Vec<Revision>> {
+        let opens = |revision: &Revision| {
+            let keys = self.keyring.env_keys(&revision.project_id, revision.generation);
+            keys.is_some_and(|keys| keys.open_head(revision).is_ok())
+        };
+        let mut sound = Vec::new();
+        for head in self.client.all_heads(&self.org)? {
+            if !self.newest.is_news(&head) {
+                continue;
+            }
+            if opens(&head) {
+                sound.push(head);
+                continue;
+            }
+            // A bad push must not hide the rotation before it.
+            let mut chain = self.client.revisions_between(&self.org, 0, &head)?.into_iter();
+            sound.extend(chain.rfind(|each| self.newest.is_news(each) && opens(each)));
+        }
+        Ok(sound)
     }
 
-    pub(crate) fn save(&self, home: &Home, key: &WrappedKeyring) -> Result<()> {
-        home.pin_server(&self.org, self.client.address())?;
-        home.save_wrapped_keyring(&self.org, &self.client.session().user, Slot::Current, key)
+    /// The lowest generation that this machine still seals an environment under.
+    pub(crate) fn lowest_generation(&self, id: &EnvId) -> Generation {
+        let newest = self.newest.of(&self.keyring.key_check(), id);
+        newest.map_or(Generation::FIRST, |newest| newest.generation)
     }
 
     pub(crate) fn member(&self) -> Member<'_> {
@@ -83,10 +98,16 @@ impl UnlockedOrg {
         })
     }
 
-    /// The key that a head names and those before it, once it has opened the head's seal.
+    /// The key that a head names and those before it, once it has opened the head's seal. It refuses
+    /// a key that this machine has seen replaced.
     pub(crate) fn keys_of_head(&self, head: &Revision) -> Result<EnvKeys> {
         let keys = self.keys(&head.project_id, head.generation)?;
-        check_head(&keys, head, &text::qualified(&head.project_id)).map(|()| keys)
+        check_head(&keys, head, &text::qualified(&head.project_id))?;
+        if self.newest.retiring(head).is_some() {
+            return Err(went_back(head));
+        }
+        self.newest.saw(std::slice::from_ref(head));
+        Ok(keys)
     }
 
     /// Fetches and verifies a head that there is nothing here to compare with.
@@ -98,44 +119,6 @@ impl UnlockedOrg {
             .and_then(|blob| head.verify(keys.current(), &blob).map_err(Error::from_server));
         let verified = verified.map_err(|bad| bad.in_head_of(text::qualified(&head.project_id)))?;
         Ok((keys, verified))
-    }
-
-    /// The keys for what a checkout holds. A working copy that was never synced has no revision.
-    pub(crate) fn keys_to_read(&self, id: &EnvId, held: Option<&Revision>) -> Result<EnvKeys> {
-        held.map_or_else(
-            || self.keys(id, Generation::FIRST),
-            |revision| self.keys_for_past(revision),
-        )
-    }
-
-    /// The keys for an earlier revision. Only one from before a new phrase takes any request.
-    pub(crate) fn keys_for_past(&self, past: &Revision) -> Result<EnvKeys> {
-        let id = &past.project_id;
-        let is_current = past.key_check == self.keyring.key_check() || !self.keyring.reaches(id);
-        let head = if is_current {
-            None
-        } else {
-            self.client.heads(&self.org, &id.project)?.remove(&id.env)
-        };
-        let Some(head) = head else { return self.keys(id, past.generation) };
-        let mut keys = self.keys(id, head.generation)?;
-        let mut chain = self.client.revisions_between(&self.org, past.seq, &head)?;
-        // A bad push must not stop an old checkout from running.
-        chain.push(head);
-        let sound = chain.iter().rposition(|each| keys.open_head(each).is_ok());
-        chain.truncate(sound.map_or(chain.len(), |at| at + 1));
-        keys.learn(chain.iter());
-        let head = chain.pop().expect("a chain ends in its head");
-        check_head(&keys, &head, &text::qualified(id))?;
-        // Whoever kept the old phrase can seal anything with it, but cannot put it on the chain.
-        if !verify_descent(past, &chain, &head, &keys).map_err(Error::from_server)?.is_readable() {
-            let cause = format!(
-                "revision {} of {} here is under another phrase than yours, and is not in the server's history",
-                past.seq, id.env
-            );
-            return Err(Error::integrity(cause, capy_core::workspace::Lock::REPAIR));
-        }
-        Ok(keys)
     }
 }
 
@@ -149,13 +132,15 @@ pub(crate) fn check_head(keys: &EnvKeys, head: &Revision, env: &str) -> Result<(
     Err(Error { help: help.into(), ..failure })
 }
 
-fn machine_name() -> String {
-    gethostname::gethostname()
-        .to_string_lossy()
-        .chars()
-        .filter(|c| !c.is_control())
-        .take(32)
-        .collect()
+/// The refusal of a head under an earlier key than this machine has verified.
+pub(crate) fn went_back(head: &Revision) -> Error {
+    Error::integrity(
+        format!(
+            "the server has {} under a key that this machine has seen a rotation retire",
+            head.project_id.env
+        ),
+        "nothing was written; if the server was restored from a backup, an admin runs `cargo capy sync --accept-rollback` in that project, which repeats the rotation",
+    )
 }
 
 /// A member's keys, unlocked when they are first needed, and then kept for the workspace's other projects.

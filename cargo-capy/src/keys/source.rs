@@ -8,7 +8,8 @@ use capy_core::{DeployCode, EnvKeys, EnvName, KeyFile, Revision};
 
 use crate::context::or_from_variable;
 use crate::error::{Error, Result};
-use crate::keys::{LazyOrg, at_hand, deploy_code};
+use crate::keys::at_hand::{self, AtHand};
+use crate::keys::{Held, LazyOrg, deploy_code};
 use crate::workspace::{Checkout, no_such_env};
 
 /// An environment and the way to its key. Choosing it sends nothing, and so spends no use.
@@ -96,14 +97,14 @@ impl KeySource {
         if let Key::Code(code) = &self.key { Some(code) } else { None }
     }
 
-    /// The keys for the revision that is to be read. A working copy that was never synced has none.
+    /// The keys for what is to be read.
     pub(crate) fn unlock(
         self,
         checkout: &Checkout,
-        revision: Option<&Revision>,
+        held: Held<'_>,
         access: &mut LazyOrg,
     ) -> Result<EnvKeys> {
-        match (self.key, revision) {
+        match (self.key, held.revision()) {
             (Key::File(keys), _) => Ok(keys),
             (Key::Code(code), Some(revision)) => {
                 Ok(DeploySession::unlock(&code)?.keys_for(revision)?)
@@ -112,18 +113,7 @@ impl KeySource {
                 format!("capy.lock has no values for {}", self.env),
                 "have a member run `cargo capy sync`, and commit capy.lock",
             )),
-            (Key::Member, _) => {
-                let env = &self.env;
-                let at_hand =
-                    (!access.is_unlocked()).then(|| at_hand::keys(checkout, env, revision));
-                if let Some(keys) = at_hand.flatten() {
-                    return Ok(keys);
-                }
-                let keys = access
-                    .get(checkout)
-                    .and_then(|org| org.keys_to_read(&checkout.env_id(env), revision));
-                keys.map_err(|failure| at_hand::suggest_lease(checkout, env, failure))
-            }
+            (Key::Member, _) => members_keys(checkout, &self.env, held, access),
         }
     }
 
@@ -138,7 +128,9 @@ impl KeySource {
             let section = sections.get(&env).ok_or_else(|| {
                 no_such_env(&env, sections.keys(), "have a member sync, and commit capy.lock")
             })?;
-            return Ok([(env, self.unlock(checkout, Some(section.revision()), access)?)].into());
+            return Ok(
+                [(env, self.unlock(checkout, Held::Lock(section.revision()), access)?)].into()
+            );
         }
         if !checkout.holds_key() {
             return Ok(BTreeMap::new());
@@ -152,7 +144,28 @@ impl KeySource {
                 || (is_earlier && access.keyring.reaches(project_id))
         };
         let held = revisions.filter(|(_, revision)| is_held(revision));
-        held.map(|(env, revision)| Ok((env.clone(), access.keys_for_past(revision)?))).collect()
+        let open = |(env, locked): (&EnvName, &Revision)| {
+            Ok((env.clone(), access.keys_to_read(&locked.project_id, Held::Lock(locked))?))
+        };
+        held.map(open).collect()
+    }
+}
+
+fn members_keys(
+    checkout: &Checkout,
+    env: &EnvName,
+    held: Held<'_>,
+    access: &mut LazyOrg,
+) -> Result<EnvKeys> {
+    let at_hand = if access.is_unlocked() { None } else { at_hand::keys(checkout, env, held) };
+    let at_hand = match at_hand {
+        Some(at_hand) if at_hand.is_sure() => return at_hand.into_keys(checkout),
+        unsure => unsure,
+    };
+    let keys = access.get(checkout).and_then(|org| org.keys_to_read(&checkout.env_id(env), held));
+    match (keys, at_hand) {
+        (Err(down), Some(at_hand)) if down.is_outage() => at_hand.into_keys(checkout),
+        (keys, _) => keys.map_err(|failure| at_hand::suggest_lease(checkout, env, failure)),
     }
 }
 
@@ -191,9 +204,12 @@ pub(crate) fn open_locks(
     for (((checkout, sections), key_source), leased) in
         locks.into_iter().zip(key_sources).zip(leased)
     {
+        let is_all_leased = leased.len() == sections.len() && leased.values().all(AtHand::is_sure);
         let keys = match key_source {
             Err(_) if fits_one => BTreeMap::new(),
-            Ok(own) if own.is_member() && (is_offline || leased.len() == sections.len()) => leased,
+            Ok(own) if own.is_member() && (is_offline || is_all_leased) => {
+                use_leases(&checkout, leased)?
+            }
             key_source => match key_source?.unlock_sections(&checkout, &sections, &mut access) {
                 Err(down) if down.is_outage() && may_go_on => {
                     checkout.cx.warn(format_args!(
@@ -201,7 +217,7 @@ pub(crate) fn open_locks(
                         down.cause
                     ));
                     is_offline = true;
-                    leased
+                    use_leases(&checkout, leased)?
                 }
                 keys => keys.map_err(|failure| {
                     let env = sections.keys().find(|env| !leased.contains_key(*env));
@@ -221,10 +237,17 @@ pub(crate) enum Offline {
     UseLeases,
 }
 
-fn leased_keys(checkout: &Checkout, sections: &Sections) -> BTreeMap<EnvName, EnvKeys> {
+fn leased_keys(checkout: &Checkout, sections: &Sections) -> BTreeMap<EnvName, AtHand> {
     let leased = |(env, section): (&EnvName, &Section)| {
-        Some((env.clone(), at_hand::keys(checkout, env, Some(section.revision()))?))
+        Some((env.clone(), at_hand::keys(checkout, env, Held::Lock(section.revision()))?))
     };
     let sections = sections.iter().filter(|_| checkout.address.url().is_some());
     sections.filter_map(leased).collect()
+}
+
+fn use_leases(
+    checkout: &Checkout,
+    leased: BTreeMap<EnvName, AtHand>,
+) -> Result<BTreeMap<EnvName, EnvKeys>> {
+    leased.into_iter().map(|(env, at_hand)| Ok((env, at_hand.into_keys(checkout)?))).collect()
 }

@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use crate::engine::reading::{Reader, respelt_warnings, service_link_warnings, unset_warning};
+use crate::engine::references;
 use crate::error::{Error, Result};
 use crate::keys::{KeySource, LazyOrg};
 use crate::sys::process;
@@ -22,6 +23,7 @@ use crate::{letter_case, text};
 
 /// An environment's values, decrypted and with their references still in them.
 pub(crate) struct Unlocked {
+    checkout: Checkout,
     id: EnvId,
     values: Values,
 }
@@ -51,8 +53,8 @@ pub(super) fn key_source(checkout: &Checkout, named: Option<&EnvName>) -> Result
 }
 
 impl Unlocked {
-    pub(super) fn new(id: EnvId, values: Values) -> Self {
-        Self { id, values }
+    pub(super) fn new(checkout: &Checkout, env: &EnvName, values: Values) -> Self {
+        Self { checkout: checkout.clone(), id: checkout.env_id(env), values }
     }
 
     pub(crate) fn open(
@@ -62,14 +64,12 @@ impl Unlocked {
     ) -> Result<Self> {
         if is_blank(checkout)? {
             let env = named.cloned().unwrap_or_else(EnvName::dev);
-            return Ok(Self { id: checkout.env_id(&env), values: Values::new() });
+            return Ok(Self::new(checkout, &env, Values::new()));
         }
         let key_source = key_source(checkout, named)?;
-        let id = checkout.env_id(&key_source.env);
-        Ok(Self {
-            id,
-            values: Reader::for_program(checkout, key_source, access)?.with_overrides(checkout)?,
-        })
+        let env = key_source.env.clone();
+        let values = Reader::for_program(checkout, key_source, access)?.with_overrides(checkout)?;
+        Ok(Self::new(checkout, &env, values))
     }
 
     /// Keeps the names that `matters` accepts. `from_cargo` gives what Cargo has set for the program,
@@ -85,6 +85,7 @@ impl Unlocked {
             from_cargo(name).filter(|_| !could_win).or_else(|| std::env::var_os(name))
         };
         let mut resolved = resolve(&self.values, &process, precedence)?;
+        references::refuse_unasked(&self.checkout, &self.id.env, &self.values, &resolved.shadowed)?;
         resolved.values.retain(|name, _| matters(name));
         resolved.shadowed.retain(|name| matters(name));
         resolved.unset.retain(|(name, _)| matters(name));

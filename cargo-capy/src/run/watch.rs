@@ -25,9 +25,8 @@ pub(crate) fn run(
 ) -> Result<Infallible> {
     let (cx, grace) = (&checkout.cx, capy_client::seconds_in("CAPY_WATCH_GRACE", DEFAULT_GRACE)?);
     let mut watch = Watch::start(checkout, program::key_source(checkout, named)?)?;
-    let mut prepare = |watch: &Watch| {
-        prepare(Unlocked::new(checkout.env_id(watch.env()), watch.values().clone()))
-    };
+    let mut prepare =
+        |watch: &Watch| prepare(Unlocked::new(checkout, watch.env(), watch.values().clone()));
     let (mut command, mut additions) = prepare(&watch)?;
     let lost = |error| {
         Error::failed(format!("cannot supervise the program: {error}"), "run it without --watch")

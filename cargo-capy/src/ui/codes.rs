@@ -27,21 +27,36 @@ pub(crate) fn explain(lasts: Duration) {
     ));
 }
 
-/// Prints the commands that give a person back exactly what they had.
+/// Prints the commands that give each person back exactly what they had.
 pub(crate) fn print_invites(
+    checkout: &Checkout,
+    people: &[Teammate],
+    live: &[EnvId],
+) -> Result<()> {
+    for person in people {
+        for command in invite_commands(checkout, person, live) {
+            shell::line(command)?;
+        }
+    }
+    Ok(())
+}
+
+/// One for each project, if the person is limited to some environments.
+pub(crate) fn invite_commands(
     checkout: &Checkout,
     Teammate { email, grant, .. }: &Teammate,
     live: &[EnvId],
-) -> Result<()> {
+) -> Vec<String> {
     let address = os::quoted(email.as_str());
     let role = if grant.role >= Role::Admin { " --role admin" } else { "" };
     let start =
         format!("cargo capy invite{role}{}", if grant.read_only { " --read-only" } else { "" });
     let guard = if address.starts_with('-') { " --" } else { "" };
     let Some(scope) = &grant.scope else {
-        return shell::line(format_args!("{start}{guard} {address}"));
+        return vec![format!("{start}{guard} {address}")];
     };
     let scope = Vec::from_iter(scope.iter().filter(|id| live.contains(id)));
+    let mut commands = Vec::new();
     for ids in scope.chunk_by(|a, b| a.project == b.project) {
         let envs: String = ids.iter().map(|id| format!(" --env {}", id.env)).collect();
         // From the root, `--env` would cover the workspace's other projects too.
@@ -52,7 +67,7 @@ pub(crate) fn print_invites(
             }
             None => (String::new(), format!("  # in project {}", ids[0].project)),
         };
-        shell::line(format_args!("{start}{only}{envs}{guard} {address}{place}"))?;
+        commands.push(format!("{start}{only}{envs}{guard} {address}{place}"));
     }
-    Ok(())
+    commands
 }

@@ -44,7 +44,7 @@ pub(crate) fn log_in(home: &Home, address: &ServerUrl, given: &Credentials) -> R
 
 /// A client for a machine that is about to become a device. It logs in if there is no fitting session.
 pub(crate) fn connect(home: &Home, address: &ServerUrl, given: &Credentials) -> Result<Client> {
-    home.device_secret_or_create()?;
+    home.device_secrets_or_create()?;
     if *address == ServerUrl::Local {
         return Client::connect(home, address);
     }

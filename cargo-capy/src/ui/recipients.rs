@@ -1,9 +1,10 @@
 //! Has the person who rotates confirm who gets the new keys.
 
-use capy_core::wire::{Deploy, Teammate};
+use capy_core::Email;
+use capy_core::wire::Deploy;
 
 use crate::engine::deploy_codes;
-use crate::engine::recipients::{Recipients, Target, minter};
+use crate::engine::recipients::{Doubtful, Kept, Recipients, Target, minter};
 use crate::error::{Error, Result};
 use crate::sys::os;
 use crate::text;
@@ -15,7 +16,6 @@ use crate::workspace::Checkout;
 pub(crate) fn confirm(
     checkout: &Checkout,
     recipients: &mut Recipients,
-    target: &Target,
     action: &str,
 ) -> Result<()> {
     shell::warn(
@@ -25,16 +25,11 @@ pub(crate) fn confirm(
     if is_asking {
         ask_about_each(checkout, recipients)?;
     }
-    warn_of_the_rest(checkout, recipients, target);
+    warn_of_the_rest(checkout, recipients);
 
     let kept = recipients.kept();
     if !checkout.cx.yes {
-        prompt::tell("These get the new keys:");
-        for device in &kept.devices {
-            let (id, added) = (&device.id.as_str()[..8], text::time(device.created));
-            prompt::tell(&format!("  {} ({id}) of {}, added {added}", device.name, device.email));
-        }
-        kept.deploys.iter().for_each(|each| prompt::tell(&format!("  {}", code(checkout, each))));
+        show(checkout, &kept);
     }
     let (devices, codes) = (
         text::counted(kept.devices.len(), "device"),
@@ -53,24 +48,46 @@ pub(crate) fn confirm(
     }
 }
 
-fn person(member: &Teammate) -> String {
-    let by = member.invited_by.as_ref().map(|by| format!(", whom {by} invited"));
-    format!("{}{}", member.email, by.unwrap_or_default())
+fn show(checkout: &Checkout, kept: &Kept<'_>) {
+    prompt::tell("These get the new keys:");
+    for device in &kept.devices {
+        let id = &device.id.as_str()[..8];
+        let added = text::time(device.created);
+        let envs = match kept.scopes.get(&device.email) {
+            Some(scope) => text::whole_list(scope.iter().map(|id| checkout.label(id))),
+            None => "every environment".to_owned(),
+        };
+        prompt::tell(&format!(
+            "  {} ({id}) of {}, added {added}, for {envs}",
+            device.name, device.email
+        ));
+    }
+    for deploy in &kept.deploys {
+        prompt::tell(&format!("  {}", code(checkout, deploy)));
+    }
 }
 
-fn code(checkout: &Checkout, deploy: &Deploy) -> String {
+pub(super) fn person(email: &Email, sponsor: Option<&Email>) -> String {
+    match sponsor {
+        Some(sponsor) => format!("{email}, whom {sponsor} invited"),
+        None => email.to_string(),
+    }
+}
+
+pub(super) fn code(checkout: &Checkout, deploy: &Deploy) -> String {
     format!("the code {}, minted by {}", deploy_codes::describe(checkout, deploy), minter(deploy))
 }
 
 /// A yes for one person also settles those whom they invited, and their codes.
 fn ask_about_each(checkout: &Checkout, recipients: &mut Recipients) -> Result<()> {
     let mut people = recipients.doubtful_people();
-    people.sort_by_key(|(member, _)| member.joined);
-    let people = people.into_iter().filter(|(_, is_concerned)| *is_concerned);
-    for (email, who) in
-        Vec::from_iter(people.map(|(member, _)| (member.email.clone(), person(member))))
-    {
-        let is_open = recipients.doubtful_people().iter().any(|(member, _)| member.email == email);
+    people.retain(|each| each.needs_hand_over);
+    people.sort_by_key(|each| each.member.joined);
+    let describe = |Doubtful { member, sponsor, .. }: Doubtful<'_>| {
+        (member.email.clone(), person(&member.email, sponsor))
+    };
+    for (email, who) in Vec::from_iter(people.into_iter().map(describe)) {
+        let is_open = recipients.doubtful_people().iter().any(|each| each.member.email == email);
         let question = format!("A leaver may have invited themselves. Do you know {who}?");
         if is_open && prompt::confirm(&question, false, Need::Yes)? {
             recipients.vouch_for_person(email);
@@ -86,16 +103,21 @@ fn ask_about_each(checkout: &Checkout, recipients: &mut Recipients) -> Result<()
     Ok(())
 }
 
-fn warn_of_the_rest(checkout: &Checkout, recipients: &Recipients, target: &Target) {
-    for (member, is_concerned) in recipients.doubtful_people() {
-        let (who, email) = (person(member), os::quoted(member.email.as_str()));
-        if is_concerned {
+fn warn_of_the_rest(checkout: &Checkout, recipients: &Recipients) {
+    for Doubtful { member, sponsor, needs_hand_over } in recipients.doubtful_people() {
+        let who = person(&member.email, sponsor);
+        let email = os::quoted(member.email.as_str());
+        if needs_hand_over {
             shell::warn(format_args!(
                 "{who}, stays a member but gets no new key; pass `--keep {email}` if you know them, and kick them otherwise"
             ));
-        } else if member.grant.scope.is_none() && matches!(target, Target::Envs(_)) {
+        } else if member.grant.scope.is_none() && matches!(recipients.target, Target::Envs(_)) {
             shell::warn(format_args!(
                 "{who}, holds the master key, which gives the new keys too; kick them with --rotate unless you know them"
+            ));
+        } else {
+            shell::warn(format_args!(
+                "{who}, stays a member; pass `--keep {email}` if you know them, and kick them otherwise"
             ));
         }
     }

@@ -3,16 +3,17 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
+use capy_core::wire::Census;
 use capy_core::{EnvId, Phrase};
 
 use crate::engine::recipients::Kept;
-use crate::engine::rotation::{self, NewSeed};
+use crate::engine::rotation::{self, NewSeed, Rotated};
 use crate::engine::sync::{self, Scope};
 use crate::error::Result;
 use crate::keys::{LazyOrg, UnlockedOrg};
 use crate::text;
 use crate::ui::phrase::Destination;
-use crate::ui::{questions, shell};
+use crate::ui::{codes, questions, recipients, shell};
 use crate::workspace::Checkout;
 use crate::workspace::ignores::stage_ignore;
 
@@ -34,25 +35,29 @@ impl PlannedSeed {
         Ok(Self { phrase, destination, seed })
     }
 
-    /// Gives the new keys, and the environments that are not removed.
+    /// Gives the new keys too.
     pub(crate) fn commit(
         self,
         checkout: &Checkout,
         access: UnlockedOrg,
         kept: Option<&Kept<'_>>,
-    ) -> Result<(LazyOrg, Vec<EnvId>)> {
-        let (Self { phrase, destination, seed }, cx, root) =
-            (self, &checkout.cx, checkout.workspace_dir());
+    ) -> Result<(LazyOrg, Rotated)> {
+        let Self { phrase, destination, seed } = self;
+        let cx = &checkout.cx;
+        let root = checkout.workspace_dir();
         // A history that the server altered must not be sealed under the new phrase.
         sync::verify_workspace(checkout, &access)?;
-        let live = seed.commit(cx, &access, kept, || {
+        let rotated = seed.commit(cx, &access, kept, || {
             let ignore = stage_ignore(root, destination.within(root).as_deref())?;
             ignore.map(|ignore| ignore.commit()).transpose()?;
             destination.deliver(&phrase, cx.yes)
         })?;
+        let live = rotation::live_envs(&rotated.revisions);
         let count = text::counted(live.len(), "environment");
         shell::status("Rotated", format_args!("the seed, and re-encrypted {count}"));
-        kept.inspect(|kept| report_kept(kept));
+        if let Some(kept) = kept {
+            report_kept(checkout, &access, kept, &rotated.censuses, &live);
+        }
 
         let mut access = Some(UnlockedOrg { keyring: seed.keyring, ..access }).into();
         let mut projects = checkout.all();
@@ -66,7 +71,7 @@ impl PlannedSeed {
                 "keep the old phrase too: it alone opens the capy.lock of these projects, until somebody runs `cargo capy sync` there and commits: {elsewhere}"
             ));
         }
-        Ok((access, live))
+        Ok((access, rotated))
     }
 }
 
@@ -75,15 +80,20 @@ pub(crate) fn rotate_envs(
     access: UnlockedOrg,
     ids: &BTreeSet<EnvId>,
     kept: Option<&Kept<'_>>,
-) -> Result<LazyOrg> {
-    for next in rotation::rotate_envs(checkout, &access, ids, kept)? {
-        let (env, generation) = (checkout.label(&next.project_id), next.generation);
+) -> Result<(LazyOrg, Rotated)> {
+    let live = rotation::live_envs(&access.client.all_heads(&access.org)?);
+    let rotated = rotation::rotate_envs(checkout, &access, ids, kept)?;
+    for next in &rotated.revisions {
+        let env = checkout.label(&next.project_id);
+        let generation = next.generation;
         shell::status(
             "Rotated",
             format_args!("{env} to key generation {generation}, and re-encrypted its values"),
         );
     }
-    kept.inspect(|kept| report_kept(kept));
+    if let Some(kept) = kept {
+        report_kept(checkout, &access, kept, &rotated.censuses, &live);
+    }
     let mut access = Some(access).into();
     for (project, env) in
         ids.iter().filter_map(|id| Some((checkout.sibling(&id.project)?, &id.env)))
@@ -97,16 +107,43 @@ pub(crate) fn rotate_envs(
             "run `cargo capy sync` in these projects too, and commit: {elsewhere}"
         ));
     }
-    Ok(access)
+    Ok((access, rotated))
 }
 
-fn report_kept(Kept { devices, deploys, .. }: &Kept<'_>) {
-    let (devices, codes) =
-        (text::counted(devices.len(), "device"), text::counted(deploys.len(), "deploy code"));
+fn report_kept(
+    checkout: &Checkout,
+    access: &UnlockedOrg,
+    kept: &Kept<'_>,
+    censuses: &[Census],
+    live: &[EnvId],
+) {
+    let devices = text::counted(kept.devices.len(), "device");
+    let deploys = text::counted(kept.deploys.len(), "deploy code");
     shell::status(
         "Kept",
-        format_args!("{devices} and {codes}; pending invites to the old keys have ended"),
+        format_args!("{devices} and {deploys}; pending invites to the old keys have ended"),
     );
+    let Some(census) = censuses.last() else { return };
+    let late = kept.latecomers(census);
+    for member in &late.people {
+        if member.email == access.client.session().email {
+            shell::warn(
+                "a machine of yours was added after the confirmation, and got no new key; run `cargo capy device add` for it",
+            );
+            continue;
+        }
+        let who = recipients::person(&member.email, member.invited_by.as_ref());
+        let invite = codes::invite_commands(checkout, member, live).join("` and `");
+        shell::warn(format_args!(
+            "{who}, joined or changed after the confirmation, and lacks new keys; run `{invite}` if you know them, and kick them otherwise"
+        ));
+    }
+    for deploy in &late.deploys {
+        shell::warn(format_args!(
+            "{}, came after the confirmation and has ended; `cargo capy deploy` mints another",
+            recipients::code(checkout, deploy)
+        ));
+    }
 }
 
 /// The projects of `ids` that are not `here`, by the id in their `Cargo.toml`. The server has no other name.

@@ -1,8 +1,9 @@
 //! `.capy/{project}.{environment}.json`: the revision that a working copy last synced.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
-use capy_core::{Blob, EnvKeys, EnvName, Revision, RevisionId, VerifiedRevision};
+use capy_core::{Blob, EnvKeys, EnvName, Name, Revision, RevisionId, VerifiedRevision};
 use serde::{Deserialize, Serialize};
 
 use super::Checkout;
@@ -26,6 +27,16 @@ pub(crate) struct Base<B = Blob> {
     /// The revisions that it descends from, newest first. After a restore they show what was lost.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) ancestors: Vec<RevisionId>,
+    /// The references that were pulled with no question, since they then read nothing of this machine's.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub(crate) unasked: BTreeSet<Reference>,
+}
+
+/// The value of `name` refers to the variable `to`.
+#[derive(Clone, Deserialize, Eq, Ord, PartialEq, PartialOrd, Serialize)]
+pub(crate) struct Reference {
+    pub(crate) name: Name,
+    pub(crate) to: Name,
 }
 
 impl Checkout {
@@ -51,6 +62,12 @@ impl Checkout {
         let base: Option<Base<serde::de::IgnoredAny>> =
             json_file::read(&self.base_path(env), HELP)?;
         Ok(base.map(|base| base.revision))
+    }
+
+    pub(crate) fn unasked_references(&self, env: &EnvName) -> Result<BTreeSet<Reference>> {
+        let base: Option<Base<serde::de::IgnoredAny>> =
+            json_file::read(&self.base_path(env), HELP)?;
+        Ok(base.map(|base| base.unasked).unwrap_or_default())
     }
 
     /// Whether the working copy has been synced in the place where it is now.
@@ -81,10 +98,11 @@ impl Checkout {
         &self,
         verified: &VerifiedRevision,
         ancestors: Vec<RevisionId>,
+        unasked: BTreeSet<Reference>,
     ) -> Result<Staged> {
         let revision = verified.revision().clone();
         let place = self.place(&revision.project_id.env)?;
-        let base = Base { revision, blob: verified.blob(), place, ancestors };
+        let base = Base { revision, blob: verified.blob(), place, ancestors, unasked };
         files::create_private_dir(&self.state_dir())?;
         Staged::new(
             &self.base_path(&base.revision.project_id.env),

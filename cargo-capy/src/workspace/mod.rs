@@ -20,7 +20,7 @@ use std::sync::Arc;
 use capy_core::workspace::{Location, Settings};
 use capy_core::{EnvId, EnvName, ProjectId, did_you_mean};
 
-pub(crate) use base::{Base, ignore_all_in};
+pub(crate) use base::{Base, Reference, ignore_all_in};
 pub(crate) use dotenv_file::DotenvFile;
 pub(crate) use file_names::{FileKind, env_stem};
 pub(crate) use locate::{in_repository, locate, nearby, owner_anywhere, start_dir};

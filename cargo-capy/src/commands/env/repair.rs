@@ -54,8 +54,8 @@ fn mend(
         shell::status("Fresh", format_args!("the newest revision of {label} verifies"));
         return Ok(());
     };
-    if let Some(project) = project.as_ref().filter(|_| !accept_rollback) {
-        damage.check_against(project, access)?;
+    if !accept_rollback {
+        damage.check_against(project.as_ref(), access)?;
     }
     let sound = damage.sound.as_ref().map(|sound| sound.revision().seq);
     let from = sound.map_or("no values".into(), |seq| format!("the values of revision {seq}"));

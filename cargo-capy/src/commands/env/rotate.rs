@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use capy_core::{EnvId, EnvName};
 
+use crate::engine::ended::Ended;
 use crate::engine::recipients::{Recipients, Target};
 use crate::engine::{deploy_codes, grants, rotation};
 use crate::error::{Error, Result};
@@ -31,7 +32,7 @@ pub(super) fn run(checkout: &Checkout, env: &EnvName, keep: &KeepAccess) -> Resu
         Some(named) => {
             let target = holders.map(|_| Target::Envs(ids.clone()))?;
             let mut all = Recipients::list(checkout, &access.client, &target, None, named)?;
-            recipients::confirm(checkout, &mut all, &target, &format!("Rotate {env}"))?;
+            recipients::confirm(checkout, &mut all, &format!("Rotate {env}"))?;
             rotate_envs(checkout, access, &ids, Some(&all.kept()))?;
         }
         None => end_every_copy(checkout, access, env, &ids)?,
@@ -49,25 +50,24 @@ fn end_every_copy(
     ids: &BTreeSet<EnvId>,
 ) -> Result<()> {
     let UnlockedOrg { client, org, .. } = &access;
-    let tokens = deploy_codes::matching(checkout, client, |each| ids.contains(&each.project_id))?;
-    let mut limited = rotation::everyone(client.roster(org)?);
-    limited.retain(|each| each.grant.scope.as_ref().is_some_and(|scope| !scope.is_disjoint(ids)));
-    let live = client.all_heads(org)?.into_iter().filter(|head| !head.removed);
-    let live = Vec::from_iter(live.map(|head| head.project_id));
+    let target = Target::Envs(ids.clone());
+    let expected = Ended::expected(checkout, client, &target)?;
+    let live = rotation::live_envs(&client.all_heads(org)?);
     shell::note("with --keep-access, the deploy codes and limited members would get the new key");
     let question = format!(
         "This ends every key file of {env}, and {}. Go on?",
-        text::counted(tokens.len(), "deploy code")
+        text::counted(expected.deploys.len(), "deploy code")
     );
     if !prompt::confirm(&question, checkout.cx.yes, Need::YesInTerminal)? {
         return Err(Error::needs_decision("nothing was changed", ""));
     }
-    rotate_envs(checkout, access, ids, None)?;
-    tokens
-        .iter()
-        .for_each(|token| shell::status("Revoked", deploy_codes::describe(checkout, token)));
+    let (_, rotated) = rotate_envs(checkout, access, ids, None)?;
+    let Ended { people: limited, deploys } = expected.corrected(&target, rotated.censuses);
+    for deploy in &deploys {
+        shell::status("Revoked", deploy_codes::describe(checkout, deploy));
+    }
     if !limited.is_empty() {
         shell::note(format_args!("these hold only the old key of {env}; invite them again:"));
     }
-    limited.iter().try_for_each(|teammate| codes::print_invites(checkout, teammate, &live))
+    codes::print_invites(checkout, &limited, &live)
 }

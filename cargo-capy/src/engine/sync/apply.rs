@@ -21,7 +21,7 @@ pub(super) fn apply(
 ) -> Result<bool> {
     // Stage before pushing: a full disk or a read-only folder then changes nothing anywhere.
     let mut staged = Vec::new();
-    for outcome @ Outcome { env, result, entries, .. } in outcomes {
+    for outcome @ Outcome { env, result, entries, unasked, .. } in outcomes {
         let copy = env
             .copy
             .zip(entries.as_ref())
@@ -34,11 +34,12 @@ pub(super) fn apply(
             && !checkout.working_copy_path(&env.name).exists();
         let keeps_base = entries.is_some() || is_orphan;
         let is_behind = env.is_new_place
+            || env.unasked != *unasked
             || env.base.as_ref().is_none_or(|base| base.revision() != result.revision());
         staged.push((
             copy.flatten(),
             (keeps_base && is_behind)
-                .then(|| checkout.stage_base(result, ancestors(outcome)))
+                .then(|| checkout.stage_base(result, ancestors(outcome), unasked.clone()))
                 .transpose()?,
         ));
     }
@@ -57,6 +58,7 @@ pub(super) fn apply(
             );
             return Ok(false);
         }
+        access.newest.saw(std::slice::from_ref(outcome.result.revision()));
         pushed.entry(outcome.env.name.clone()).or_default().extend(outcome.pushes.clone());
     }
 

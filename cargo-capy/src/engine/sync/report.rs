@@ -155,12 +155,12 @@ pub(super) fn applied(checkout: &Checkout, outcome: &Outcome<'_>) -> Vec<Notice>
         let what =
             format!("{} from this machine's revision {}", env.name, lost.held.revision().seq);
         notices.push(Notice::Status("Restored", what));
-        if env.live_head().is_some_and(|head| head.revision().generation < revision.generation) {
-            notices.push(Notice::Warning(format!(
+    }
+    if env.has_lost_rotation() {
+        notices.push(Notice::Warning(format!(
                 "the server had lost a rotation of {}, and repeating it has ended that environment's deploy codes and invites; mint new codes, and invite again any limited member who is refused",
                 checkout.env_label(&env.name)
             )));
-        }
     }
     let verbs = ["Encrypted", "Pushed", "Deleted", "Pulled", "Removed"];
     notices.extend(Summary::of(outcome).notices(outcome, verbs));

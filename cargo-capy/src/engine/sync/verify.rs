@@ -12,9 +12,9 @@ use capy_core::{
 use super::lineage::Lineage;
 use super::rollback::Lost;
 use crate::error::{Error, Result};
-use crate::keys::{UnlockedOrg, check_head};
+use crate::keys::{UnlockedOrg, check_head, went_back};
 use crate::text;
-use crate::workspace::{Base, Checkout, DotenvFile, LockFile};
+use crate::workspace::{Base, Checkout, DotenvFile, LockFile, Reference};
 
 /// Which environments a run covers.
 #[derive(Clone)]
@@ -55,7 +55,7 @@ pub(crate) struct Files {
 /// One environment, verified.
 pub(crate) struct Env<'a> {
     pub(crate) name: EnvName,
-    /// The newest generation that any side has, and all before it.
+    /// The newest generation that any side has or this machine has seen, and all before it.
     pub(crate) keys: EnvKeys,
     /// The working copy that is kept up to date, even if its file is missing.
     pub(crate) copy: Option<&'a DotenvFile>,
@@ -64,6 +64,8 @@ pub(crate) struct Env<'a> {
     /// Whether the settings have put the working copy where this checkout has never synced it.
     pub(crate) is_new_place: bool,
     pub(crate) base: Option<Rc<VerifiedRevision>>,
+    /// The references in the base that nobody here has agreed to.
+    pub(crate) unasked: BTreeSet<Reference>,
     pub(crate) locked: Option<Rc<VerifiedRevision>>,
     pub(crate) head: Option<Rc<VerifiedRevision>>,
     /// What the head descends from, newest first.
@@ -78,6 +80,11 @@ impl Env<'_> {
     /// The head, unless the environment is new or removed.
     pub(crate) fn live_head(&self) -> Option<&VerifiedRevision> {
         self.head.as_deref().filter(|head| !head.revision().removed)
+    }
+
+    /// Whether the server's head is under a key that a rotation has retired, so that one must be repeated.
+    pub(crate) fn has_lost_rotation(&self) -> bool {
+        self.live_head().is_some_and(|head| head.revision().generation < self.keys.generation())
     }
 
     /// The working copy's name in messages.
@@ -176,32 +183,46 @@ impl Files {
             ));
         }
         let verify = |name: &EnvName| {
-            let env = self.verify_env(checkout, access, name, heads.get(name))?;
-            match &env.lost {
-                Some(lost) if !accept_rollback => {
-                    Err(rolled_back(lost.held.revision(), heads.get(name)))
-                }
-                _ => Ok(env),
+            let head = heads.get(name);
+            let since = |seq| match head {
+                Some(head) => access.client.revisions_between(&access.org, seq, head),
+                None => Ok(Vec::new()),
+            };
+            let env = self.verify_env(checkout, access, name, head, &since)?;
+            if !accept_rollback {
+                refuse_rollback(access, &env, head)?;
             }
+            access.newest.saw(head.map_or(&[], std::slice::from_ref));
+            Ok(env)
         };
         names.into_iter().map(verify).collect()
     }
 
-    /// One environment, as if `head` were the server's.
+    /// One environment, as if `head` were the server's. `since` gives the revisions between a
+    /// number and that head.
     pub(crate) fn verify_env(
         &self,
         checkout: &Checkout,
         access: &UnlockedOrg,
         name: &EnvName,
         head: Option<&Revision>,
+        since: &dyn Fn(u32) -> Result<Vec<Revision>>,
     ) -> Result<Env<'_>> {
         let (base, section) = (self.bases.get(name), self.lock.lock.sections.get(name));
         let is_new_place = self.copies.contains_key(name)
             && checkout.place(name)? != base.and_then(|base| base.place.clone());
         let revisions =
             [base.map(|base| &base.revision), section.map(|section| section.revision()), head];
-        let newest = revisions.into_iter().flatten().map(|revision| revision.generation).max();
-        let mut keys = access.keys(&checkout.env_id(name), newest.unwrap_or(Generation::FIRST))?;
+        let id = checkout.env_id(name);
+        let phrase = access.keyring.key_check();
+        let keys_for = |counts: &dyn Fn(&Revision) -> bool| {
+            let counted = revisions.into_iter().flatten().filter(|revision| counts(revision));
+            let generations = counted.map(|revision| revision.generation_under(&phrase));
+            access.keys(&id, generations.fold(access.lowest_generation(&id), Generation::max))
+        };
+        // A new phrase may have started the generations again.
+        let mut keys =
+            keys_for(&|revision| revision.key_check == phrase || Some(revision) == head)?;
 
         let label = if checkout.is_root() {
             name.to_string()
@@ -209,11 +230,6 @@ impl Files {
             text::qualified(keys.current().id())
         };
         head.map(|head| check_head(&keys, head, &label)).transpose()?;
-        let since = |seq: u32| {
-            head.map_or(Ok(Vec::new()), |head| {
-                access.client.revisions_between(&access.org, seq, head)
-            })
-        };
         let held = || revisions[..2].iter().flatten().copied();
         let mut between = held().map(|held| held.seq).min().map_or(Ok(Vec::new()), since)?;
         let is_on_chain = |held: &Revision| {
@@ -223,6 +239,7 @@ impl Files {
         if !held().all(is_on_chain) {
             // A rotation after a restore can have a lower number than what is held here.
             between = since(0)?;
+            keys = keys_for(&|_| true)?;
             let present = Vec::from_iter(held().filter(|held| keys.made(held)));
             keys.learn(between.iter().chain(head).chain(present));
         } else if held().any(|held| keys.named_by(held).is_err()) {
@@ -277,6 +294,7 @@ impl Files {
             local,
             is_new_place,
             base,
+            unasked: stored_base.map(|base| base.unasked.clone()).unwrap_or_default(),
             locked,
             head,
             ancestors,
@@ -301,6 +319,16 @@ fn verify_head(
         None => head.verify(key, &access.client.blob(&access.org, head)?),
     };
     verified.map(Rc::new).map_err(Error::from_server)
+}
+
+fn refuse_rollback(access: &UnlockedOrg, env: &Env<'_>, head: Option<&Revision>) -> Result<()> {
+    if let Some(lost) = &env.lost {
+        return Err(rolled_back(lost.held.revision(), head));
+    }
+    match head {
+        Some(head) if access.newest.retiring(head).is_some() => Err(went_back(head)),
+        _ => Ok(()),
+    }
 }
 
 fn is_under_unknown_phrase(held: &Revision, keys: &EnvKeys) -> bool {

@@ -12,6 +12,7 @@ use capy_core::workspace::LOCK_FILE;
 use capy_core::{EnvKeys, EnvName, Name, Revision, Values, VerifiedRevision};
 
 use crate::engine::reading::{Reader, Source};
+use crate::engine::references;
 use crate::error::{Error, ErrorKind, Result};
 use crate::keys::{KeySource, LazyOrg};
 use crate::text;
@@ -185,7 +186,13 @@ impl Watch {
         let personal = reader.personal()?;
         own.extend(personal.clone());
         values.extend(personal);
-        match text::list(risks(&values, &[&self.values, &own])) {
+        let accepted = [&self.values, &own];
+        let mut found = risks(&values, &accepted);
+        let mut unasked = references::new_in(&values, &accepted);
+        let pulled = checkout.unasked_references(env)?;
+        unasked.extend(references::new_in(&values, &[&self.values]).intersection(&pulled).cloned());
+        found.extend(references::take_risky(&mut unasked, checkout, env, &values));
+        match text::list(found) {
             found if found.is_empty() => Ok(values),
             found => Err(Error::needs_decision(
                 format!("{env} has changed, and {found}"),

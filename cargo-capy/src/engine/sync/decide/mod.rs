@@ -20,11 +20,12 @@ pub(crate) use questions::{Answer, Question};
 use super::rollback::{Disputed, Lost, put};
 use super::{AlreadyPushed, Changes, Env, Intent, Request, Scope};
 use crate::engine::reading::unset_warning;
+use crate::engine::references;
 use crate::error::{Error, Result};
 use crate::keys::Member;
 use crate::leaks::plain_setting;
 use crate::letter_case;
-use crate::workspace::{Checkout, no_such_env};
+use crate::workspace::{Checkout, Reference, no_such_env};
 use questions::{HeldIn, Questions, Side};
 
 /// Where one environment ends up.
@@ -37,6 +38,8 @@ pub(super) struct Outcome<'a> {
     pub(super) pushes: Changes,
     /// What the working copy is to hold.
     pub(super) entries: Option<Entries>,
+    /// The references in `result` that nobody here has agreed to.
+    pub(super) unasked: BTreeSet<Reference>,
 }
 
 /// What a run would do with the answers that it has so far.
@@ -208,8 +211,11 @@ impl<'a> Decider<'a> {
                 self.settle(env, unproven.changes_missing_from(&remote), &mut remote);
         }
         removed |= matches!(self.request.intent, Intent::Remove);
-        let is_push =
-            head.is_none() || env.lost.is_some() || keeps_lost_edit || removed != was_removed;
+        let is_push = head.is_none()
+            || env.lost.is_some()
+            || env.has_lost_rotation()
+            || keeps_lost_edit
+            || removed != was_removed;
 
         // A name that comes back gets the next key, so whoever held the old one learns nothing new.
         let mut generation = env.keys.generation();
@@ -224,6 +230,7 @@ impl<'a> Decider<'a> {
         let mut variables =
             if removed { Variables::default() } else { encrypted(env, &keys, &remote) };
         let (mut pushes, mut held) = (Changes::new(), BTreeSet::new());
+        let mut unasked = BTreeSet::new();
         if !removed {
             if env.copy.is_some() {
                 (pushes, held) = self.local_changes(env, earlier, &variables);
@@ -238,6 +245,7 @@ impl<'a> Decider<'a> {
                 .iter()
                 .for_each(|(name, value)| variables.set(keys.current(), name, value.as_ref()));
             self.check_values(env, variables.values(), &pushes)?;
+            unasked = self.check_risks(env, variables.values(), &pushes);
         }
         let entries = env
             .copy
@@ -256,7 +264,7 @@ impl<'a> Decider<'a> {
                 Rc::new(draft.seal(&keys)?)
             }
         };
-        Ok(Outcome { env, result, is_push, pushes, entries })
+        Ok(Outcome { env, result, is_push, pushes, entries, unasked })
     }
 
     /// Asks about what a lost revision holds, and gives whether any of it was kept.
@@ -337,7 +345,7 @@ impl<'a> Decider<'a> {
         (Changes::new(), changes.into_keys().collect())
     }
 
-    /// Refuses values that cannot be resolved, and asks about those that could do harm here.
+    /// Refuses values that cannot be resolved.
     fn check_values(&mut self, env: &Env<'_>, values: &Values, pushes: &Changes) -> Result<()> {
         if !pushes.is_empty() {
             let resolved = resolve(values, &|name| std::env::var_os(name), Precedence::Stored)?;
@@ -350,19 +358,50 @@ impl<'a> Decider<'a> {
             self.warn_of_public_passwords(env, pushes);
             self.warn_of_new_clashes(env, &resolved);
         }
+        Ok(())
+    }
+
+    /// Asks about the values that could do harm here. Gives the references that could do so only
+    /// in another shell.
+    fn check_risks(
+        &mut self,
+        env: &Env<'_>,
+        values: &Values,
+        pushes: &Changes,
+    ) -> BTreeSet<Reference> {
         let local = env
             .local
             .iter()
             .flatten()
             .filter_map(|(name, local)| Some((name.clone(), Local::value(local)?.clone())));
         let mut own: Values = local.collect();
-        pushes.iter().for_each(|(name, value)| put(&mut own, name.clone(), value.clone()));
+        let plaintext = env.copy.iter().flat_map(|copy| copy.plaintext());
+        let mut typed: Values =
+            plaintext.map(|(name, value)| (name.clone(), value.clone())).collect();
+        // Sync itself writes the public values in plaintext.
+        typed.retain(|name, value| {
+            env.synced().is_none_or(|base| base.values().get(name) != Some(value))
+        });
+        for (name, value) in pushes {
+            put(&mut own, name.clone(), value.clone());
+            put(&mut typed, name.clone(), value.clone());
+        }
         // The lock counts only where it is what programs read. Git changes it without asking.
         let held = env.base.iter().chain(env.locked.iter().filter(|_| env.copy.is_none()));
-        let accepted: Vec<&Values> =
-            held.map(|held| held.variables().values()).chain([&own]).collect();
-        self.warnings.extend(self.questions.risks(env, risks(values, &accepted), values));
-        Ok(())
+        let held = Vec::from_iter(held.map(|held| held.variables().values()));
+        let mut found = risks(values, &[&held[..], &[&own]].concat());
+
+        let mut unasked = references::new_in(values, &held);
+        unasked.extend(references::still_in(values, &env.unasked));
+        let untyped = references::new_in(values, &[&typed]);
+        unasked.retain(|reference| untyped.contains(reference));
+        found.extend(references::take_risky(&mut unasked, self.checkout, &env.name, values));
+        self.warnings.extend(self.questions.risks(env, found, values));
+        // A checkout's first values are taken as a whole, so that a job can go on to override any.
+        if self.request.yes || env.base.is_none() {
+            unasked.clear();
+        }
+        unasked
     }
 
     /// Whoever makes a clash may never run a program on Windows, so they are told now, and only now.

@@ -94,6 +94,7 @@ fn decide(sides: &Sides, request: &Request, answer: Option<Answer>) -> Decided {
         name,
         keys,
         copy: Some(&copy),
+        unasked: Default::default(),
         is_new_place: false,
         base: Some(base),
         locked: None,

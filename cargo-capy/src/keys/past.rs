@@ -1,0 +1,83 @@
+//! The keys for what a checkout holds, which may be from before a rotation.
+//!
+//! Whoever kept a retired key can seal a lock with it and commit that. But they cannot put it on the
+//! chain behind a head under the present key, so such a lock is read only if it is there.
+
+use capy_core::workspace::Lock;
+use capy_core::{EnvId, EnvKeys, Generation, Revision, verify_descent};
+
+use super::org::{UnlockedOrg, check_head, went_back};
+use crate::error::{Error, Result};
+use crate::text;
+
+/// What a command is about to read.
+#[derive(Clone, Copy)]
+pub(crate) enum Held<'a> {
+    /// With the revision that it last synced, if any. That only says which keys its snippets are under.
+    WorkingCopy(Option<&'a Revision>),
+    /// A section of the lock. Anybody who can commit may have put it there.
+    Lock(&'a Revision),
+}
+
+impl<'a> Held<'a> {
+    pub(super) fn revision(self) -> Option<&'a Revision> {
+        match self {
+            Self::WorkingCopy(synced) => synced,
+            Self::Lock(revision) => Some(revision),
+        }
+    }
+}
+
+impl UnlockedOrg {
+    /// Only a revision from before a rotation takes any request.
+    pub(crate) fn keys_to_read(&self, id: &EnvId, held: Held<'_>) -> Result<EnvKeys> {
+        let Some(past) = held.revision() else { return self.keys(id, Generation::FIRST) };
+        if past.key_check != self.keyring.key_check() && self.keyring.reaches(id) {
+            return match self.head_of(id)? {
+                Some(head) => self.keys_leading_to(past, head),
+                None => self.keys(id, past.generation),
+            };
+        }
+        let is_unproved = self.newest.retiring(past).is_some_and(|newest| !newest.has_proved(past));
+        if is_unproved && matches!(held, Held::Lock(_)) {
+            let head = self.head_of(id)?.ok_or_else(|| not_in_history(past))?;
+            let keys = self.keys_leading_to(past, head)?;
+            self.newest.proved(past);
+            return Ok(keys);
+        }
+        self.keys(id, past.generation)
+    }
+
+    fn head_of(&self, id: &EnvId) -> Result<Option<Revision>> {
+        Ok(self.client.heads(&self.org, &id.project)?.remove(&id.env))
+    }
+
+    fn keys_leading_to(&self, past: &Revision, head: Revision) -> Result<EnvKeys> {
+        let id = &past.project_id;
+        let mut keys = self.keys(id, head.generation)?;
+        let mut chain = self.client.revisions_between(&self.org, past.seq, &head)?;
+        // A bad push must not stop an old checkout from running.
+        chain.push(head);
+        let sound = chain.iter().rposition(|each| keys.open_head(each).is_ok());
+        chain.truncate(sound.map_or(chain.len(), |at| at + 1));
+        keys.learn(chain.iter());
+        let head = chain.pop().expect("a chain ends in its head");
+        check_head(&keys, &head, &text::qualified(id))?;
+        // A head under a retired key could be the forger's too.
+        if self.newest.retiring(&head).is_some() {
+            return Err(went_back(&head));
+        }
+        if !verify_descent(past, &chain, &head, &keys).map_err(Error::from_server)?.is_readable() {
+            return Err(not_in_history(past));
+        }
+        Ok(keys)
+    }
+}
+
+pub(super) fn not_in_history(past: &Revision) -> Error {
+    let cause = format!(
+        "revision {} of {} here is under a retired key or another phrase than yours, and is not in the server's history",
+        past.seq, past.project_id.env
+    );
+    Error::integrity(cause, Lock::REPAIR)
+}
