@@ -3,6 +3,7 @@
 
 Needs Linux, wrk, PostgreSQL with psql, and bao on PATH or named by BAO.
 BIN names a folder with a capy-server that is already built.
+With --against, it compares that server with another build, and needs no bao.
 """
 
 import argparse
@@ -413,6 +414,44 @@ def report(targets: list[Target], bar: Target) -> None:
     )
 
 
+def race(targets: list[Target], seconds: int, rounds: int) -> None:
+    say("Warming up")
+    for target in targets:
+        target.load(min(seconds, WARM_UP_SECONDS))
+    # Interleaved, so that a slow minute on the machine falls on every server.
+    for number in range(1, rounds + 1):
+        say(f"Round {number} of {rounds}")
+        for target in targets if number % 2 else reversed(targets):
+            target.rounds.append(target.load(seconds))
+            # Under full load, latency is mostly the wait in the queue.
+            target.alone_ms.append(target.load(1, connections=1)[1])
+    for target in targets:
+        target.finish()
+
+
+def compare(other: str, seconds: int, rounds: int) -> None:
+    find("wrk")
+    find("psql")
+    programs = (capy_server(), find(other))
+    with ExitStack() as stack:
+        targets = []
+        for cluster in (None, start_postgres(stack)):
+            for size in ORG_SIZES:
+                targets += [capy(stack, program, cluster, size) for program in programs]
+        for target in targets:
+            target.check_decryption()
+        race(targets, seconds, rounds)
+    print("| Server | Requests/s | The other build's | Ratio | Range of the ratio |")
+    print("|---|--:|--:|--:|--:|")
+    for own, theirs in zip(targets[::2], targets[1::2]):
+        ratios = [a.rate / b.rate for a, b in zip(own.rounds, theirs.rounds)]
+        print(
+            f"| {own.name} | {own.medians().rate:,.0f} | {theirs.medians().rate:,.0f}"
+            f" | {median(ratios):.3f} | {min(ratios):.2f} to {max(ratios):.2f} |"
+        )
+    print(f"\nMedians of {rounds} x {seconds} s. Each ratio is of two neighbouring rounds.")
+
+
 def measure(seconds: int, rounds: int) -> None:
     bao = find(os.environ.get("BAO") or "bao")
     find("wrk")
@@ -427,18 +466,7 @@ def measure(seconds: int, rounds: int) -> None:
         for target in targets:
             target.check_decryption()
         targets.append(floor(stack, program))
-        say("Warming up")
-        for target in targets:
-            target.load(min(seconds, WARM_UP_SECONDS))
-        # Interleaved, so that a slow minute on the machine falls on every server.
-        for number in range(1, rounds + 1):
-            say(f"Round {number} of {rounds}")
-            for target in targets:
-                target.rounds.append(target.load(seconds))
-                # Under full load, latency is mostly the wait in the queue.
-                target.alone_ms.append(target.load(1, connections=1)[1])
-        for target in targets:
-            target.finish()
+        race(targets, seconds, rounds)
     report(targets, bar)
     print(
         f"Medians of {rounds} x {seconds} s of wrk -t{THREADS} -c{CONNECTIONS}, on"
@@ -457,12 +485,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=positive, default=5, help="of one round (default: 5)")
     parser.add_argument("--rounds", type=positive, default=3, help="for each server (default: 3)")
+    parser.add_argument("--against", metavar="PROGRAM", help="another build of capy-server")
     options = parser.parse_args()
     # As an exception, so that the servers and the folders are still cleaned up.
     for each in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(each, lambda number, _: sys.exit(128 + number))
     try:
-        measure(options.seconds, options.rounds)
+        if options.against:
+            compare(options.against, options.seconds, options.rounds)
+        else:
+            measure(options.seconds, options.rounds)
     except (Failure, OSError, HTTPException, sqlite3.Error, subprocess.SubprocessError) as error:
         sys.exit(f"error: {error}")
 
