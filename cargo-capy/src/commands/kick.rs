@@ -168,6 +168,12 @@ fn offboard(checkout: &Checkout, opts: &Opts) -> Result<LazyOrg> {
     }
     rotation::require_right(&access)?;
     let leaver = Leaver::find(&access, email)?;
+    if !leaver.departed.is_empty() {
+        shell::warn(format_args!(
+            "{email} brought in {}, who left with further keys; those must be replaced too",
+            text::whole_list(&leaver.departed)
+        ));
+    }
     leaver.require_right(&access.grant()?, email)?;
     let Some(target) = &leaver.target else {
         if !leaver.is_known {
