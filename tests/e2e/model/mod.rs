@@ -1,0 +1,6 @@
+//! Seeded plays on a real server, each judged by a model that is a few maps.
+
+mod honest;
+mod member;
+mod seeds;
+mod world;
