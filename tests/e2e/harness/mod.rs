@@ -1,6 +1,7 @@
 //! Sets up machines, checkouts and servers in temporary folders.
 
 mod existing;
+mod held;
 mod issuer;
 mod postgres;
 mod program;
@@ -23,6 +24,7 @@ use std::process::{Command, ExitStatus, Stdio};
 use std::sync::{Arc, LazyLock};
 
 pub(crate) use existing::{ADOPT, DOTENVY, PRINT_NAMED};
+pub(crate) use held::HeldRequest;
 pub(crate) use issuer::{SigningKey, unix_time};
 pub(crate) use postgres::{Postgres, new_database};
 pub(crate) use program::target_dir;
