@@ -18,7 +18,7 @@ use super::view::View;
 /// One move of one address that is a member.
 pub(super) struct Turn<'a> {
     play: &'a mut Play,
-    /// The org as it was when the turn began.
+    /// The org as it was before the move.
     view: View,
     machine: MachineIndex,
     email: Email,
@@ -61,6 +61,7 @@ impl<'a> Turn<'a> {
             21..23 => self.mint(),
             23 => self.take_code_over(),
             24..26 if self.grant.role == Role::Owner => self.rotate_seed(),
+            26 if self.grant.role == Role::Owner => self.leave_with_new_phrase(),
             _ => self.rotate_env(),
         }
     }

@@ -102,6 +102,20 @@ impl Turn<'_> {
         }
     }
 
+    /// Narrows the other addresses first, so that only one that has left ever held the new phrase.
+    pub(super) fn leave_with_new_phrase(&mut self) {
+        let scope = Some([self.view.env_id(DEV)].into());
+        let narrow = Grant { role: Role::Admin, read_only: false, scope };
+        for other in self.other_addresses() {
+            if self.view.grant(&other).is_some() {
+                self.set_grant(&other, &narrow);
+            }
+        }
+        self.view = self.play.view();
+        self.rotate_seed();
+        self.leave();
+    }
+
     pub(super) fn kick_other_address(&mut self) {
         let Some(other) = self.other_member() else { return };
         let keep_deploys = self.play.one_in(2);
