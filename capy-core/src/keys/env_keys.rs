@@ -163,6 +163,34 @@ impl EnvKeys {
         self
     }
 
+    /// Whether [`EnvKeys::hand_on`] gives every key.
+    pub fn hands_on_all(&self) -> bool {
+        self.newest_first.len() <= MAX_HANDED_ON
+    }
+
+    /// Like [`EnvKeys::hand_on`], but first the keys that `chain` uses and that none of its notes
+    /// leads to. After a skip of many generations, the newest keys would open none of the history.
+    pub fn hand_on_for(&self, chain: &[Revision]) -> Vec<StoredKey> {
+        let mut reached = Self { newest_first: vec![self.newest_first[0].clone()] };
+        let mut missing = Vec::new();
+        for revision in chain.iter().rev() {
+            let Revision { generation, key_check, .. } = revision;
+            let epoch = match reached.find(*generation, key_check) {
+                Some(_) => None,
+                None => self.find(*generation, key_check),
+            };
+            if let Some(epoch) = epoch {
+                reached.newest_first.push(epoch.clone());
+                missing.push(epoch.clone());
+            }
+            reached.learn([revision].into_iter());
+        }
+        // Whoever leaves gaps on purpose can do so only after the history that matters.
+        let mut chosen = Self { newest_first: vec![self.newest_first[0].clone()] };
+        chosen.newest_first.extend(missing.into_iter().rev().take(MAX_HANDED_ON - 1));
+        chosen.and(self.clone()).hand_on()
+    }
+
     /// The newest of these keys, for the note of a rotation or the keyring of an invite.
     pub fn hand_on(&self) -> Vec<StoredKey> {
         self.newest_first.iter().take(MAX_HANDED_ON).map(Epoch::to_stored).collect()

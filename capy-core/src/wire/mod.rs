@@ -221,7 +221,15 @@ pub enum NewRecord {
     /// The caller's machine once the coming [`Rotation`] is committed.
     NextDevice,
     /// An invite. One to the caller's own address adds a device, and changes no grant.
-    Invite { email: Email, grant: Grant, seconds: u32 },
+    Invite {
+        email: Email,
+        grant: Grant,
+        seconds: u32,
+        /// It only carries the keys of a member's new environments. So it makes no member, and its
+        /// issuer does not vouch for them.
+        #[serde(default)]
+        follows_regrant: bool,
+    },
 }
 
 /// What an outer wrap is for.

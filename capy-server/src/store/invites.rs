@@ -20,6 +20,7 @@ pub(crate) struct NewInvite<'a> {
     pub(crate) email: &'a Email,
     pub(crate) grant: &'a Grant,
     pub(crate) seconds: u32,
+    pub(crate) follows_regrant: bool,
     pub(crate) key_check: &'a KeyCheck,
     pub(crate) wrap_key: &'a str,
     pub(crate) share: &'a CodeShare,
@@ -78,6 +79,7 @@ pub(super) async fn redeem(
     let mut steps = Vec::new();
     let grant = match members::find(db, org, &user.email).await? {
         None => {
+            ensure(vouches, DomainError::InviteEnded)?;
             steps.push(AdmissionKind::Joined);
             invited
         }
@@ -110,7 +112,13 @@ pub(super) async fn end_limited_to(db: &mut AnyConnection, org: &OrgId, id: &Env
 
 /// Whether an invite says that its issuer knows the person. A code for another machine does not,
 /// and neither does the one that `members set` makes because it has changed their environments.
-async fn is_deliberate(db: &mut AnyConnection, issuer: &Member, email: &Email) -> Result<bool> {
+/// A client of release 0.1.1 does not mark that one, so `rescoped_by` stands in for the mark.
+async fn is_deliberate(
+    db: &mut AnyConnection,
+    issuer: &Member,
+    new: &NewInvite<'_>,
+) -> Result<bool> {
+    let NewInvite { email, follows_regrant, .. } = *new;
     let rescoped = query(
         "UPDATE memberships SET rescoped_by = ''
          WHERE org_id = $1 AND rescoped_by = $2 AND user_id = (SELECT id FROM users WHERE email = $3)",
@@ -120,7 +128,7 @@ async fn is_deliberate(db: &mut AnyConnection, issuer: &Member, email: &Email) -
     .bind(email.as_str())
     .execute(db)
     .await?;
-    Ok(*email != issuer.user.email && rescoped.rows_affected() == 0)
+    Ok(!follows_regrant && *email != issuer.user.email && rescoped.rows_affected() == 0)
 }
 
 async fn require_room(db: &mut AnyConnection, issuer: &Member) -> DomainResult<()> {
@@ -160,7 +168,7 @@ impl OrgWrite<Member> {
             .execute(&mut *db)
             .await?;
         dead_codes::erase(db, Some(org)).await?;
-        let vouches = is_deliberate(db, issuer, new.email).await?;
+        let vouches = is_deliberate(db, issuer, new).await?;
         let id = RecordId::random();
         query(
             "INSERT INTO invites (id, org_id, email, rights, issuer, issuer_machine, claimed_by, used, expires, wrap_key, vouches, share)

@@ -58,7 +58,7 @@ pub(super) struct NextHead<'a> {
     pub(super) revision: &'a Revision,
     /// The head so far.
     pub(super) replaced: Option<&'a Revision>,
-    /// The same, except in a repair.
+    /// The revision that it follows, which differs from `replaced` only in a repair.
     pub(super) parent: Option<&'a Revision>,
     pub(super) push: Push,
     /// The deploy tokens that go on if the revision retires a key.

@@ -19,12 +19,12 @@ use crate::model::member::User;
 /// The statement for `count` pairs of a session and an org. That is a power of two.
 pub(super) fn statement(count: usize) -> &'static str {
     static STATEMENTS: LazyLock<Vec<String>> =
-        LazyLock::new(|| (0..=bulk::ROWS.ilog2()).map(|power| write(1 << power)).collect());
+        LazyLock::new(|| (0..=bulk::ROWS.ilog2()).map(|power| select(1 << power)).collect());
     &STATEMENTS[count.ilog2() as usize]
 }
 
 /// Each row starts with the place of the pair that it answers. [`read`] takes the rest.
-fn write(count: usize) -> String {
+fn select(count: usize) -> String {
     let asked: Vec<String> =
         (0..count).map(|at| format!("({at}, ${}, ${})", 2 * at + 1, 2 * at + 2)).collect();
     format!(

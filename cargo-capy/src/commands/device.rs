@@ -8,6 +8,7 @@ use clap::Subcommand;
 use serde::Serialize;
 
 use crate::context::Context;
+use crate::engine::invites::Occasion;
 use crate::engine::{deploy_codes, invites};
 use crate::error::{Error, Result};
 use crate::home::{Leases, Slot};
@@ -74,8 +75,13 @@ fn protect(cx: &Context, undo: bool) -> Result<()> {
 fn add(checkout: &Checkout) -> Result<()> {
     invites::require_server(checkout)?;
     let access = UnlockedOrg::unlock(checkout)?;
-    let code =
-        invites::issue(&access, &access.client.session().email, &access.grant()?, CODE_LASTS)?;
+    let code = invites::issue(
+        &access,
+        &access.client.session().email,
+        &access.grant()?,
+        CODE_LASTS,
+        Occasion::Invite,
+    )?;
     codes::print(&code)?;
     codes::explain(CODE_LASTS);
     Ok(())
@@ -148,7 +154,8 @@ fn revoke(checkout: &Checkout, start: &str) -> Result<()> {
     )?;
     let (home, user) = (checkout.cx.home()?, &client.session().user);
     let leases_until = client.lease_terms(org)?.iter().map(|term| term.until).max();
-    // Beforehand, since revoking this very machine ends the session. It must not hold the revocation up.
+    // Revoking this very machine ends the session, so the list is fetched first. A failure must
+    // not hold the revocation up.
     let key_files = client.key_files(org, &device.id).ok().flatten();
     client.revoke_device(org, &device.id)?;
     if home

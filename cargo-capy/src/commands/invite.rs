@@ -7,6 +7,7 @@ use capy_core::wire::{Grant, MAX_INVITE_SECONDS, Role};
 use clap::Args;
 
 use crate::context::Context;
+use crate::engine::invites::Occasion;
 use crate::engine::{grants, invites};
 use crate::error::{Error, Result};
 use crate::keys::UnlockedOrg;
@@ -61,7 +62,7 @@ pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
         scope,
     };
     let roster = access.client.roster(&access.org)?;
-    codes::print(&invites::issue(&access, &opts.email, &grant, opts.expires)?)?;
+    codes::print(&invites::issue(&access, &opts.email, &grant, opts.expires, Occasion::Invite)?)?;
     if roster
         .invites
         .iter()

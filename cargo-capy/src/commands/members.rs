@@ -9,6 +9,7 @@ use clap::{Args, Subcommand};
 use serde::Serialize;
 
 use crate::context::Context;
+use crate::engine::invites::Occasion;
 use crate::engine::{deploy_codes, grants, invites};
 use crate::error::{Error, Result};
 use crate::keys::{self, LazyOrg, UnlockedOrg};
@@ -218,7 +219,9 @@ fn give_new_keys(
     if !is_confirmed {
         grant.scope = named;
     }
-    codes::print(&invites::issue(access, &member.email, &grant, NEW_SCOPE_CODE_LASTS)?)?;
+    let code =
+        invites::issue(access, &member.email, &grant, NEW_SCOPE_CODE_LASTS, Occasion::Regrant)?;
+    codes::print(&code)?;
     codes::explain(NEW_SCOPE_CODE_LASTS);
     shell::warn(
         "their devices are ended until they redeem that code; `cargo capy status` lists any values that they lost",

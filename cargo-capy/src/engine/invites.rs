@@ -22,12 +22,21 @@ pub(crate) fn require_server(checkout: &Checkout) -> Result<()> {
     ))
 }
 
+/// Why a code is made.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) enum Occasion {
+    Invite,
+    /// `members set` has changed the person's environments.
+    Regrant,
+}
+
 /// Wraps exactly the keys that `grant` reaches, and gives the code for them.
 pub(crate) fn issue(
     access: &UnlockedOrg,
     email: &Email,
     grant: &Grant,
     lasts: Duration,
+    occasion: Occasion,
 ) -> Result<InviteCode> {
     let scoped = grant.scope.as_ref().map(|scope| {
         let mut keys = Vec::new();
@@ -52,7 +61,12 @@ pub(crate) fn issue(
     let inner =
         token.invite_key(&access.org, email).wrap(scoped.as_ref().unwrap_or(&access.keyring));
     let seconds = lasts.as_secs().try_into().unwrap_or(u32::MAX);
-    let record = NewRecord::Invite { email: email.clone(), grant: grant.clone(), seconds };
+    let record = NewRecord::Invite {
+        email: email.clone(),
+        grant: grant.clone(),
+        seconds,
+        follows_regrant: occasion == Occasion::Regrant,
+    };
     let Wrapped { record, outer, .. } = access
         .client
         .wrap(&access.org, &Wrap { inner, key_check: access.keyring.key_check(), record })?;

@@ -49,20 +49,24 @@ impl Leaver {
         let exposures = client.exposures(org)?;
         let is_known = !grants.is_empty() || exposures.iter().any(|held| held.email == *email);
         let mut ids = BTreeSet::new();
-        // A removed environment gets its next key if it ever comes back.
-        for head in client.all_heads(org)?.into_iter().filter(|head| !head.removed) {
+        for head in client.all_heads(org)? {
             let holders = exposures.iter().filter(|held| reaches(held, &head));
             let mut holders = BTreeSet::from_iter(holders.map(|held| &held.email));
             let is_granted = grants.iter().any(|grant| grant.reaches(&head.project_id));
-            if is_granted || holders.contains(email) {
-                ids.insert(head.project_id);
+            let is_their_own = is_granted || holders.contains(email);
+            holders.retain(|holder| gone.contains(holder));
+            if !is_their_own && holders.is_empty() {
                 continue;
             }
-            holders.retain(|holder| gone.contains(holder));
-            if !holders.is_empty() {
-                departed.extend(holders.into_iter().cloned());
-                ids.insert(head.project_id);
+            // A removed environment gets its next key if it ever comes back. A removal that does
+            // not verify is damage, and its repair would bring the old key back.
+            if head.removed && access.open_head(&head).is_ok() {
+                continue;
             }
+            if !is_their_own {
+                departed.extend(holders.into_iter().cloned());
+            }
+            ids.insert(head.project_id);
         }
         let target = (!ids.is_empty()).then_some(Target::Envs(ids));
         Ok(Self { grants, is_known, departed, target })

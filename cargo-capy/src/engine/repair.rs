@@ -2,13 +2,16 @@
 
 use std::collections::BTreeMap;
 
-use capy_core::wire::{Repair, Role};
+use capy_core::wire::{Reason, Repair, Role};
 use capy_core::{Draft, EnvKeys, Note, Revision, RevisionId, Variables, VerifiedRevision};
 
 use crate::engine::sync::{Files, Scope};
 use crate::error::{Error, ErrorKind, Result};
 use crate::keys::UnlockedOrg;
 use crate::workspace::Checkout;
+
+/// A server of release 0.1.1 refuses a revision that is numbered further than this past its parent.
+const OLD_SERVERS_LONGEST_STEP: u32 = 1_000_000;
 
 /// The revisions at the end of a chain that do not verify.
 pub(crate) struct Damage {
@@ -199,15 +202,28 @@ impl Damage {
         let note = Note {
             repair: true,
             removed: self.sound.as_ref().is_some_and(|sound| sound.revision().removed),
-            previous: if is_rotated { keys.hand_on() } else { Vec::new() },
+            previous: if is_rotated { keys.hand_on_for(&self.kept) } else { Vec::new() },
             ..access.member().note()
         };
-        let next = Draft { parent, note, variables }.seal_past(self.head.seq, keys)?;
-        access.client.put_rotated_blob(&access.org, next.blob())?;
         let parent_seq = parent.map_or(0, |parent| parent.seq);
-        let repair = Repair { head: self.head.id(), parent_seq, revision: next.revision().clone() };
-        access.client.repair(&access.org, &repair)?;
-        access.newest.saw(std::slice::from_ref(&repair.revision));
-        Ok(repair.revision)
+        let send = |skipped| {
+            let draft = Draft { parent, note: note.clone(), variables: variables.clone() };
+            let next = draft.seal_past(skipped, keys)?;
+            access.client.put_rotated_blob(&access.org, next.blob())?;
+            let revision = next.revision().clone();
+            let repair = Repair { head: self.head.id(), parent_seq, revision };
+            access.client.repair(&access.org, &repair).map(|()| repair.revision)
+        };
+        let furthest = parent_seq.saturating_add(OLD_SERVERS_LONGEST_STEP - 1);
+        let revision = match send(self.head.seq) {
+            Err(refused)
+                if refused.reason == Some(Reason::BadRequest) && self.head.seq > furthest =>
+            {
+                send(furthest)?
+            }
+            outcome => outcome?,
+        };
+        access.newest.saw(std::slice::from_ref(&revision));
+        Ok(revision)
     }
 }

@@ -13,8 +13,8 @@ use crate::context::Context;
 use crate::engine::history;
 use crate::engine::recipients::Kept;
 use crate::engine::sync::{self, Ask, Intent, Request, Scope};
-use crate::error::{Error, Result};
-use crate::home::{Home, Leases, OwnKey, Slot};
+use crate::error::{Error, ErrorKind, Result};
+use crate::home::{Home, OwnKey, Slot};
 use crate::keys::{LazyOrg, UnlockedOrg, promote};
 use crate::workspace::Checkout;
 
@@ -72,11 +72,13 @@ impl NewSeed {
             help: format!("{}; keep both phrases: after a sync, `cargo capy recover --print` accepts only the one in force", failure.help),
             ..failure
         })?;
-        // First, so that no crash leaves the new key in place and the old phrase acceptable.
+        // In this order, no crash leaves the new key in place and the old phrase acceptable.
         home.retire_phrase(org, old.key_check())?;
         promote(home, client, org, &self.next)?;
         access.newest.saw(&rotated.revisions);
-        home.leases(client.address(), org).iter().for_each(Leases::drop_all);
+        if let Some(leases) = home.leases(client.address(), org) {
+            leases.drop_all();
+        }
         Ok(rotated)
     }
 
@@ -108,12 +110,21 @@ impl NewSeed {
         let heads = access.client.all_heads(&access.org)?;
         let progress = cx.progress("Encrypting", Some(heads.len()));
         let step = |head: &Revision| {
-            let (old, verified) = access.open_head(head)?;
+            let (old, verified) = access.open_head(head).map_err(suggest_repair_of_all)?;
             let new = self.keyring.env_keys(&head.project_id, head.generation.under_new_phrase());
             reencrypt(access, &verified, &old, &new.expect("a master key gives every key"))
         };
         heads.iter().map(step).inspect(|_| progress.step()).collect()
     }
+}
+
+/// A leaver may have damaged many environments, to hold the rotation up.
+fn suggest_repair_of_all(failure: Error) -> Error {
+    if failure.kind != ErrorKind::Integrity {
+        return failure;
+    }
+    let help = format!("{}; `cargo capy env repair --all` mends every environment", failure.help);
+    Error { help, ..failure }
 }
 
 /// An environment's next key comes from the master key.
@@ -166,7 +177,9 @@ pub(crate) fn rotate_envs(
         Ok(revisions)
     })?;
     access.newest.saw(&revisions);
-    checkout.leases().iter().for_each(Leases::drop_all);
+    if let Some(leases) = checkout.leases() {
+        leases.drop_all();
+    }
     Ok(Rotated { revisions, censuses })
 }
 
@@ -190,11 +203,14 @@ fn reencrypt(
     new: &EnvKeys,
 ) -> Result<Step> {
     let variables = Variables::encrypt(new.current(), head.variables().values());
-    let note = Note {
-        removed: head.revision().removed,
-        previous: old.hand_on(),
-        ..access.member().note()
+    let previous = if old.hands_on_all() {
+        old.hand_on()
+    } else {
+        let mut chain = access.client.revisions_between(&access.org, 0, head.revision())?;
+        chain.push(head.revision().clone());
+        old.hand_on_for(&chain)
     };
+    let note = Note { removed: head.revision().removed, previous, ..access.member().note() };
     let next = Draft { parent: Some(head.revision()), note, variables }.seal(new)?;
     access.client.put_rotated_blob(&access.org, next.blob())?;
     Ok(Step { revision: next.revision().clone(), hand_over: old.hand_over(&access.org, new) })

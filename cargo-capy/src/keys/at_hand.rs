@@ -72,7 +72,12 @@ pub(super) fn keys(checkout: &Checkout, env: &EnvName, held: Held<'_>) -> Option
 }
 
 fn standing_of(checkout: &Checkout, keys: &EnvKeys, locked: &Revision) -> Option<Standing> {
-    let newest_keys = checkout.cx.home.as_ref()?.newest_keys(&checkout.settings.org).ok()?;
+    let home = checkout.cx.home.as_ref()?;
+    let org = &checkout.settings.org;
+    if home.has_retired(org, keys.key_check()) {
+        return None;
+    }
+    let newest_keys = home.newest_keys(org).ok()?;
     Some(match newest_keys.retiring(locked) {
         Some(newest) if newest.has_proved(locked) => Standing::Sure,
         Some(newest) if locked.seq >= newest.seq => Standing::TooLate(locked.clone()),

@@ -170,7 +170,8 @@ impl Device<'_> {
         let Handed { inner, hand_overs, rotation } = client.hand_overs(org, &key.wrapped)?;
         let mut keyring = self.open(&key, &inner_key, &inner)?;
         let taken = keyring.follow(&hand_overs);
-        self.check(&keyring, &hand_overs, &taken)?;
+        let verified = self.check(&keyring, &hand_overs, &taken)?;
+        home.newest_keys(org)?.saw(&verified);
         refuse_retired(home, org, &keyring)?;
         if !taken.is_empty() {
             let inner = inner_key.wrap(&keyring);
@@ -188,8 +189,14 @@ impl Device<'_> {
         client.receipt(org, &key.wrapped, rotation).map(|()| None)
     }
 
-    /// The present keys are given up only for ones that open what the server has.
-    fn check(&self, keyring: &Keyring, offered: &[HandOver], taken: &[&HandOver]) -> Result<()> {
+    /// The present keys are given up only for ones that open what the server has. Gives the revisions
+    /// that showed it.
+    fn check(
+        &self,
+        keyring: &Keyring,
+        offered: &[HandOver],
+        taken: &[&HandOver],
+    ) -> Result<Vec<Revision>> {
         let newest_phrase = offered.iter().rfind(|each| is_new_phrase(each));
         let holds = |hand_over: &HandOver| {
             let keys = |id| keyring.env_keys(id, hand_over.from.generation);
@@ -206,6 +213,7 @@ impl Device<'_> {
         let newest: BTreeMap<_, _> =
             taken.iter().map(|each| (&each.project_id, &each.to)).collect();
         let heads = if newest.is_empty() { Vec::new() } else { self.client.all_heads(self.org)? };
+        let mut verified = Vec::new();
         for (id, label) in newest {
             let opens = |revision: &Revision| {
                 let keys = keyring.env_keys(&revision.project_id, revision.generation);
@@ -215,15 +223,19 @@ impl Device<'_> {
             let heads = Vec::from_iter(
                 heads.iter().filter(|head| id.as_ref().is_none_or(|id| head.project_id == *id)),
             );
-            let mut is_in_use = heads.is_empty() || heads.iter().copied().any(opens);
+            let mut opened =
+                Vec::from_iter(heads.iter().copied().filter(|head| opens(head)).cloned());
             // A bad push or a further rotation may have come since.
-            for head in heads {
-                is_in_use = is_in_use
-                    || self.client.revisions_between(self.org, 0, head)?.iter().any(opens);
+            for head in &heads {
+                if opened.is_empty() {
+                    let chain = self.client.revisions_between(self.org, 0, head)?;
+                    opened.extend(chain.into_iter().find(opens));
+                }
             }
-            is_sound &= is_in_use;
+            is_sound &= heads.is_empty() || !opened.is_empty();
+            verified.append(&mut opened);
         }
-        is_sound.then_some(()).ok_or_else(|| {
+        is_sound.then_some(verified).ok_or_else(|| {
             Error::integrity(
                 "the keys that a rotation left for this machine do not follow from its own, or do not open the server's revisions",
                 "your key is unchanged; ask an admin for a new invite, and tell the server's operator",

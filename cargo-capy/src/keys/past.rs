@@ -4,7 +4,7 @@
 //! chain behind a head under the present key, so such a lock is read only if it is there.
 
 use capy_core::workspace::Lock;
-use capy_core::{EnvId, EnvKeys, Generation, Revision, verify_descent};
+use capy_core::{Descent, EnvId, EnvKeys, Generation, Revision, verify_descent};
 
 use super::org::{UnlockedOrg, check_head, went_back};
 use crate::error::{Error, Result};
@@ -41,9 +41,7 @@ impl UnlockedOrg {
         let is_unproved = self.newest.retiring(past).is_some_and(|newest| !newest.has_proved(past));
         if is_unproved && matches!(held, Held::Lock(_)) {
             let head = self.head_of(id)?.ok_or_else(|| not_in_history(past))?;
-            let keys = self.keys_leading_to(past, head)?;
-            self.newest.proved(past);
-            return Ok(keys);
+            return self.keys_leading_to(past, head);
         }
         self.keys(id, past.generation)
     }
@@ -67,8 +65,13 @@ impl UnlockedOrg {
         if self.newest.retiring(&head).is_some() {
             return Err(went_back(&head));
         }
-        if !verify_descent(past, &chain, &head, &keys).map_err(Error::from_server)?.is_readable() {
+        let descent = verify_descent(past, &chain, &head, &keys).map_err(Error::from_server)?;
+        if !descent.is_readable() {
             return Err(not_in_history(past));
+        }
+        let is_proved = !matches!(descent, Descent::Unproven { .. });
+        if is_proved && self.newest.retiring(past).is_some() {
+            self.newest.proved(past);
         }
         Ok(keys)
     }

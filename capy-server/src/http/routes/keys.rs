@@ -70,11 +70,19 @@ pub(super) async fn wrap(
             audit.action(READ);
             (Purpose::Device, id)
         }
-        NewRecord::Invite { email, grant, seconds } => {
+        NewRecord::Invite { email, grant, seconds, follows_regrant } => {
             audit.action("invite");
             audit.target(email);
             let share = &CodeShare::generate();
-            let new = NewInvite { email, grant, seconds: *seconds, key_check, wrap_key, share };
+            let new = NewInvite {
+                email,
+                grant,
+                seconds: *seconds,
+                follows_regrant: *follows_regrant,
+                key_check,
+                wrap_key,
+                share,
+            };
             let id = store.write(&caller.claiming::<Member>()).await?.add_invite(&new).await?;
             inner = share.seal(&inner);
             (Purpose::Invite, id)

@@ -16,7 +16,11 @@ use crate::workspace::{Checkout, WorkspaceLock};
 #[derive(Args)]
 pub(crate) struct Opts {
     /// Its name, or for another project of the org PROJECT/NAME, as the error gave it
-    name: String,
+    #[arg(required_unless_present = "all")]
+    name: Option<String>,
+    /// Repair every environment of the org that you hold
+    #[arg(long, conflicts_with = "name")]
+    all: bool,
     /// If this checkout holds a sound revision that the server has lost, push its values back
     #[arg(long)]
     accept_rollback: bool,
@@ -27,9 +31,10 @@ pub(super) fn run(checkout: &Checkout, opts: &Opts) -> Result<()> {
     let mut access = LazyOrg::default();
     repair::require_right(access.get(checkout)?)?;
     let UnlockedOrg { client, org, .. } = access.get(checkout)?;
-    let is_named = |id: &EnvId| match opts.name.contains('/') {
-        true => opts.name == text::qualified(id) || opts.name == id.to_string(),
-        false => id.project == checkout.settings.project && id.env.as_str() == opts.name,
+    let is_named = |id: &EnvId| match &opts.name {
+        None => opts.all,
+        Some(name) if name.contains('/') => *name == text::qualified(id) || *name == id.to_string(),
+        Some(name) => id.project == checkout.settings.project && id.env.as_str() == name,
     };
     let mut heads = client.all_heads(org)?;
     heads.retain(|head| is_named(&head.project_id));

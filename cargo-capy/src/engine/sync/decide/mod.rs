@@ -397,9 +397,13 @@ impl<'a> Decider<'a> {
         unasked.retain(|reference| untyped.contains(reference));
         found.extend(references::take_risky(&mut unasked, self.checkout, &env.name, values));
         self.warnings.extend(self.questions.risks(env, found, values));
-        // A checkout's first values are taken as a whole, so that a job can go on to override any.
-        if self.request.yes || env.base.is_none() {
+        if self.request.yes {
             unasked.clear();
+        }
+        // A fresh clone takes what was committed, so that a job can go on to override any of it.
+        if let Some(locked) = env.locked.as_ref().filter(|_| env.base.is_none()) {
+            let uncommitted = references::new_in(values, &[locked.variables().values()]);
+            unasked.retain(|reference| uncommitted.contains(reference));
         }
         unasked
     }
