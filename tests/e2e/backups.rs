@@ -96,6 +96,14 @@ fn database_with_only_the_first_migration_is_brought_up_to_date() {
     server.kill();
     server.sql("CREATE TABLE counted AS SELECT stored FROM orgs");
     for undo in [
+        "DROP TABLE admissions",
+        "DROP TABLE ended_devices",
+        "DROP TABLE key_files",
+        "ALTER TABLE orgs DROP COLUMN phrase_maker",
+        "ALTER TABLE orgs DROP COLUMN rekeyed",
+        "ALTER TABLE invites DROP COLUMN vouches",
+        "ALTER TABLE invites DROP COLUMN share",
+        "ALTER TABLE barred_sessions DROP COLUMN cause",
         "ALTER TABLE devices DROP COLUMN wrap_key",
         "ALTER TABLE invites DROP COLUMN wrap_key",
         "ALTER TABLE wrap_keys DROP COLUMN retired",
@@ -108,7 +116,7 @@ fn database_with_only_the_first_migration_is_brought_up_to_date() {
         "DROP TABLE skipped_revisions",
         "ALTER TABLE orgs DROP COLUMN rotations",
         "ALTER TABLE orgs DROP COLUMN moved",
-        "ALTER TABLE memberships DROP COLUMN invited_by",
+        "ALTER TABLE memberships DROP COLUMN rescoped_by",
         "DROP TABLE deploy_attempts",
         "DROP TABLE deploys",
         "DROP INDEX owners",

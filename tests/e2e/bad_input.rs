@@ -77,7 +77,7 @@ fn damaged_or_newer_stored_file_is_named() {
             repo.refuses("sync", 1).says(path.to_str().unwrap()).says("damaged").says("help:");
             assert_eq!(fs::read_to_string(&path).unwrap(), damaged);
         }
-        fs::write(&path, good.replacen(":1", ":2", 1)).unwrap();
+        fs::write(&path, good.replacen(":1", ":9", 1)).unwrap();
         repo.refuses("get A", 1).says("newer release");
         fs::write(&path, good).unwrap();
     }

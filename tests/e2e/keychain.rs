@@ -137,14 +137,13 @@ fn missing_keychain_is_an_error_that_changes_nothing() {
 
 #[test]
 #[ignore = "needs gnome-keyring and D-Bus, and builds the last release from git's history"]
-fn previous_release_says_to_upgrade_and_makes_no_new_secret() {
+fn previous_release_reads_the_secrets_in_the_keychain() {
     let server = Server::start();
     for repo in [Repo::local("A=dev-a\n"), Repo::on(&server, "A=dev-a\n")] {
         let desktop = Desktop::log_in(&repo, "user");
         desktop.capy("device protect").ok();
-        for command in ["get A", "sync", "whoami"] {
-            crate::previous_release::old_capy(&repo, &[], command).exits(1).says("upgrade");
-        }
+        let read = crate::previous_release::old_capy(&repo, &[(BUS, &desktop.bus)], "get A");
+        assert_eq!(read.ok().stdout, "dev-a\n");
         desktop.capy("get A").ok();
     }
 }

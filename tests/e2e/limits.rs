@@ -123,12 +123,12 @@ fn records_are_capped() {
     };
     copy(
         9999,
-        "INSERT INTO deploys SELECT id || i, org_id, project, env, name, maker, created, 0, 0, 0, 0, maker, '', '' FROM deploys, n",
+        "INSERT INTO deploys SELECT id || i, org_id, project, env, name, maker, created, 0, 0, 0, 0, maker, '', '', '' FROM deploys, n",
     );
     repo.capy("deploy").exits(1).says("10,000 deploy codes");
     copy(
         9999,
-        "INSERT INTO invites SELECT id || i, org_id, email, rights, issuer, issuer_machine, '', 0, 9999999999, '' FROM invites, n",
+        "INSERT INTO invites SELECT id || i, org_id, email, rights, issuer, issuer_machine, '', 0, 9999999999, '', 1, '' FROM invites, n",
     );
     let grant = json!({"role": "member", "read_only": false, "scope": null});
     let key_check = capy_core::workspace::Lock::parse(repo.read("capy.lock").as_bytes())
@@ -145,7 +145,10 @@ fn records_are_capped() {
         repo.api().post(&format!("/orgs/{}/wrap", repo.setting("org")), invite).json()["error"],
         "over_quota"
     );
-    copy(999, "INSERT INTO orgs SELECT id || i, key_check, created, 0, 0, 0, 0 FROM orgs, n");
+    copy(
+        999,
+        "INSERT INTO orgs SELECT id || i, key_check, created, 0, 0, 0, 0, '', 0 FROM orgs, n",
+    );
     copy(
         999,
         "INSERT INTO memberships SELECT org_id || i, user_id, rights, created, '' FROM memberships, n",

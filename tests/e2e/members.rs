@@ -134,7 +134,7 @@ fn lost_laptop_is_cut_off_alone() {
         laptop.refuses(command, 4);
     }
     laptop.login(&server.url, &server, OWNER);
-    laptop.refuses("get A", 4).says("live device");
+    laptop.refuses("get A", 4).says("this device was revoked");
     desktop.new_machine("thief").redeem(&server, "thief", &from_laptop).exits(4);
     desktop.new_machine("dana").redeem(&server, "dana", &from_desktop).ok();
     assert_eq!(desktop.get("A"), "dev-a");

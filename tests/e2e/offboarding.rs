@@ -229,7 +229,8 @@ fn narrowing_a_full_member_keeps_the_orgs_other_projects() {
     let server = Server::start();
     let owner = Repo::team(&server.url, &server);
     let (other, bob) = (owner.other_project("B=other\n"), owner.teammate(&server, "bob", ""));
-    bob.capy_with("redeem", owner.capy("members set bob@example.com --env dev").ok().stdout).ok();
+    let narrowed = owner.capy("members set bob@example.com --env dev --yes").ok();
+    bob.capy_with("redeem", narrowed.says("too, which the server lists").stdout).ok();
     assert_eq!(Repo { home: bob.home.clone(), ..other.fresh_clone("bobs") }.get("B"), "other");
     bob.refuses("get A --env production", 4);
 }

@@ -268,17 +268,11 @@ fn program_gets_the_token_by_itself() {
 
 #[test]
 #[ignore = "builds the last release from git's history"]
-fn previous_release_neither_mints_nor_misreads_a_bound_code() {
-    let (pipeline, mut old) = (Pipeline::start(), Server::stopped(None));
-    old.program = crate::previous_release::old_server();
-    old.resume();
-    let owner = Repo::team(&old.url, &old);
-    owner.capy(&format!("deploy {}", pipeline.flags())).exits(1).says("upgrade capy-server");
-    assert_eq!(owner.deploys(), [] as [Value; 0]);
-
+fn previous_release_gets_nothing_from_a_bound_code_without_its_token() {
+    let pipeline = Pipeline::start();
     let owner = Repo::team(&pipeline.server.url, &pipeline.server);
     let code = owner.mint(&pipeline.flags());
     let run =
         crate::previous_release::old_capy(&owner.new_machine("runner"), &[(CODE, &code)], "get A");
-    run.exits(1).says("newer").hides("live-a");
+    run.exits(4).says("ID token").hides("live-a");
 }

@@ -23,29 +23,49 @@ pub(crate) fn old_capy(repo: &Repo, variables: &[(&str, &str)], arguments: &str)
 
 #[test]
 #[ignore = "builds the last release from git's history"]
-fn teammate_on_it_is_told_to_upgrade_after_a_hand_over_and_loses_nothing() {
+fn teammate_on_it_follows_a_hand_over_and_takes_turns_with_this_one() {
     let server = Server::start();
     let owner = Repo::team(&server.url, &server);
     let teammates = [("dana", ""), ("sam", "--env dev")]
         .map(|(name, flags)| owner.teammate(&server, name, flags));
     let code = owner.mint("");
-    for teammate in &teammates {
-        old_capy(teammate, &[], "sync").ok();
-        teammate.append(".env", "DRAFT=unsynced\n");
-    }
     owner.hand_over();
     for teammate in &teammates {
-        let before = (teammate.files(), files_under(&teammate.home));
-        for command in ["sync", "get A", "exec -- true"] {
-            old_capy(teammate, &[], command).exits(1).says("upgrade cargo-capy");
-        }
-        assert!(before == (teammate.files(), files_under(&teammate.home)));
-        teammate.capy("sync").ok();
-        // What the newer program wrote still opens with the older one.
-        assert_eq!(old_capy(teammate, &[], "get DRAFT").ok().stdout, "unsynced\n");
-        old_capy(teammate, &[], "sync").ok();
+        teammate.append(".env", "DRAFT=unsynced\n");
+        old_capy(teammate, &[], "sync").ok().says("Received");
+        assert_eq!(teammate.get("DRAFT"), "unsynced");
     }
-    old_capy(&owner.new_machine("runner"), &[(CODE, &code)], "get A").exits(1).says("upgrade");
+    owner.capy("env rotate dev --keep-access --yes").ok();
+    for teammate in &teammates {
+        teammate.capy("sync").ok();
+        assert_eq!(old_capy(teammate, &[], "get DRAFT").ok().stdout, "unsynced\n");
+    }
+    old_capy(&owner, &[], "rotate-seed --keep-access --yes --phrase-file ../by-the-old").ok();
+    for member in teammates.iter().chain([&owner]) {
+        assert_eq!(member.get("A"), "dev-a");
+    }
+    let runner = owner.new_machine("runner");
+    assert_eq!(old_capy(&runner, &[(CODE, &code)], "get A").ok().stdout, "live-a\n");
+}
+
+#[test]
+#[ignore = "builds the last release from git's history"]
+fn it_drops_its_lease_at_a_kick_and_says_to_upgrade_once_the_machine_has_a_new_secret() {
+    let server = Server::start();
+    let owner = Repo::team(&server.url, &server);
+    let dana = owner.teammate(&server, "dana", "");
+    owner.capy("env lease dev 8h").ok();
+    old_capy(&dana, &[], "sync").ok();
+    owner.capy("kick dana@example.com --no-report").ok();
+    old_capy(&dana, &[], "sync").exits(4).says("you were removed");
+    old_capy(&dana, &[], "get A").exits(4);
+
+    dana.redeem(&server, "dana", &owner.invite("dana", "")).ok();
+    let before = files_under(&dana.home);
+    for command in ["sync", "get A --env production"] {
+        old_capy(&dana, &[], command).exits(1).says("upgrade");
+    }
+    assert!(before == files_under(&dana.home));
 }
 
 #[test]
@@ -69,7 +89,7 @@ fn teammate_on_it_follows_a_repair_and_a_restore() {
 
 #[test]
 #[ignore = "builds the last release from git's history"]
-fn program_built_with_it_restarts_after_a_hand_over_unless_it_loads_the_latest() {
+fn program_built_with_it_restarts_after_a_hand_over() {
     let server = Server::start();
     let owner = Repo::on(&server, "A=dev-a\nPORT=1\n").embedding("previous");
     let (here, there) = (repository().display().to_string(), PREVIOUS.join("source"));
@@ -79,33 +99,62 @@ fn program_built_with_it_restarts_after_a_hand_over_unless_it_loads_the_latest()
     away.run_shipped(&[(CODE, &code), ("LATEST", "")]).ok();
     owner.hand_over();
     assert_eq!(away.run_shipped(&[(CODE, &code)]).ok().stdout, "live-a 2 None\n");
-    away.run_shipped(&[(CODE, &code), ("LATEST", "")]).exits(1).says("upgrade");
+    away.run_shipped(&[(CODE, &code), ("LATEST", "")]).ok();
     away.run_shipped(&[(CODE, &owner.mint("")), ("LATEST", "")]).ok();
 }
 
 #[test]
 #[ignore = "builds the last release from git's history"]
-fn its_server_is_named_as_too_old_before_anything_changes_and_migrates() {
+fn its_server_serves_this_client_and_migrates_with_its_codes_and_its_history_of_invites() {
     let mut server = Server::stopped(None);
     server.program = old_server();
     server.resume();
     let owner = Repo::team(&server.url, &server);
     let ann = owner.teammate(&server, "ann", "--role admin");
-    let (alt, stays) = (ann.teammate(&server, "alt", ""), owner.teammate(&server, "stays", ""));
-    let offboard = "kick ann@example.com --rotate --yes --phrase-file ../new";
-    for command in [offboard, "env rotate dev --keep-access --yes", "env repair dev"] {
-        owner.refuses(command, 1).says("upgrade capy-server");
-    }
+    let alt = ann.teammate(&server, "alt", "");
+    let stays = owner.teammate(&server, "stays", "--env dev");
+    assert_eq!(stays.push_altered("dev", |next| next.seq += 999_999).status, 201);
+    owner.capy("env repair dev").ok();
+    owner.capy("log").ok();
+    owner.capy("env rotate dev --keep-access --yes").ok();
     ann.capy("deploy --env production --key-file ../key").ok();
-    owner.new_machine("runner").with_code(&owner.mint(""), "deploy bootstrap").ok();
-    owner.capy("kick ann@example.com").ok();
+    let code = owner.mint("");
+    let invite = owner.invite("pending", "");
+    owner.capy("kick ann@example.com").ok().says("invited alt@example.com");
+    server.sql("UPDATE memberships SET invited_by = ''");
 
     server.kill();
     server.program = binary("capy-server");
     server.resume();
+    owner.new_machine("pending").redeem(&server, "pending", &invite).ok();
+    let offboard = "kick ann@example.com --rotate --yes --phrase-file ../new";
     owner.capy(offboard).ok().says("Rotated the seed").says("whom ann@example.com invited");
     assert_eq!(stays.get("A"), "dev-a");
     alt.refuses("get A", 4);
+    assert_eq!(owner.new_machine("runner").with_code(&code, "get A").ok().stdout, "live-a\n");
+}
+
+#[test]
+#[ignore = "builds the last release from git's history"]
+fn numbers_and_generations_that_were_used_up_on_its_server_are_taken_back() {
+    let mut server = Server::stopped(None);
+    server.program = old_server();
+    server.resume();
+    let owner = Repo::team(&server.url, &server);
+    let last = capy_core::Generation::try_from(9999).unwrap();
+    assert_eq!(owner.push_altered("production", |next| next.generation = last).status, 201);
+    owner.push_garbage("dev");
+    server.kill();
+    for table in ["revisions", "heads"] {
+        server.sql(&format!("UPDATE {table} SET seq = {} WHERE env = 'dev' AND seq = 2", u32::MAX));
+    }
+
+    server.program = binary("capy-server");
+    server.resume();
+    owner.capy("env repair --all").ok();
+    owner.hand_over();
+    owner.capy("env rotate production").ok().says("generation 2");
+    assert_eq!([owner.get("A"), owner.get("A --env production")], ["dev-a", "live-a"]);
 }
 
 #[test]
@@ -144,7 +193,7 @@ fn program_built_with_it_starts_under_the_new_cli() {
     let (here, there) = (repository().display().to_string(), PREVIOUS.join("source"));
     repo.write("Cargo.toml", repo.read("Cargo.toml").replace(&here, there.to_str().unwrap()));
     assert_eq!(repo.cargo("run").ok().stdout, "dev-a 1 Some(\"dev-extra\")\n");
-    assert!(repo.read("Cargo.lock").contains("name = \"capy-runtime\"\nversion = \"0.1.0\""));
+    assert!(repo.read("Cargo.lock").contains("name = \"capy-runtime\"\nversion = \"0.1.1\""));
     assert_eq!(repo.capy("run --env production").ok().stdout, "live-a 2 None\n");
     repo.write(".env.local", "PORT=3\n");
     assert_eq!(repo.cargo("run").ok().stdout, "dev-a 3 Some(\"dev-extra\")\n");

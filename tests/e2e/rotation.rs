@@ -138,7 +138,7 @@ fn push_during_a_rotation_is_carried_over() {
     let owner = Repo::team(&proxy.url, &server);
     let dana = Arc::new(Mutex::new(Some(owner.teammate(&server, "dana", ""))));
     proxy.intercept(move |request, real| {
-        let racer = dana.lock().unwrap().take_if(|_| request.path.ends_with("/rotation"));
+        let racer = dana.lock().unwrap().take_if(|_| request.path.contains("/rotation"));
         racer.inspect(|dana| dana.set("A", "raced"));
         real()
     });

@@ -1,6 +1,7 @@
 //! Sets up machines, checkouts and servers in temporary folders.
 
 mod existing;
+mod forgery;
 mod held;
 mod issuer;
 mod postgres;

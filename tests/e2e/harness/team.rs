@@ -75,9 +75,7 @@ impl Repo {
 
     /// Pushes the head again with its old seal, as a faulty client might.
     pub(crate) fn push_garbage(&self, env: &str) {
-        let head = self.head(env);
-        let garbage = Revision { seq: head.seq + 1, parent: Some(head.id()), ..head };
-        assert_eq!(self.api().post(&self.org_path("revisions"), json!(garbage)).status, 201);
+        assert_eq!(self.push_altered(env, |_| ()).status, 201);
     }
 
     /// This machine's one session, for requests without the CLI.

@@ -9,6 +9,9 @@ use crate::model::dishonest::view::PRODUCTION;
 
 const LAST_GENERATION: i64 = 9999;
 
+/// How far a member's revision may be numbered past its parent.
+const LONGEST_SKIP: u32 = 1_000_000;
+
 impl Turn<'_> {
     pub(super) fn rotate_env(&mut self) {
         let head = self.some_head();
@@ -66,7 +69,7 @@ impl Turn<'_> {
     pub(super) fn skip_numbers(&mut self) {
         let head = self.some_head();
         let Some(keys) = self.play.leaver.keys_of(&self.email).opening(&head) else { return };
-        let step = self.play.pick(&[2, 1000, Revision::MAX_STEP]).unwrap();
+        let step = self.play.pick(&[2, 1000, LONGEST_SKIP]).unwrap();
         let machine = &self.play.leaver.machines[self.machine];
         let Some(next) = sound_after(machine, &head, step, &keys, &keys) else { return };
         let deed = format!("pushes {} on by {step} numbers", head.project_id.env);
@@ -89,7 +92,7 @@ impl Turn<'_> {
     pub(in crate::model::dishonest) fn obstruct(&mut self) {
         let mut garbage = garbage_after(&self.some_head());
         if self.play.one_in(3) {
-            garbage.seq += Revision::MAX_STEP - 1;
+            garbage.seq += LONGEST_SKIP - 1;
         }
         if garbage.project_id.env.as_str() == PRODUCTION && self.play.one_in(3) {
             garbage.generation = LAST_GENERATION.try_into().unwrap();
