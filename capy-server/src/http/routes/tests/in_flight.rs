@@ -12,7 +12,7 @@ use tokio::task::JoinHandle;
 use super::access_table::{CALLERS, ROWS};
 use super::world::{OK, PROJECT, World, answer, email, first, grant, wrap};
 use crate::http::routes::table;
-use crate::model::caller::Owner;
+use crate::model::caller::{Owner, ShownKey};
 
 /// The routes that take no session and no code, so that their caller has no right to lose.
 const OPEN: [&str; 7] = [
@@ -255,12 +255,20 @@ async fn large_body_is_not_read_for_a_caller_with_no_session() {
 #[tokio::test]
 async fn logout_does_not_return_while_a_write_of_that_session_is_under_way() {
     let world = world().await;
-    let write = world.replica.store.write(&world.caller::<Owner>("owner")).await.unwrap();
-    let request = world.request("owner", "DELETE /sessions").body(Body::empty()).unwrap();
+    let store = &world.replica.store;
+    let write = store.write(&world.caller::<Owner>("owner")).await.unwrap();
+    logout_waits_for(&world, "owner", write).await;
+    let device = Some(world.device("admin").parse().unwrap());
+    let write = store.write(&ShownKey { caller: world.caller("admin"), device }).await.unwrap();
+    logout_waits_for(&world, "admin", write).await;
+}
+
+async fn logout_waits_for<Write>(world: &World, who: &str, write: Write) {
+    let request = world.request(who, "DELETE /sessions").body(Body::empty()).unwrap();
     let mut logout = tokio::spawn(answer(world.service.clone(), request));
     // A slow machine can only make this pass, and never fail.
     let early = tokio::time::timeout(std::time::Duration::from_millis(500), &mut logout).await;
     assert!(early.is_err());
-    write.set_moved(true).await.unwrap();
+    drop(write);
     assert_eq!(logout.await.unwrap().0, OK);
 }
