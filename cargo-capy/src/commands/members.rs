@@ -193,10 +193,7 @@ fn set(cx: &Context, checkout: &Checkout, opts: &SetMemberOpts) -> Result<()> {
 }
 
 fn confirm_new_keys(checkout: &Checkout, email: &Email, grant: &Grant) -> Result<()> {
-    let envs = match &grant.scope {
-        Some(scope) => text::whole_list(scope.iter().map(|id| checkout.label(id))),
-        None => "every environment".to_owned(),
-    };
+    let envs = grants::spell_out(checkout, grant.scope.as_ref());
     let question =
         format!("This locks {email} out until they redeem a code with the keys of {envs}. Go on?");
     if prompt::confirm(&question, checkout.cx.yes, Need::YesInTerminal)? {
@@ -229,7 +226,7 @@ fn give_new_keys(
     if unnamed.is_empty() {
         return Ok(());
     }
-    let envs = text::whole_list(unnamed.iter().map(|id| checkout.label(id)));
+    let envs = grants::spell_out(checkout, Some(&unnamed));
     if !is_confirmed {
         let live = Vec::from_iter(unnamed.iter().cloned());
         let rest = Teammate { grant: Grant { scope: Some(unnamed), ..grant }, ..member.clone() };

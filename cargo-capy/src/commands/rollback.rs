@@ -69,10 +69,7 @@ pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
     // Somebody else wrote these values, and this machine may never have agreed to them.
     let mut after = now.clone();
     for Difference { name, new, .. } in &differences {
-        match new {
-            Some(value) => after.insert(name.clone(), value.clone()),
-            None => after.remove(name),
-        };
+        sync::put(&mut after, name.clone(), new.clone());
     }
     let mut risks = risks(&after, &[now]);
     let mut new_references = references::new_in(&after, &[now]);

@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use clap::Args;
 
 use crate::context::Context;
+use crate::engine::deploy_codes;
 use crate::engine::ended::Ended;
 use crate::engine::recipients::{Recipients, Target};
-use crate::engine::{deploy_codes, rotation};
 use crate::error::{Error, Result};
 use crate::keys::UnlockedOrg;
 use crate::ui::options::{KeepAccess, examples};
@@ -75,5 +75,5 @@ fn end_every_other_key(checkout: &Checkout, access: UnlockedOrg, seed: PlannedSe
             "every other key is dead; invite these again, and run `cargo capy device add` for your own machines:",
         );
     }
-    codes::print_invites(checkout, &others, &rotation::live_envs(&rotated.revisions))
+    codes::print_invites(checkout, &others, &rotated.live)
 }

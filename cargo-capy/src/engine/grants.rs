@@ -17,6 +17,14 @@ pub(crate) fn describe(grant: &Grant, label: impl Fn(&EnvId) -> String) -> Strin
     format!("{access}{}{}", grant.role.as_str(), scope.unwrap_or_default())
 }
 
+/// Every environment of a scope, for a person who is to confirm it.
+pub(crate) fn spell_out(checkout: &Checkout, scope: Option<&BTreeSet<EnvId>>) -> String {
+    match scope {
+        Some(scope) => text::whole_list(scope.iter().map(|id| checkout.label(id))),
+        None => "every environment".to_owned(),
+    }
+}
+
 /// The ids of environments that the user named, each of which must exist.
 pub(crate) fn scope_of(
     checkout: &Checkout,

@@ -31,6 +31,8 @@ pub(crate) struct NewSeed {
 pub(crate) struct Rotated {
     /// The first revision under each new key.
     pub(crate) revisions: Vec<Revision>,
+    /// The org's environments that are not removed.
+    pub(crate) live: Vec<EnvId>,
     /// Who held keys at each commit. A server of an earlier release does not say.
     pub(crate) censuses: Vec<Census>,
 }
@@ -103,7 +105,7 @@ impl NewSeed {
                 client.rotate(org, &Rotation { key_check, device, revisions: revisions.clone() })?
             }
         };
-        Ok(Rotated { revisions, censuses: Vec::from_iter(census) })
+        Ok(Rotated { live: live_envs(&revisions), revisions, censuses: Vec::from_iter(census) })
     }
 
     fn reencrypt_all(&self, cx: &Context, access: &UnlockedOrg) -> Result<Vec<Step>> {
@@ -149,7 +151,7 @@ pub(crate) fn rotate_envs(
 ) -> Result<Rotated> {
     let UnlockedOrg { client, org, .. } = access;
     let mut censuses = Vec::new();
-    let revisions = until_no_race(&checkout.cx, || {
+    let (revisions, live) = until_no_race(&checkout.cx, || {
         let heads = client.all_heads(org)?;
         let step = |id: &EnvId| {
             let head = heads.iter().find(|head| head.project_id == *id);
@@ -174,13 +176,13 @@ pub(crate) fn rotate_envs(
                 censuses.extend(client.rotate_env(org, revision)?);
             }
         }
-        Ok(revisions)
+        Ok((revisions, live_envs(&heads)))
     })?;
     access.newest.saw(&revisions);
     if let Some(leases) = checkout.leases() {
         leases.drop_all();
     }
-    Ok(Rotated { revisions, censuses })
+    Ok(Rotated { revisions, live, censuses })
 }
 
 fn until_no_race<T>(cx: &Context, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
@@ -231,7 +233,7 @@ fn handing_over(steps: Vec<Step>, kept: &Kept<'_>) -> KeptRotation {
 }
 
 /// The environments of these heads that are not removed.
-pub(crate) fn live_envs(heads: &[Revision]) -> Vec<EnvId> {
+fn live_envs(heads: &[Revision]) -> Vec<EnvId> {
     heads.iter().filter(|head| !head.removed).map(|head| head.project_id.clone()).collect()
 }
 

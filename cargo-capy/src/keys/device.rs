@@ -216,9 +216,7 @@ impl Device<'_> {
         let mut verified = Vec::new();
         for (id, label) in newest {
             let opens = |revision: &Revision| {
-                let keys = keyring.env_keys(&revision.project_id, revision.generation);
-                (id.is_none() || revision.key_label() == *label)
-                    && keys.is_some_and(|keys| keys.open_head(revision).is_ok())
+                (id.is_none() || revision.key_label() == *label) && opens_seal(keyring, revision)
             };
             let heads = Vec::from_iter(
                 heads.iter().filter(|head| id.as_ref().is_none_or(|id| head.project_id == *id)),
@@ -242,6 +240,12 @@ impl Device<'_> {
             )
         })
     }
+}
+
+/// Whether a key of the keyring's present phrase made `revision`.
+pub(super) fn opens_seal(keyring: &Keyring, revision: &Revision) -> bool {
+    let keys = keyring.env_keys(&revision.project_id, revision.generation);
+    keys.is_some_and(|keys| keys.open_head(revision).is_ok())
 }
 
 fn is_new_phrase(hand_over: &HandOver) -> bool {

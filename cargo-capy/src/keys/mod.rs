@@ -14,7 +14,7 @@ pub(crate) use at_hand::check_leases;
 pub(crate) use device::{promote, refuse_retired};
 pub(crate) use enrolment::EarlierKey;
 pub(crate) use member::Member;
-pub(crate) use org::{LazyOrg, UnlockedOrg, check_head, went_back};
+pub(crate) use org::{LazyOrg, UnlockedOrg, check_head};
 pub(crate) use past::Held;
 pub(crate) use session::{check_server, connect, session};
 pub(crate) use source::{KeySource, Offline, OpenedLock, Sections, fitting_code, open_locks};

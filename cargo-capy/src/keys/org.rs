@@ -5,7 +5,7 @@ use capy_core::{
     EnvId, EnvKeys, Generation, Keyring, OrgId, ProjectId, Revision, VerifiedRevision,
 };
 
-use super::device::{Unlocked, saved_keyring};
+use super::device::{Unlocked, opens_seal, saved_keyring};
 use super::session::connect;
 use crate::api::Client;
 use crate::context::Context;
@@ -56,10 +56,7 @@ impl UnlockedOrg {
 
     /// The master key gives every generation, so nothing else tells its holder that one was retired.
     fn heads_under_new_keys(&self) -> Result<Vec<Revision>> {
-        let opens = |revision: &Revision| {
-            let keys = self.keyring.env_keys(&revision.project_id, revision.generation);
-            keys.is_some_and(|keys| keys.open_head(revision).is_ok())
-        };
+        let opens = |revision: &Revision| opens_seal(&self.keyring, revision);
         let mut sound = Vec::new();
         for head in self.client.all_heads(&self.org)? {
             if !self.newest.is_news(&head) {
@@ -103,11 +100,23 @@ impl UnlockedOrg {
     pub(crate) fn keys_of_head(&self, head: &Revision) -> Result<EnvKeys> {
         let keys = self.keys(&head.project_id, head.generation)?;
         check_head(&keys, head, &text::qualified(&head.project_id))?;
-        if self.newest.retiring(head).is_some() {
-            return Err(went_back(head));
-        }
+        self.refuse_retired_head(head)?;
         self.newest.saw(std::slice::from_ref(head));
         Ok(keys)
+    }
+
+    /// Refuses a head under an earlier key than this machine has verified.
+    pub(crate) fn refuse_retired_head(&self, head: &Revision) -> Result<()> {
+        if self.newest.retiring(head).is_none() {
+            return Ok(());
+        }
+        Err(Error::integrity(
+            format!(
+                "the server has {} under a key that this machine has seen a rotation retire",
+                head.project_id.env
+            ),
+            "nothing was written; if the server was restored from a backup, an admin runs `cargo capy sync --accept-rollback` in that project, which repeats the rotation",
+        ))
     }
 
     /// Fetches and verifies a head that there is nothing here to compare with.
@@ -130,17 +139,6 @@ pub(crate) fn check_head(keys: &EnvKeys, head: &Revision, env: &str) -> Result<(
     }
     let help = "nothing was written; run this again, in case a rotation has only just come in; if the server was restored from a backup, an owner runs `cargo capy recover` with the newest phrase and then the backup's";
     Err(Error { help: help.into(), ..failure })
-}
-
-/// The refusal of a head under an earlier key than this machine has verified.
-pub(crate) fn went_back(head: &Revision) -> Error {
-    Error::integrity(
-        format!(
-            "the server has {} under a key that this machine has seen a rotation retire",
-            head.project_id.env
-        ),
-        "nothing was written; if the server was restored from a backup, an admin runs `cargo capy sync --accept-rollback` in that project, which repeats the rotation",
-    )
 }
 
 /// A member's keys, unlocked when they are first needed, and then kept for the workspace's other projects.

@@ -6,7 +6,7 @@
 use capy_core::workspace::Lock;
 use capy_core::{Descent, EnvId, EnvKeys, Generation, Revision, verify_descent};
 
-use super::org::{UnlockedOrg, check_head, went_back};
+use super::org::{UnlockedOrg, check_head};
 use crate::error::{Error, Result};
 use crate::text;
 
@@ -62,9 +62,7 @@ impl UnlockedOrg {
         let head = chain.pop().expect("a chain ends in its head");
         check_head(&keys, &head, &text::qualified(id))?;
         // A head under a retired key could be the forger's too.
-        if self.newest.retiring(&head).is_some() {
-            return Err(went_back(&head));
-        }
+        self.refuse_retired_head(&head)?;
         let descent = verify_descent(past, &chain, &head, &keys).map_err(Error::from_server)?;
         if !descent.is_readable() {
             return Err(not_in_history(past));

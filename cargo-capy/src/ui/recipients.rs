@@ -3,8 +3,8 @@
 use capy_core::Email;
 use capy_core::wire::Deploy;
 
-use crate::engine::deploy_codes;
 use crate::engine::recipients::{Doubtful, Kept, Recipients, Target, minter};
+use crate::engine::{deploy_codes, grants};
 use crate::error::{Error, Result};
 use crate::sys::os;
 use crate::text;
@@ -53,10 +53,7 @@ fn show(checkout: &Checkout, kept: &Kept<'_>) {
     for device in &kept.devices {
         let id = &device.id.as_str()[..8];
         let added = text::time(device.created);
-        let envs = match kept.scopes.get(&device.email) {
-            Some(scope) => text::whole_list(scope.iter().map(|id| checkout.label(id))),
-            None => "every environment".to_owned(),
-        };
+        let envs = grants::spell_out(checkout, kept.scopes.get(&device.email));
         prompt::tell(&format!(
             "  {} ({id}) of {}, added {added}, for {envs}",
             device.name, device.email

@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
-use capy_core::wire::Census;
 use capy_core::{EnvId, Phrase};
 
 use crate::engine::recipients::Kept;
@@ -52,11 +51,11 @@ impl PlannedSeed {
             ignore.map(|ignore| ignore.commit()).transpose()?;
             destination.deliver(&phrase, cx.yes)
         })?;
-        let live = rotation::live_envs(&rotated.revisions);
+        let live = &rotated.live;
         let count = text::counted(live.len(), "environment");
         shell::status("Rotated", format_args!("the seed, and re-encrypted {count}"));
         if let Some(kept) = kept {
-            report_kept(checkout, &access, kept, &rotated.censuses, &live);
+            report_kept(checkout, &access, kept, &rotated);
         }
 
         let mut access = Some(UnlockedOrg { keyring: seed.keyring, ..access }).into();
@@ -81,7 +80,6 @@ pub(crate) fn rotate_envs(
     ids: &BTreeSet<EnvId>,
     kept: Option<&Kept<'_>>,
 ) -> Result<(LazyOrg, Rotated)> {
-    let live = rotation::live_envs(&access.client.all_heads(&access.org)?);
     let rotated = rotation::rotate_envs(checkout, &access, ids, kept)?;
     for next in &rotated.revisions {
         let env = checkout.label(&next.project_id);
@@ -92,7 +90,7 @@ pub(crate) fn rotate_envs(
         );
     }
     if let Some(kept) = kept {
-        report_kept(checkout, &access, kept, &rotated.censuses, &live);
+        report_kept(checkout, &access, kept, &rotated);
     }
     let mut access = Some(access).into();
     for (project, env) in
@@ -114,8 +112,7 @@ fn report_kept(
     checkout: &Checkout,
     access: &UnlockedOrg,
     kept: &Kept<'_>,
-    censuses: &[Census],
-    live: &[EnvId],
+    Rotated { censuses, live, .. }: &Rotated,
 ) {
     let devices = text::counted(kept.devices.len(), "device");
     let deploys = text::counted(kept.deploys.len(), "deploy code");

@@ -49,10 +49,8 @@ fn end_every_copy(
     env: &EnvName,
     ids: &BTreeSet<EnvId>,
 ) -> Result<()> {
-    let UnlockedOrg { client, org, .. } = &access;
     let target = Target::Envs(ids.clone());
-    let expected = Ended::expected(checkout, client, &target)?;
-    let live = rotation::live_envs(&client.all_heads(org)?);
+    let expected = Ended::expected(checkout, &access.client, &target)?;
     shell::note("with --keep-access, the deploy codes and limited members would get the new key");
     let question = format!(
         "This ends every key file of {env}, and {}. Go on?",
@@ -69,5 +67,5 @@ fn end_every_copy(
     if !limited.is_empty() {
         shell::note(format_args!("these hold only the old key of {env}; invite them again:"));
     }
-    codes::print_invites(checkout, &limited, &live)
+    codes::print_invites(checkout, &limited, &rotated.live)
 }

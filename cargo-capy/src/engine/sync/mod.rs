@@ -13,6 +13,7 @@ use capy_core::{EnvName, Name, Value};
 
 pub(crate) use decide::{Answer, Question};
 pub(crate) use report::{Change, changes};
+pub(crate) use rollback::put;
 pub(crate) use verify::{Env, Files, Scope};
 
 use crate::engine::difference::Difference;

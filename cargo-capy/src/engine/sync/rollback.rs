@@ -70,7 +70,7 @@ impl Lost {
     }
 }
 
-pub(super) fn put(values: &mut Values, name: Name, value: Option<Value>) {
+pub(crate) fn put(values: &mut Values, name: Name, value: Option<Value>) {
     match value {
         Some(value) => values.insert(name, value),
         None => values.remove(&name),

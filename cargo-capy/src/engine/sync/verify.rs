@@ -12,7 +12,7 @@ use capy_core::{
 use super::lineage::Lineage;
 use super::rollback::Lost;
 use crate::error::{Error, Result};
-use crate::keys::{UnlockedOrg, check_head, went_back};
+use crate::keys::{UnlockedOrg, check_head};
 use crate::text;
 use crate::workspace::{Base, Checkout, DotenvFile, LockFile, Reference};
 
@@ -326,8 +326,8 @@ fn refuse_rollback(access: &UnlockedOrg, env: &Env<'_>, head: Option<&Revision>)
         return Err(rolled_back(lost.held.revision(), head));
     }
     match head {
-        Some(head) if access.newest.retiring(head).is_some() => Err(went_back(head)),
-        _ => Ok(()),
+        Some(head) => access.refuse_retired_head(head),
+        None => Ok(()),
     }
 }
 
