@@ -20,7 +20,7 @@ fn leased(url: &str, server: &Server, time: &str) -> (Repo, Repo) {
 }
 
 /// Reads with the session out of the way, so that no request can take a lease or end one.
-fn has_lease(repo: &Repo) -> bool {
+pub(crate) fn has_lease(repo: &Repo) -> bool {
     let (sessions, aside) = (
         repo.home.join("sessions"),
         repo.home.with_extension("aside"),

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use base64::prelude::{BASE64_STANDARD, Engine};
+use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
 use serde_json::{Value, json};
 
 use crate::harness::*;
@@ -32,6 +32,8 @@ struct Provider {
     hides_device_endpoint: bool,
     /// It looks at the client only when it is asked for the tokens, and signs the userinfo.
     is_lax: bool,
+    /// Makes a token into what the userinfo endpoint sends, if that is signed.
+    alter_userinfo: Option<fn(String) -> String>,
     link_field: Option<&'static str>,
     /// The status and the body of each poll before the one that gets the tokens.
     polls: Vec<(u16, Value)>,
@@ -109,10 +111,9 @@ impl Provider {
                         let mut info = self.userinfo.as_object().cloned().unwrap_or_default();
                         info.entry("sub").or_insert(json!("7"));
                         if self.is_lax {
-                            return Reply {
-                                status: 200,
-                                body: key.sign(&[&json!(info)]),
-                            };
+                            let token = key.sign(&[&json!(info)]);
+                            let body = self.alter_userinfo.unwrap_or(|token| token)(token);
+                            return Reply { status: 200, body };
                         }
                         json!(info)
                     }
@@ -291,6 +292,35 @@ fn okta_gets_the_client_in_the_header_alone_and_is_asked_for_the_userinfo() {
     .admits("");
     let userinfo = json!({"sub": "8", "email": OWNER, "email_verified": true});
     Provider { userinfo, ..okta }.log_in("").0.exits(5);
+}
+
+#[test]
+fn signed_userinfo_needs_the_providers_signature_and_must_be_for_this_client() {
+    let signer = Provider {
+        is_lax: true,
+        userinfo: verified(),
+        claims: json!({}),
+        ..Default::default()
+    };
+    let by_another_key = |_| SigningKey::new("one").sign(&[&verified(), &json!({"sub": "7"})]);
+    let unsigned = |token: String| {
+        let header = BASE64_URL_SAFE_NO_PAD.encode(r#"{"alg":"none"}"#);
+        format!("{header}.{}.", token.split('.').nth(1).unwrap())
+    };
+    for alter in [by_another_key as fn(_) -> _, unsigned] {
+        let forger = Provider {
+            alter_userinfo: Some(alter),
+            ..signer.clone()
+        };
+        let (run, server) = forger.log_in("");
+        run.exits(5);
+        server.logged("the userinfo's signature is not the provider's");
+    }
+
+    let userinfo = json!({"email": OWNER, "email_verified": true, "aud": "another"});
+    let (run, server) = Provider { userinfo, ..signer }.log_in("");
+    run.exits(5);
+    server.logged("names another issuer or client");
 }
 
 #[test]

@@ -1,5 +1,10 @@
 //! Single sign-on against npm's `oidc-provider`.
 
+mod entra;
+mod rechecks;
+#[cfg(target_os = "linux")]
+mod redirects;
+
 use std::io::{BufRead, BufReader, Read, Write};
 use std::process::{Command, Stdio};
 
@@ -12,6 +17,10 @@ struct Provider {
 
 impl Provider {
     fn start() -> Self {
+        Self::with("")
+    }
+
+    fn with(flags: &str) -> Self {
         let (socket, mut node) = (free_socket().to_string(), Command::new("node"));
         node.arg(repository().join("tests/oidc/provider.mjs"))
             .arg(&socket)
@@ -33,7 +42,7 @@ impl Provider {
         let secret = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&secret, "canary-client-secret\n").unwrap();
         let server = Server::with(&format!(
-            "--oidc-issuer http://{socket} --oidc-client-id capy --oidc-client-secret-file {} --org-creators @example.com",
+            "--oidc-issuer http://{socket} --oidc-client-id capy --oidc-client-secret-file {} --org-creators @example.com {flags}",
             secret.path().display()
         ));
         Self {
@@ -48,6 +57,21 @@ impl Provider {
             .find(|word| word.starts_with("http"))
             .unwrap_or_else(|| panic!("{shown}"));
         writeln!(self.daemon.0.stdin.as_ref().unwrap(), "{url} {login}").unwrap();
+    }
+
+    /// Checks that `member` keeps their session through two refreshes, and loses it once disabled.
+    fn outlasts_rechecks_until_disabled(&self, owner: &Repo, member: &Repo, login: &str) {
+        let confirmed_twice = "SELECT email FROM refresh_grants WHERE confirmed >= logged_in + 3";
+        until("two refreshes", || {
+            (self.server.sql(confirmed_twice) == 1).then_some(())
+        });
+        assert_eq!(member.get("A"), "dev-a");
+
+        writeln!(self.daemon.0.stdin.as_ref().unwrap(), "disable {login}").unwrap();
+        until("the refusal", || {
+            (rechecks::doubt_of(owner, login) == "refused").then_some(())
+        });
+        member.capy("get A").exits(4);
     }
 
     /// Runs a command, and answers at the provider as `login`.
@@ -113,6 +137,7 @@ fn only_a_sound_token_for_a_verified_address_logs_in() {
         ("audience", "Invalid audiences"),
         ("expired", "Expired"),
         ("forged", "Signature"),
+        ("userinfo", "the userinfo's signature"),
     ] {
         provider.answer(&repo, &login, &address(who)).exits(5);
         provider.server.logged(logged);
@@ -140,6 +165,18 @@ fn only_a_sound_token_for_a_verified_address_logs_in() {
     assert_eq!(provider.server.sql("SELECT hash FROM sessions"), 0);
     // The same handling with nothing wrong is accepted.
     provider.answer(&repo, &login, &address("resigned")).ok();
+}
+
+#[test]
+#[ignore = "needs node, and `npm ci` in tests/oidc"]
+fn device_flow_gives_a_refresh_token_that_the_provider_can_refuse() {
+    let provider = Provider::with("--oidc-recheck 1s");
+    let owner = Repo::team(&provider.server.url, &provider.server);
+    let dana = owner.teammate(&provider.server, "dana", "");
+    provider
+        .answer(&dana, "login --sso", "dana@example.com")
+        .ok();
+    provider.outlasts_rechecks_until_disabled(&owner, &dana, "dana@example.com");
 }
 
 #[also_on_postgres]

@@ -1,6 +1,7 @@
 // A real OpenID provider on loopback, and a person at its pages.
-//   node provider.mjs HOST:PORT     prints "ready", then reads lines of "URL LOGIN" to act on
-// A login is an address. Those in FAULTS get an ID token with one thing wrong.
+//   node provider.mjs HOST:PORT     prints "ready", then reads lines of "URL LOGIN" or "disable LOGIN"
+// A login is an address. Those in FAULTS get an ID token with one thing wrong, and FORGED_USERINFO
+// gets a userinfo that another key has signed.
 import { generateKeyPairSync, sign } from "node:crypto";
 import { createInterface } from "node:readline";
 import Provider from "oidc-provider";
@@ -15,35 +16,52 @@ const FAULTS = {
   "expired@example.com": { claims: { exp: 1_700_000_000 } },
   "forged@example.com": { key: newKey() },
 };
+const FORGED_USERINFO = "userinfo@example.com";
+const disabled = new Set();
 
 const provider = new Provider(`http://${host}:${port}`, {
   clients: [{
     client_id: "capy",
     client_secret: "canary-client-secret",
-    grant_types: ["urn:ietf:params:oauth:grant-type:device_code"],
-    response_types: [],
-    redirect_uris: [],
+    application_type: "native",
+    grant_types: ["urn:ietf:params:oauth:grant-type:device_code", "authorization_code", "refresh_token"],
+    redirect_uris: ["http://127.0.0.1/callback"],
+    userinfo_signed_response_alg: "RS256",
   }],
   jwks: { keys: [key.export({ format: "jwk" })] },
   claims: { email: ["email", "email_verified"] },
-  features: { deviceFlow: { enabled: true } },
-  findAccount: (_, id) => ({
+  features: { deviceFlow: { enabled: true }, jwtUserinfo: { enabled: true } },
+  pkce: { required: () => true },
+  rotateRefreshToken: true,
+  findAccount: (_, id) => disabled.has(id) ? undefined : ({
     accountId: id,
     claims: () => ({ sub: id, email: id, email_verified: !id.startsWith("unverified") }),
   }),
 });
 
+function signToken(header, claims, signer) {
+  const signed = `${header}.${Buffer.from(JSON.stringify(claims)).toString("base64url")}`;
+  return `${signed}.${sign("sha256", Buffer.from(signed), signer).toString("base64url")}`;
+}
+
+function split(token) {
+  const [header, payload] = token.split(".");
+  return { header, claims: JSON.parse(Buffer.from(payload, "base64url")) };
+}
+
 provider.use(async (context, next) => {
   await next();
+  if (context.type === "application/jwt") {
+    const { header, claims } = split(context.body);
+    if (claims.sub === FORGED_USERINFO) context.body = signToken(header, claims, newKey());
+  }
   if (context.body?.device_code) context.body.interval = 1;
   if (!context.body?.id_token) return;
-  const [header, payload] = context.body.id_token.split(".");
-  const claims = JSON.parse(Buffer.from(payload, "base64url"));
+  const { header, claims } = split(context.body.id_token);
   const fault = FAULTS[claims.sub];
   if (!fault) return;
   const changed = { ...claims, email: claims.sub, email_verified: true, ...fault.claims };
-  const signed = `${header}.${Buffer.from(JSON.stringify(changed)).toString("base64url")}`;
-  context.body.id_token = `${signed}.${sign("sha256", Buffer.from(signed), fault.key ?? key).toString("base64url")}`;
+  context.body.id_token = signToken(header, changed, fault.key ?? key);
 });
 
 // Follows redirects and submits each page's form, until a page has none.
@@ -65,5 +83,9 @@ async function browse(url, login) {
 }
 
 provider.listen(Number(port), host, () => console.log("ready"));
-for await (const line of createInterface({ input: process.stdin })) await browse(...line.split(" "));
+for await (const line of createInterface({ input: process.stdin })) {
+  const [action, login] = line.split(" ");
+  if (action === "disable") disabled.add(login);
+  else await browse(action, login);
+}
 process.exit();

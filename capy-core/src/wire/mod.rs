@@ -14,6 +14,7 @@ mod deploy;
 mod guard;
 mod hand_over;
 mod lease;
+mod loopback;
 mod refusal;
 #[cfg(feature = "schema")]
 mod schema;
@@ -31,6 +32,7 @@ pub use deploy::*;
 pub use guard::*;
 pub use hand_over::*;
 pub use lease::*;
+pub use loopback::*;
 pub use refusal::*;
 pub use sso::*;
 pub use team::*;

@@ -89,6 +89,8 @@ pub struct Teammate {
     /// Who last invited them, gave them environments, or vouched for them in a rotation.
     #[serde(default)]
     pub invited_by: Option<Email>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sso: Option<super::SsoDoubt>,
 }
 
 #[derive(Debug, Deserialize, Serialize)]

@@ -28,10 +28,14 @@ pub(super) const PUBLIC_KEY_ALGORITHMS: [Algorithm; 9] = [
 pub(super) struct Discovery {
     issuer: String,
     pub(super) jwks_uri: String,
+    pub(super) authorization_endpoint: Option<String>,
     pub(super) device_authorization_endpoint: Option<String>,
     pub(super) token_endpoint: Option<String>,
     pub(super) userinfo_endpoint: Option<String>,
     token_endpoint_auth_methods_supported: Option<Vec<String>>,
+    scopes_supported: Option<Vec<String>>,
+    /// Only Entra ID has this field.
+    cloud_instance_name: Option<Value>,
     #[serde(default)]
     id_token_signing_alg_values_supported: Vec<Value>,
 }
@@ -49,11 +53,23 @@ impl Discovery {
 
     /// Whether a client may send its secret by `method`. An issuer with no list may allow any.
     pub(super) fn allows_auth_method(&self, method: &str) -> bool {
-        match &self.token_endpoint_auth_methods_supported {
-            Some(methods) => methods.iter().any(|listed| listed == method),
-            None => true,
-        }
+        allows(
+            self.token_endpoint_auth_methods_supported.as_deref(),
+            method,
+        )
     }
+
+    pub(super) fn allows_scope(&self, scope: &str) -> bool {
+        allows(self.scopes_supported.as_deref(), scope)
+    }
+
+    pub(super) fn is_entra(&self) -> bool {
+        self.cloud_instance_name.is_some()
+    }
+}
+
+fn allows(list: Option<&[String]>, wanted: &str) -> bool {
+    list.is_none_or(|list| list.iter().any(|listed| listed == wanted))
 }
 
 pub(super) async fn discover(issuer: &IssuerUrl) -> Result<Discovery, String> {
@@ -94,7 +110,7 @@ pub(super) fn verify(
     let malformed = || ClaimsVerificationError::Other("the ID token is malformed".into());
     let parsed: CoreIdToken = token.parse().map_err(|_| malformed())?;
     let verifier = verifier.set_other_audience_verifier_fn(|_| true);
-    // Neither the device flow nor a pipeline has a nonce.
+    // Only a login in a browser has a nonce, and its caller checks that.
     let accept_any_nonce = |_: Option<&Nonce>| Ok(());
     parsed.claims(&verifier, accept_any_nonce)?;
     // The library keeps only the standard claims, so all of them are read from the checked token.

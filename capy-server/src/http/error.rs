@@ -286,6 +286,9 @@ impl From<SsoError> for SsoRefusal {
             SsoError::Pending => {
                 Self::new(Reason::SsoPending, "the login is not confirmed yet", None)
             }
+            SsoError::NoRedirect => {
+                Self::new(Reason::NoSso, "this server has no login in a browser", None)
+            }
             SsoError::SlowDown => Self::new(Reason::SsoSlowDown, "ask less often", None),
             SsoError::Denied(why, words) => Self::new(Reason::SsoDenied, why, words),
             SsoError::Failed(words) => Self::new(

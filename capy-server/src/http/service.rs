@@ -39,7 +39,7 @@ use crate::store::{CodeDelivery, Database, Store};
 pub struct Service {
     pub(crate) store: Store,
     pub(crate) audit: Arc<AuditWriter>,
-    pub(super) wrap_keys: Arc<WrapKeyCache>,
+    pub(crate) wrap_keys: Arc<WrapKeyCache>,
     pub(super) org_creators: Arc<[AddressPattern]>,
     pub(super) mailer: Option<Arc<Mailer>>,
     pub(crate) provider: Option<Arc<dyn Provider>>,

@@ -1,6 +1,6 @@
 //! The outer wrap: the server's share of every unlock.
 
-use capy_core::{OrgId, RecordId, Sealed, SecretKey};
+use capy_core::{Email, OrgId, RecordId, Sealed, SecretKey};
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
@@ -26,6 +26,10 @@ pub(crate) struct Binding(String);
 impl Binding {
     pub(crate) fn of_record(purpose: &str, org: &OrgId, record: &RecordId) -> Self {
         Self(format!("capy:wrap:{VERSION}:{purpose}:{org}:{record}"))
+    }
+
+    pub(crate) fn of_refresh_grant(email: &Email) -> Self {
+        Self(format!("capy:wrap:{VERSION}:refresh:{email}"))
     }
 
     pub(crate) fn of_login() -> Self {

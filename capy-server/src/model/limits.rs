@@ -30,6 +30,8 @@ pub(crate) struct Limits {
     /// The storage for one org's blobs and revisions.
     pub(crate) org_bytes: i64,
     pub(crate) session_seconds: i64,
+    /// Whether a session lasts only while the identity provider goes on vouching for its user.
+    pub(crate) rechecks_sso: bool,
 }
 
 impl Default for Limits {
@@ -39,6 +41,7 @@ impl Default for Limits {
             request_time: Duration::from_secs(24 * 60 * 60),
             org_bytes: i64::MAX,
             session_seconds: 90 * 24 * 60 * 60,
+            rechecks_sso: false,
         }
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use capy_core::Email;
 use capy_core::OrgId;
+use capy_core::wire::LoopbackUri;
 use clap::{Args, Parser, ValueEnum};
 use ipnet::IpNet;
 
@@ -211,7 +212,7 @@ pub(super) struct LoginOpts {
         requires = "oidc_client_id"
     )]
     pub(super) oidc_issuer: Option<String>,
-    /// This server's client there, which must allow the device flow
+    /// This server's client there
     #[arg(
         long,
         value_name = "ID",
@@ -235,6 +236,20 @@ pub(super) struct LoginOpts {
         requires = "oidc_issuer"
     )]
     pub(super) oidc_device_endpoint: Option<String>,
+    /// The client's redirect URI, such as http://127.0.0.1/callback, for logins in a browser [default: only the device flow]
+    #[arg(
+        long,
+        value_name = "URI",
+        env = "CAPY_OIDC_REDIRECT_URI",
+        requires = "oidc_issuer"
+    )]
+    pub(super) oidc_redirect_uri: Option<LoopbackUri>,
+    /// Ask the provider about each person this often, such as 1h, and end their sessions if it refuses [default: only at login]
+    #[arg(long, value_name = "TIME", env = "CAPY_OIDC_RECHECK", requires = "oidc_issuer", value_parser = span)]
+    pub(super) oidc_recheck: Option<Duration>,
+    /// How long the provider may give no answer to that, before their sessions end
+    #[arg(long, value_name = "TIME", env = "CAPY_OIDC_OUTAGE_LIMIT", default_value = "3d", value_parser = span)]
+    pub(super) oidc_outage_limit: Duration,
     /// Domains whose addresses are believed without `email_verified`. Safe only if users cannot choose theirs
     #[arg(long, value_name = "DOMAINS", env = "CAPY_OIDC_TRUSTED_DOMAINS", value_delimiter = ',', requires = "oidc_issuer", value_parser = domain)]
     pub(super) oidc_trusted_domains: Vec<AddressPattern>,

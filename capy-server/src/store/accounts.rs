@@ -1,7 +1,7 @@
 //! Users, login codes and sessions.
 
 use capy_core::wire::{Cutoff, Login, Membership};
-use capy_core::{Email, MachineId, UserId};
+use capy_core::{Email, MachineId, Sealed, UserId};
 use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, Result, Row, query, query_scalar};
 
@@ -69,6 +69,31 @@ impl Store {
         Ok(CodeOutcome::Stored)
     }
 
+    /// Replaces what lets the server ask the identity provider about this person, and lifts any doubt.
+    pub(crate) async fn keep_refresh_grant(&self, email: &Email, wrapped: &Sealed) -> Result<()> {
+        query(
+            "INSERT INTO refresh_grants (email, wrapped, logged_in, confirmed, not_before, failing_since, doubt)
+            VALUES ($1, $2, $3, $3, 0, 0, '')
+            ON CONFLICT (email) DO UPDATE
+            SET wrapped = $2, logged_in = $3, confirmed = $3, not_before = 0, failing_since = 0, doubt = ''",
+        )
+        .bind(email.as_str())
+        .bind(wrapped.to_string())
+        .bind(now())
+        .execute(&self.pool())
+        .await?;
+        Ok(())
+    }
+
+    /// Whether the identity provider has refused this person since their last login.
+    pub(crate) async fn is_refused(&self, email: &Email) -> Result<bool> {
+        let row = query("SELECT 1 FROM refresh_grants WHERE email = $1 AND doubt = 'refused'")
+            .bind(email.as_str())
+            .fetch_optional(&self.pool())
+            .await?;
+        Ok(row.is_some())
+    }
+
     /// Whether this address has logged in before, or has been invited.
     pub(crate) async fn is_known(&self, email: &Email) -> Result<bool> {
         let rows: i64 = query_scalar(
@@ -109,6 +134,11 @@ impl Store {
             return Ok(None);
         }
         query("DELETE FROM login_codes WHERE email = $1 AND mailed = 1")
+            .bind(email)
+            .execute(&mut *tx)
+            .await?;
+        // Someone whom the provider refused is mailed no code, so the operator has let them back in.
+        query("DELETE FROM refresh_grants WHERE email = $1 AND doubt = 'refused'")
             .bind(email)
             .execute(&mut *tx)
             .await?;

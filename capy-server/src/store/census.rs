@@ -1,21 +1,28 @@
 //! Lists an org's people, devices and deploy codes, as far as a member may see them.
 
-use capy_core::wire::{Census, Deploy, Device, PendingInvite, Role, Roster, Teammate};
+use capy_core::wire::{Census, Deploy, Device, PendingInvite, Role, Roster, SsoDoubt, Teammate};
 use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, Result, Row, query};
 
-use super::columns::{parse, parse_rights};
+use super::columns::{parse, parse_rights, variant};
 use super::gate::{Inside, OrgRead, OrgWrite};
 use super::{admissions, deploys};
 use crate::model::caller::Writer;
 use crate::model::clock::now;
+use crate::model::limits::Limits;
 use crate::model::member::Member;
 
-async fn teammates(db: &mut AnyConnection, caller: &Member) -> Result<Vec<Teammate>> {
+async fn teammates(
+    db: &mut AnyConnection,
+    caller: &Member,
+    limits: Limits,
+) -> Result<Vec<Teammate>> {
     let rows = query(
-        "SELECT u.email, m.rights, m.created,
+        "SELECT u.email, m.rights, m.created, COALESCE(g.doubt, 'unchecked') AS doubt,
                 (SELECT COUNT(*) FROM devices d WHERE d.org_id = m.org_id AND d.user_id = m.user_id) AS device_count
-         FROM memberships m JOIN users u ON u.id = m.user_id WHERE m.org_id = $1 ORDER BY u.email",
+         FROM memberships m JOIN users u ON u.id = m.user_id
+         LEFT JOIN refresh_grants g ON g.email = u.email
+         WHERE m.org_id = $1 ORDER BY u.email",
     )
     .bind(caller.org.as_str())
     .fetch_all(&mut *db)
@@ -31,9 +38,22 @@ async fn teammates(db: &mut AnyConnection, caller: &Member) -> Result<Vec<Teamma
             joined: row.try_get("created")?,
             devices: row.try_get("device_count")?,
             invited_by,
+            sso: read_doubt(&row, limits)?,
         });
     }
     Ok(teammates)
+}
+
+/// A server that never asks the provider again has checked nobody, which is then no news.
+fn read_doubt(row: &AnyRow, limits: Limits) -> Result<Option<SsoDoubt>> {
+    let doubt = match row.try_get("doubt")? {
+        "" => return Ok(None),
+        doubt => variant(doubt)?,
+    };
+    if doubt == SsoDoubt::Unchecked && !limits.rechecks_sso {
+        return Ok(None);
+    }
+    Ok(Some(doubt))
 }
 
 /// Only an admin sees any invites.
@@ -61,9 +81,9 @@ fn read_pending_invite(row: &AnyRow) -> Result<PendingInvite> {
     })
 }
 
-async fn roster(db: &mut AnyConnection, caller: &Member) -> Result<Roster> {
+async fn roster(db: &mut AnyConnection, caller: &Member, limits: Limits) -> Result<Roster> {
     Ok(Roster {
-        members: teammates(db, caller).await?,
+        members: teammates(db, caller, limits).await?,
         invites: pending_invites(db, caller).await?,
     })
 }
@@ -103,8 +123,10 @@ async fn managed_deploys(db: &mut AnyConnection, caller: &Member) -> Result<Vec<
 
 impl OrgRead<Member> {
     pub(crate) async fn roster(&mut self) -> Result<Roster> {
-        let Inside { db, who, .. } = self.inside();
-        roster(db, who).await
+        let Inside {
+            db, who, limits, ..
+        } = self.inside();
+        roster(db, who, limits).await
     }
 
     pub(crate) async fn devices(&mut self) -> Result<Vec<Device>> {
@@ -125,10 +147,11 @@ impl OrgWrite<Writer> {
         let Inside {
             db,
             who: Writer(caller),
+            limits,
             ..
         } = self.inside();
         Ok(Census {
-            roster: roster(db, caller).await?,
+            roster: roster(db, caller, limits).await?,
             devices: devices(db, caller).await?,
             deploys: managed_deploys(db, caller).await?,
         })

@@ -43,6 +43,8 @@ mod pushes;
 #[cfg(feature = "bin")]
 mod query_limit;
 mod quota;
+#[cfg(feature = "bin")]
+mod rechecks;
 mod repair;
 mod rotation;
 mod runners;
@@ -73,6 +75,8 @@ pub(crate) use hand_overs::{Audience, StoredHandOver};
 pub(crate) use invites::NewInvite;
 pub(crate) use pool::{Database, Need};
 pub(crate) use quota::Push;
+#[cfg(feature = "bin")]
+pub(crate) use rechecks::DueGrant;
 pub(crate) use runners::Spent;
 use sqlx::Result;
 pub(crate) use wrap_keys::WrappedRecord;

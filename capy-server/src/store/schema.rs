@@ -25,6 +25,10 @@ pub(super) const MIGRATIONS: &[(&str, &str)] = &[
         "contention",
         include_str!("../../migrations/0009_contention.sql"),
     ),
+    (
+        "refresh grants",
+        include_str!("../../migrations/0010_refresh_grants.sql"),
+    ),
 ];
 
 impl Store {

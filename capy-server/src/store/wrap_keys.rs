@@ -112,7 +112,13 @@ impl WrapKeyLock {
         let wraps = query(
             "SELECT wrapped, org_id, 'hand-over ' || id AS what FROM hand_overs
              UNION ALL SELECT wrapped, org_id, 'the guard of ' || project || '/' || env
-             || ', until `cargo capy env guard` is run again' FROM guards",
+             || ', until `cargo capy env guard` is run again'
+            FROM guards
+            UNION ALL
+            SELECT g.wrapped, COALESCE(m.org_id, 'none'), 'the refresh token of ' || g.email || ', until its next use'
+            FROM refresh_grants g
+            LEFT JOIN users u ON u.email = g.email LEFT JOIN memberships m ON m.user_id = u.id
+            WHERE g.wrapped <> ''",
         )
         .fetch_all(&mut *self.tx)
         .await?;
@@ -178,6 +184,7 @@ async fn each_kind_of_record_under_an_old_key_is_named() {
             "hand-over h1",
             "invite i1 for new@example.com",
             "the guard of shop/live, until `cargo capy env guard` is run again",
+            "the refresh token of me@example.com, until its next use",
         ]
     );
 }

@@ -4,6 +4,7 @@ mod client;
 mod connection;
 mod guards;
 mod login;
+mod redirect;
 mod refusals;
 mod retries;
 mod rotations;

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use capy_core::wire::{Grant, Regrant, Role, Teammate};
+use capy_core::wire::{Grant, Regrant, Role, SsoDoubt, Teammate};
 use capy_core::{Email, EnvId, OrgId, did_you_mean};
 use clap::{Args, Subcommand};
 use serde::Serialize;
@@ -11,7 +11,7 @@ use serde::Serialize;
 use crate::api::Client;
 use crate::context::Context;
 use crate::engine::invites::Occasion;
-use crate::engine::{deploy_codes, grants, invites};
+use crate::engine::{deploy_codes, former_members, grants, invites};
 use crate::error::{Error, Result};
 use crate::keys::{self, LazyOrg, UnlockedOrg};
 use crate::text;
@@ -77,6 +77,8 @@ struct Listed {
     joined: Option<String>,
     invited_by: Option<Email>,
     expires: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    sso: Option<SsoDoubt>,
 }
 
 pub(crate) fn run(cx: &Context, opts: Opts) -> Result<()> {
@@ -98,6 +100,7 @@ fn list(project: &Project, format: &Format) -> Result<()> {
         joined: Some(text::time(member.joined)),
         invited_by: member.invited_by,
         expires: None,
+        sso: member.sso,
     });
     let invites = roster.invites.into_iter().map(|invite| Listed {
         email: invite.email,
@@ -107,19 +110,38 @@ fn list(project: &Project, format: &Format) -> Result<()> {
         joined: None,
         invited_by: Some(invite.by),
         expires: Some(text::time(invite.expires)),
+        sso: None,
     });
     let listed: Vec<Listed> = members.chain(invites).collect();
     if format.json {
         return shell::json(&listed);
     }
-    shell::table(listed.iter().map(|person| person.row(project)))
+    shell::table(listed.iter().map(|person| person.row(project)))?;
+    for person in &listed {
+        if person.sso == Some(SsoDoubt::Refused) {
+            shell::warn(format_args!(
+                "the identity provider refuses {}, who may still hold keys; if they have left, an admin finishes with {}",
+                person.email,
+                former_members::offboarding_command(&person.email)
+            ));
+        }
+    }
+    Ok(())
 }
 
 impl Listed {
     fn row(&self, project: &Project) -> [String; 3] {
-        let state = match (&self.invited_by, &self.expires) {
+        let mut state = match (&self.invited_by, &self.expires) {
             (Some(by), Some(expires)) => format!("pending: invited by {by}, until {expires}"),
             _ => text::counted(self.devices.try_into().unwrap_or(0), "device"),
+        };
+        state += match self.sso {
+            Some(SsoDoubt::Refused) => "; logged out, since the provider refuses them",
+            Some(SsoDoubt::Unanswered) => "; logged out, since the provider does not answer",
+            Some(SsoDoubt::Unchecked) => {
+                "; not checked with the provider until their next `login --sso`"
+            }
+            Some(SsoDoubt::Unknown) | None => "",
         };
         let grant = grants::describe(&self.grant, |id| project.label(id));
         [self.email.to_string(), grant, state]

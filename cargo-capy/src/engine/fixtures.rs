@@ -49,6 +49,7 @@ pub(super) fn member(letter: char, scope: &str) -> Teammate {
         joined: 0,
         devices: 0,
         invited_by: None,
+        sso: None,
     }
 }
 

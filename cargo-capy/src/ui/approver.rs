@@ -5,26 +5,13 @@ use std::io::{self, IsTerminal};
 use capy_core::wire::ApprovalPrompt;
 use capy_core::{Passphrase, Phrase};
 
-use super::{phrase, prompt, shell};
+use super::{browser, phrase, prompt, shell};
 use crate::approvals::Approver;
 use crate::error::Result;
-use crate::server_url::ServerUrl;
-use crate::sys;
 
 const MAX_PASSPHRASE_BYTES: usize = 1 << 10;
 
 pub(crate) struct TerminalApprover;
-
-/// Opens the link if this session has a desktop. The code is never part of it, since other programs
-/// can see a browser's arguments.
-fn open_browser(url: &str) {
-    // The server chose the link, and must not have just any file or application opened.
-    let is_web_page =
-        matches!(url.parse(), Ok(ServerUrl::Remote { url: normal, .. }) if normal == url);
-    if is_web_page && sys::has_desktop() {
-        let _ = open::that_detached(url);
-    }
-}
 
 impl Approver for TerminalApprover {
     /// Stdin need not be the terminal, since nothing is read from it: `get A | set B` can be approved.
@@ -42,7 +29,7 @@ impl Approver for TerminalApprover {
             prompt::tell("It takes two people, so give the link to a teammate too.");
         }
         if self.is_present() {
-            open_browser(&asked.url);
+            browser::open(&asked.url);
         }
     }
 

@@ -3,14 +3,15 @@
 use std::io::IsTerminal;
 
 use capy_core::Email;
-use capy_core::wire::{Credential, Reason, SsoPrompt};
+use capy_core::wire::{Credential, Reason, Session, SsoPrompt};
 
 use crate::api::{Client, Connection};
 use crate::error::{Error, Result};
 use crate::home::Home;
 use crate::server_url::ServerUrl;
+use crate::sys;
 use crate::ui::options::Credentials;
-use crate::ui::{prompt, shell};
+use crate::ui::{browser, prompt, shell};
 
 const MAX_CODE_BYTES: usize = 1 << 10;
 
@@ -19,7 +20,7 @@ pub(crate) fn log_in(home: &Home, address: &ServerUrl, given: &Credentials) -> R
     let connection = Connection::open(home, address)?;
     let sso_is_default = given.email.is_none() && given.code.is_none() && prompt::is_possible();
     if given.sso || sso_is_default {
-        match connection.log_in_by_sso(given.email.as_ref(), show_sso_prompt) {
+        match log_in_by_provider(&connection, given) {
             Ok(session) => {
                 shell::status(
                     "Logged in",
@@ -43,6 +44,28 @@ pub(crate) fn log_in(home: &Home, address: &ServerUrl, given: &Credentials) -> R
     connection.log_in(&email, Credential::new(code))?;
     shell::status("Logged in", format_args!("to {address} as {email}"));
     Ok(())
+}
+
+/// Uses this machine's browser where the server allows that, and otherwise the device flow.
+fn log_in_by_provider(connection: &Connection, given: &Credentials) -> Result<Session> {
+    let expected = given.email.as_ref();
+    if !given.no_browser
+        && sys::has_desktop()
+        && let Some(session) = connection.log_in_by_browser(expected, open_provider)?
+    {
+        return Ok(session);
+    }
+    connection.log_in_by_sso(expected, show_sso_prompt)
+}
+
+fn open_provider(url: &str) -> bool {
+    let is_open = browser::open(url);
+    if is_open {
+        prompt::tell(&format!(
+            "Log in with your browser. If it did not open, use this link on this machine: {url}"
+        ));
+    }
+    is_open
 }
 
 fn show_sso_prompt(sso: &SsoPrompt) {

@@ -2,6 +2,7 @@
 
 pub(crate) mod adoption;
 pub(crate) mod approver;
+mod browser;
 pub(crate) mod codes;
 pub(crate) mod editor;
 pub(crate) mod first_sync;

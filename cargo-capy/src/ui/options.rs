@@ -147,6 +147,9 @@ pub(crate) struct Credentials {
     /// Log in through the server's identity provider [default in a terminal, without --email]
     #[arg(long, conflicts_with = "code")]
     pub(crate) sso: bool,
+    /// For that, confirm a code on any device, and open no browser here
+    #[arg(long, conflicts_with = "code")]
+    pub(crate) no_browser: bool,
 }
 
 #[derive(Args)]

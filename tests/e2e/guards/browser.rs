@@ -1,9 +1,6 @@
 //! The page for approvals, in Chromium with its virtual authenticator.
 
-mod driver;
-
-use driver::{Browser, ENTER, Phone};
-
+use crate::harness::browser::{Browser, ENTER, Phone};
 use crate::harness::*;
 
 const READ: &str = "exec --env production -- printenv A";

@@ -2,6 +2,7 @@
 
 mod approval;
 mod binaries;
+pub(crate) mod browser;
 mod existing;
 mod forgery;
 mod held;

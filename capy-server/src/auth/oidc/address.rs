@@ -1,20 +1,18 @@
 //! Decides which address the provider's tokens prove.
 
-use axum::http::Request;
 use capy_core::Email;
 use capy_core::wire::Credential;
-use openidconnect::core::CoreIdTokenVerifier;
+use openidconnect::core::{CoreIdTokenVerifier, CoreJsonWebKeySet};
 use openidconnect::{ClientId, ClientSecret};
 use serde::Deserialize;
 use serde_json::Value;
-use zeroize::Zeroizing;
 
-use super::Settings;
-use super::request::{ask, failed};
+use super::request::failed;
+use super::{Settings, userinfo};
 use crate::auth::id_token::{self, Claims, Discovery};
 use crate::auth::sso::{SsoError, SsoResult};
 use crate::model::policy::AddressPattern;
-use crate::outside::{self, Bytes};
+use crate::outside;
 
 /// Entra ID's claim that the account's tenant owns the address's domain.
 const ENTRA_OWNS_DOMAIN: &str = "xms_edov";
@@ -24,6 +22,7 @@ const ENTRA_OWNS_DOMAIN: &str = "xms_edov";
 pub(super) struct Tokens {
     access_token: Credential,
     id_token: Option<Credential>,
+    pub(super) refresh_token: Option<Credential>,
 }
 
 /// The verified address in the ID token, or in the userinfo if the token says too little.
@@ -31,11 +30,16 @@ pub(super) async fn verified_address(
     settings: &Settings,
     discovery: &Discovery,
     tokens: &Tokens,
+    nonce: Option<&str>,
 ) -> SsoResult<Email> {
     let Some(token) = &tokens.id_token else {
         return Err(failed("the provider gave no ID token"));
     };
-    let claims = verify_id_token(settings, discovery, token).await?;
+    let keys = signing_keys(discovery).await?;
+    let claims = verify_id_token(settings, discovery, keys.clone(), token)?;
+    if nonce.is_some() && claims.get("nonce").and_then(Value::as_str) != nonce {
+        return Err(failed("the ID token was issued for another login"));
+    }
     let address = believed_address(&claims, &settings.trusted_domains);
 
     let token_says_enough = claims.contains_key("email") && is_verified(&claims).is_some();
@@ -43,7 +47,7 @@ pub(super) async fn verified_address(
         && !token_says_enough
         && let Some(url) = &discovery.userinfo_endpoint
     {
-        let userinfo = fetch_userinfo(url, &tokens.access_token).await?;
+        let userinfo = userinfo::fetch(settings, &keys, url, &tokens.access_token).await?;
         if userinfo.get("sub") != claims.get("sub") {
             return Err(failed("the userinfo is of someone else than the ID token"));
         }
@@ -52,18 +56,22 @@ pub(super) async fn verified_address(
     address
 }
 
+/// The provider's code is already spent, so after a failure the person would have to start again.
+/// The keys get a second try to spare them that.
+async fn signing_keys(discovery: &Discovery) -> SsoResult<CoreJsonWebKeySet> {
+    match outside::get(&discovery.jwks_uri).await {
+        Ok(keys) => Ok(keys),
+        Err(_) => outside::get(&discovery.jwks_uri).await.map_err(failed),
+    }
+}
+
 /// Checks that the provider issued `token` to this client, and gives its claims.
-async fn verify_id_token(
+fn verify_id_token(
     settings: &Settings,
     discovery: &Discovery,
+    keys: CoreJsonWebKeySet,
     token: &Credential,
 ) -> SsoResult<Claims> {
-    // The device code is already spent, so the person would have to start again. The keys get a
-    // second try to spare them that.
-    let keys = match outside::get(&discovery.jwks_uri).await {
-        Ok(keys) => keys,
-        Err(_) => outside::get(&discovery.jwks_uri).await.map_err(failed)?,
-    };
     let client = ClientId::new(settings.client_id.clone());
     let issuer = settings.issuer.clone();
     let verifier = match &settings.client_secret {
@@ -88,14 +96,6 @@ async fn verify_id_token(
         ));
     }
     Ok(claims)
-}
-
-async fn fetch_userinfo(url: &str, access_token: &Credential) -> SsoResult<Claims> {
-    let bearer = Zeroizing::new(["Bearer ", access_token.expose()].concat());
-    let request = Request::get(url)
-        .header("authorization", bearer.as_str())
-        .body(Bytes::default());
-    Ok(ask(url, request, &[access_token.expose()]).await?)
 }
 
 /// The address in `claims`, if the provider has verified it or the operator trusts its domain.

@@ -1,18 +1,21 @@
-//! The device flow of OpenID Connect, against the operator's provider.
+//! Single sign-on through the operator's OpenID Connect provider.
 //!
-//! The flow's two requests are written out here, since providers differ in them more than the
-//! `oauth2` crate allows.
+//! The requests are written out here, since providers differ in them more than the `oauth2` crate
+//! allows.
 
 mod address;
+mod browser;
+mod device;
+mod refresh;
 mod request;
+mod userinfo;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use axum::http::Request;
 use base64::prelude::{BASE64_STANDARD, Engine};
-use capy_core::Email;
-use capy_core::wire::{Credential, SsoPrompt};
+use capy_core::wire::{LoopbackUri, SsoPrompt, SsoRedirect, SsoReturned};
 use openidconnect::IssuerUrl;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -20,23 +23,28 @@ use url::form_urlencoded::{Serializer, byte_serialize};
 use zeroize::Zeroizing;
 
 use super::id_token::{self, Discovery};
-use super::sso::{Provider, SsoError, SsoResult};
+use super::sso::{Provider, SsoError, SsoResult, Vouched};
 use crate::model::BoxFuture;
 use crate::model::policy::AddressPattern;
-use crate::model::text::blank_control;
 use crate::outside::Bytes;
 use address::{Tokens, verified_address};
+pub(crate) use refresh::Verdict;
 use request::{Failure, ask, failed};
 
 /// How long the provider's endpoints are remembered. Its signing keys are fetched for each token.
 const DISCOVERY_LIFETIME: Duration = Duration::from_secs(5 * 60);
-const DEFAULT_INTERVAL_SECONDS: u64 = 5;
+/// The fields of a form that no log or error may repeat.
+const SECRET_FIELDS: [&str; 4] = ["device_code", "code", "code_verifier", "refresh_token"];
 
 pub(crate) struct Settings {
     pub(crate) issuer: IssuerUrl,
     pub(crate) client_id: String,
     pub(crate) client_secret: Option<Zeroizing<String>>,
     pub(crate) device_endpoint: Option<String>,
+    /// Where the provider sends a browser back to. Without it there is only the device flow.
+    pub(crate) redirect_uri: Option<LoopbackUri>,
+    /// Whether a login must give a refresh token, with which the provider is asked again.
+    pub(crate) rechecks: bool,
     /// Where an address is believed although the provider does not call it verified.
     pub(crate) trusted_domains: Vec<AddressPattern>,
 }
@@ -58,26 +66,6 @@ enum SecretIn {
     #[default]
     Header,
     Body,
-}
-
-/// The provider's reply to the request that starts a login.
-#[derive(Deserialize)]
-struct Started {
-    device_code: Credential,
-    user_code: String,
-    #[serde(alias = "verification_url")]
-    verification_uri: String,
-    verification_uri_complete: Option<String>,
-    expires_in: u64,
-    interval: Option<u64>,
-}
-
-/// The state of a login, which the caller carries between its requests.
-#[derive(Deserialize, Serialize)]
-struct Flow {
-    device_code: Credential,
-    #[serde(default, rename = "way")]
-    secret_in: SecretIn,
 }
 
 impl Oidc {
@@ -139,7 +127,7 @@ impl Oidc {
 
         let mut secrets = Vec::new();
         for &(name, value) in fields {
-            if name == "device_code" {
+            if SECRET_FIELDS.contains(&name) {
                 secrets.push(value);
             }
         }
@@ -147,61 +135,79 @@ impl Oidc {
         ask(url, request.body(Bytes::new(body.into_bytes())), &secrets).await
     }
 
-    /// Starts a login, and finds out where the provider takes the client's secret.
-    ///
-    /// The body is tried first, since Google and Dex need the client there. A provider that wants
-    /// the header refuses that request.
-    async fn request_device_code(&self) -> Result<(Started, SecretIn), Failure> {
-        let discovery = self.discovery().await?;
-        let configured = self.settings.device_endpoint.as_ref();
-        let published = discovery.device_authorization_endpoint.as_ref();
-        let Some(url) = configured.or(published) else {
-            return Err(Failure::Broken(
-                "the provider names no device endpoint; pass --oidc-device-endpoint".into(),
-            ));
-        };
-        let try_with = async |secret_in| -> Result<_, Failure> {
-            let fields = [("scope", "openid email")];
-            let started = self.post(url, secret_in, &fields).await?;
-            Ok((started, secret_in))
-        };
-
-        let has_secret = self.settings.client_secret.is_some();
-        if has_secret && !discovery.allows_auth_method("client_secret_post") {
-            return try_with(SecretIn::Header).await;
-        }
-        let may_use_header = has_secret && discovery.allows_auth_method("client_secret_basic");
-        match try_with(SecretIn::Body).await {
-            Err(first_failure @ (Failure::Refused { .. } | Failure::Broken(_)))
-                if may_use_header =>
-            {
-                try_with(SecretIn::Header).await.map_err(|_| first_failure)
-            }
-            outcome => outcome,
-        }
-    }
-
-    /// Asks whether the person has confirmed the login. Waiting and asking again is the caller's job.
-    async fn request_tokens(&self, discovery: &Discovery, flow: &Flow) -> Result<Tokens, Failure> {
+    /// Asks the token endpoint for the grant in `fields`.
+    async fn request_tokens<T: DeserializeOwned>(
+        &self,
+        discovery: &Discovery,
+        secret_in: SecretIn,
+        fields: &[(&str, &str)],
+    ) -> Result<T, Failure> {
         let url = discovery.token_endpoint.as_deref().unwrap_or_default();
-        let fields = [
-            ("grant_type", "urn:ietf:params:oauth:grant-type:device_code"),
-            ("device_code", flow.device_code.expose()),
-        ];
-        let outcome = self.post(url, flow.secret_in, &fields).await;
+        let outcome = self.post(url, secret_in, fields).await;
 
         // Some providers check the secret only at this step, so the header may still be the right
         // place for it.
         let sent_secret_in_body =
-            self.settings.client_secret.is_some() && matches!(flow.secret_in, SecretIn::Body);
+            self.settings.client_secret.is_some() && matches!(secret_in, SecretIn::Body);
         if sent_secret_in_body
             && let Err(Failure::Refused { code, .. }) = &outcome
             && blames_the_client(code)
         {
-            return self.post(url, SecretIn::Header, &fields).await;
+            return self.post(url, SecretIn::Header, fields).await;
         }
         outcome
     }
+
+    /// The scopes of a login. Google and GitLab refuse `offline_access`, and do not list it.
+    fn scope(&self, discovery: &Discovery) -> &'static str {
+        if self.settings.rechecks && discovery.allows_scope("offline_access") {
+            "openid email offline_access"
+        } else {
+            "openid email"
+        }
+    }
+
+    /// The person whom `tokens` prove. `nonce` is the one that the login was started with.
+    async fn vouch(
+        &self,
+        discovery: &Discovery,
+        tokens: Tokens,
+        nonce: Option<&str>,
+    ) -> SsoResult<Vouched> {
+        let email = verified_address(&self.settings, discovery, &tokens, nonce).await?;
+        if !self.settings.rechecks {
+            return Ok(Vouched { email, grant: None });
+        }
+        // Without a token the person could never be checked again, so they do not get in.
+        let token = tokens.refresh_token.ok_or_else(|| {
+            failed("the provider gave no refresh token, which --oidc-recheck needs; allow the client that grant")
+        })?;
+        Ok(Vouched {
+            email,
+            grant: Some(self.grant_of(token)),
+        })
+    }
+}
+
+impl SecretIn {
+    /// Where to try first, when no earlier request has shown it.
+    fn likeliest(discovery: &Discovery) -> Self {
+        if discovery.allows_auth_method("client_secret_post") {
+            Self::Body
+        } else {
+            Self::Header
+        }
+    }
+}
+
+/// The state that the start of a login gave.
+fn read_state<T: DeserializeOwned>(state: &[u8]) -> SsoResult<T> {
+    serde_json::from_slice(state).map_err(|_| {
+        SsoError::Denied(
+            "this login is of another kind, or from another release",
+            None,
+        )
+    })
 }
 
 /// Whether an OAuth error code is one such as `invalid_client` or `unauthorized_client`.
@@ -216,63 +222,24 @@ fn basic_authorization(id: &str, secret: &str) -> String {
     format!("Basic {}", BASE64_STANDARD.encode(&*pair))
 }
 
-/// Decides whether a failure to get the tokens ends the login, or means that the caller asks again.
-fn poll_error(failure: Failure) -> SsoError {
-    let (code, words) = match failure {
-        Failure::Refused { code, words } => (code, words),
-        // The person may still be typing their password, so a short outage must not end the login.
-        Failure::Unavailable(cause) => {
-            tracing::warn!(
-                cause = blank_control(cause),
-                "the identity provider is unavailable"
-            );
-            return SsoError::Pending;
-        }
-        Failure::Broken(_) => return failure.into(),
-    };
-    let why = match code.as_str() {
-        "authorization_pending" => return SsoError::Pending,
-        "slow_down" => return SsoError::SlowDown,
-        "access_denied" | "authorization_declined" => "the login was refused at the provider",
-        "expired_token" => "the login was not confirmed in time",
-        "invalid_grant" | "bad_verification_code" => "this login has ended",
-        _ => return Failure::Refused { code, words }.into(),
-    };
-    tracing::warn!(cause = words, "the identity provider ended a login");
-    SsoError::Denied(why, Some(words))
-}
-
 impl Provider for Oidc {
     fn start(&self) -> BoxFuture<'_, SsoResult<(SsoPrompt, Vec<u8>)>> {
-        Box::pin(async {
-            let (started, secret_in) = self.request_device_code().await?;
-            let prompt = SsoPrompt {
-                url: started
-                    .verification_uri_complete
-                    .unwrap_or(started.verification_uri),
-                user_code: started.user_code,
-                interval: started.interval.unwrap_or(DEFAULT_INTERVAL_SECONDS),
-                expires_in: started.expires_in,
-            };
-            let flow = Flow {
-                device_code: started.device_code,
-                secret_in,
-            };
-            let state = serde_json::to_vec(&flow).map_err(failed)?;
-            Ok((prompt, state))
-        })
+        Box::pin(self.start_on_device())
     }
 
-    fn finish<'a>(&'a self, state: &'a [u8]) -> BoxFuture<'a, SsoResult<Email>> {
-        Box::pin(async {
-            let flow = serde_json::from_slice(state)
-                .map_err(|_| SsoError::Denied("this login is from another release", None))?;
-            let discovery = self.discovery().await.map_err(poll_error)?;
-            let tokens = self
-                .request_tokens(&discovery, &flow)
-                .await
-                .map_err(poll_error)?;
-            verified_address(&self.settings, &discovery, &tokens).await
-        })
+    fn finish<'a>(&'a self, state: &'a [u8]) -> BoxFuture<'a, SsoResult<Vouched>> {
+        Box::pin(self.finish_on_device(state))
+    }
+
+    fn start_in_browser(&self) -> BoxFuture<'_, SsoResult<(SsoRedirect, Vec<u8>)>> {
+        Box::pin(self.start_with_redirect())
+    }
+
+    fn finish_in_browser<'a>(
+        &'a self,
+        state: &'a [u8],
+        returned: &'a SsoReturned,
+    ) -> BoxFuture<'a, SsoResult<Vouched>> {
+        Box::pin(self.finish_with_redirect(state, returned))
     }
 }

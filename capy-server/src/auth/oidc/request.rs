@@ -4,7 +4,7 @@ use axum::http::{Request, StatusCode};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use crate::auth::id_token::{self, Claims};
+use crate::auth::id_token::Claims;
 use crate::auth::sso::SsoError;
 use crate::model::text::blank_control;
 use crate::outside::{self, Bytes};
@@ -56,6 +56,19 @@ pub(super) async fn ask<T: DeserializeOwned>(
     request: axum::http::Result<Request<Bytes>>,
     secrets: &[&str],
 ) -> Result<T, Failure> {
+    ask_with(url, request, secrets, |body| {
+        serde_json::from_slice(body).ok()
+    })
+    .await
+}
+
+/// Like [`ask`], for a reply that need not be JSON.
+pub(super) async fn ask_with<T>(
+    url: &str,
+    request: axum::http::Result<Request<Bytes>>,
+    secrets: &[&str],
+    parse_answer: fn(&[u8]) -> Option<T>,
+) -> Result<T, Failure> {
     let http = outside::client(url).map_err(Failure::Broken)?;
     let request = request.map_err(|error| Failure::Broken(error.to_string()))?;
     let (status, body) = outside::send(http, request)
@@ -82,17 +95,6 @@ pub(super) async fn ask<T: DeserializeOwned>(
     )))
 }
 
-fn parse_answer<T: DeserializeOwned>(body: &[u8]) -> Option<T> {
-    if let Ok(answer) = serde_json::from_slice(body) {
-        return Some(answer);
-    }
-    // The userinfo may come as a signed token. It came straight from the provider, so checking the
-    // signature would add nothing.
-    let token = std::str::from_utf8(body).ok()?;
-    let claims = id_token::unverified_claims(token)?;
-    serde_json::from_value(claims.into()).ok()
-}
-
 fn parse_refusal(body: &[u8], secrets: &[&str]) -> Option<Failure> {
     let fields: Claims = serde_json::from_slice(body).ok()?;
     let field = |name| fields.get(name).and_then(Value::as_str);
@@ -102,7 +104,7 @@ fn parse_refusal(body: &[u8], secrets: &[&str]) -> Option<Failure> {
         Some(description) => format!("{code}: {description}"),
         None => code.to_owned(),
     };
-    for secret in secrets {
+    for secret in secrets.iter().filter(|secret| !secret.is_empty()) {
         words = words.replace(secret, "…");
     }
     let words = blank_control(words);

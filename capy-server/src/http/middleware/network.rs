@@ -124,6 +124,8 @@ impl NetworkState {
             | "/login-codes"
             | "/sso"
             | "/sso/code"
+            | "/sso/browser"
+            | "/sso/browser/code"
             | "/approve/{org}/{request}/challenge" => &self.logins,
             _ => &self.requests,
         };

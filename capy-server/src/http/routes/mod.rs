@@ -98,6 +98,8 @@ fn table() -> Vec<Route> {
         route(M::POST, "/login", READ, sessions::login, "Trades a login code for a session"),
         route(M::POST, "/sso", READ, sso::start, "Starts a single sign-on"),
         route(M::POST, "/sso/code", READ, sso::finish, "Trades its ticket for a login code, once the person has agreed"),
+        route(M::POST, "/sso/browser", READ, sso::start_in_browser, "Starts a single sign-on in a browser, which returns to the caller's machine"),
+        route(M::POST, "/sso/browser/code", READ, sso::finish_in_browser, "Trades its ticket and the provider's code for a login code"),
         route(M::GET, "/session", READ, sessions::account, "Describes the session"),
         route(M::DELETE, "/session", READ, sessions::logout, "Ends the session"),
         route(M::DELETE, "/sessions", READ, sessions::logout_everywhere, "Ends all of the user's sessions"),

@@ -35,7 +35,10 @@ pub(super) async fn mail_code(
             "too many codes were asked for this address",
         ));
     }
-    if service.welcomes(&email).await? {
+    let is_welcome = service.welcomes(&email).await?;
+    // A mailbox can outlive an account at the identity provider, and must not get around its refusal.
+    let is_refused = service.store.is_refused(&email).await?;
+    if is_welcome && !is_refused {
         mailer(email, code);
     }
     Ok(StatusCode::ACCEPTED)

@@ -1,5 +1,6 @@
 //! `serve`: listens until it is told to stop, and then finishes what it has begun.
 
+mod recheck;
 mod setup;
 mod signals;
 mod tls;
@@ -48,8 +49,11 @@ pub(super) async fn run(opts: ServeOpts) -> Outcome {
         _ => None,
     };
     let _serving = lock_for_serving(&opts.storage)?;
-    let Opened { service, warnings } =
-        unless_silent(setup::open(&opts, listener.local_addr()?)).await?;
+    let Opened {
+        service,
+        recheck,
+        warnings,
+    } = unless_silent(setup::open(&opts, listener.local_addr()?)).await?;
     // Without a handler, a log rotation's SIGHUP would end the process.
     #[cfg(unix)]
     let _hangups = signals::hangups()?;
@@ -77,6 +81,9 @@ pub(super) async fn run(opts: ServeOpts) -> Outcome {
     }
     tokio::spawn(service.store.clone().follow_the_primary());
     tokio::spawn(tidy(service.clone(), network, opts.limits.audit_retention));
+    if let Some(recheck) = recheck {
+        tokio::spawn(recheck.run());
+    }
     let handle = Handle::new();
     tokio::spawn(shut_down_after(stop, handle.clone(), service.store.clone()));
 

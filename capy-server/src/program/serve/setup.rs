@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use super::recheck::Recheck;
 use crate::auth::mail;
 use crate::auth::oidc::{Oidc, Settings};
 use crate::auth::passkey::WebAuthn;
@@ -19,6 +20,7 @@ const BYTES_IN_MIB: i64 = 1 << 20;
 
 pub(super) struct Opened {
     pub(super) service: Service,
+    pub(super) recheck: Option<Recheck>,
     /// What the operator should know about the setup, to be logged once the server listens.
     pub(super) warnings: Vec<&'static str>,
 }
@@ -36,7 +38,7 @@ pub(super) async fn open(opts: &ServeOpts, address: SocketAddr) -> Outcome<Opene
         (Some(url), Some(from)) => Some(mail::mailer(url, from.clone())?),
         _ => None,
     };
-    let provider = provider(login)?;
+    let provider = provider(login)?.map(Arc::new);
     let approvers = approvers(opts, address)?;
     let wrap_key_file = storage.wrap_key_file()?;
     let issuers = Issuers::new(&login.pipeline_issuers)
@@ -47,6 +49,7 @@ pub(super) async fn open(opts: &ServeOpts, address: SocketAddr) -> Outcome<Opene
         request_time: limits.request_timeout,
         org_bytes: i64::from(limits.org_storage) * BYTES_IN_MIB,
         session_seconds: login.session_lifetime.as_secs().cast_signed(),
+        rechecks_sso: login.oidc_recheck.is_some(),
     };
 
     let mut warnings = Vec::new();
@@ -62,13 +65,26 @@ pub(super) async fn open(opts: &ServeOpts, address: SocketAddr) -> Outcome<Opene
         .with_org_creators(login.org_creators.clone());
     service.pipelines = Some(Arc::new(issuers));
     service.approvers = approvers;
-    if let Some(provider) = provider {
-        service.provider = Some(Arc::new(provider));
+    if let Some(provider) = &provider {
+        service.provider = Some(provider.clone());
     }
     if let Some(mailer) = mailer {
         service = service.with_mailer(mailer);
     }
-    Ok(Opened { service, warnings })
+    let recheck = match (provider, login.oidc_recheck) {
+        (Some(provider), Some(interval)) => Some(Recheck {
+            service: service.clone(),
+            provider,
+            interval,
+            outage_limit: login.oidc_outage_limit,
+        }),
+        _ => None,
+    };
+    Ok(Opened {
+        service,
+        recheck,
+        warnings,
+    })
 }
 
 /// A server on loopback is taken to be reached as `localhost`, unless a proxy stands before it.
@@ -103,6 +119,8 @@ fn provider(login: &LoginOpts) -> Outcome<Option<Oidc>> {
         client_id: client_id.clone(),
         client_secret: read_secret(secret_file, &["CAPY_OIDC_CLIENT_SECRET"])?,
         device_endpoint: login.oidc_device_endpoint.clone(),
+        redirect_uri: login.oidc_redirect_uri.clone(),
+        rechecks: login.oidc_recheck.is_some(),
         trusted_domains: login.oidc_trusted_domains.clone(),
     };
     Ok(Some(Oidc::new(settings)))

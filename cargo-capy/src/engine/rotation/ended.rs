@@ -47,6 +47,7 @@ impl Ended {
             joined: 0,
             devices: 0,
             invited_by: Some(invite.by),
+            sso: None,
         });
         let mut grants = BTreeMap::<_, Vec<_>>::new();
         let earlier = std::mem::take(&mut self.people);

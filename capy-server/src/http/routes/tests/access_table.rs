@@ -21,6 +21,8 @@ pub(super) const ROWS: &[Row] = &[
     ("GET /openapi.json", "",                             [OK,  OK,  OK,  OK,  OK,  OK,  OK,  OK,  OK]),
     ("POST /sso", "ticket",                               [404, 404, 404, 404, 404, 404, 404, 404, 404]),
     ("POST /sso/code", "ticket",                          [404, 404, 404, 404, 404, 404, 404, 404, 404]),
+    ("POST /sso/browser", "ticket",                       [404, 404, 404, 404, 404, 404, 404, 404, 404]),
+    ("POST /sso/browser/code", "ticket",                  [404, 404, 404, 404, 404, 404, 404, 404, 404]),
     ("POST /login-codes", "person",                       [OK,  OK,  OK,  OK,  OK,  OK,  OK,  OK,  OK]),
     ("POST /login", "wrong code",                         [401, 401, 401, 401, 401, 401, 401, 401, 401]),
     ("GET /session", "",                                  [401, 401, OK,  401, OK,  OK,  OK,  OK,  OK]),

@@ -18,7 +18,7 @@ use crate::http::routes::table;
 use crate::model::caller::{Owner, ShownKey};
 
 /// The routes that take no session and no code, so that their caller has no right to lose.
-const OPEN: [&str; 10] = [
+const OPEN: [&str; 12] = [
     "GET /healthz",
     "GET /readyz",
     "GET /openapi.json",
@@ -26,6 +26,8 @@ const OPEN: [&str; 10] = [
     "POST /login",
     "POST /sso",
     "POST /sso/code",
+    "POST /sso/browser",
+    "POST /sso/browser/code",
     "GET /approve.css",
     "GET /approve.js",
     "GET /approve/{org}/{request}",

@@ -363,7 +363,7 @@ impl World {
             "wrong code" => {
                 json!({"email": email(who), "code": "0000", "machine": MachineId::random()})
             }
-            "ticket" => json!({"ticket": self.code["outer"]}),
+            "ticket" => json!({"ticket": self.code["outer"], "code": "x", "port": 1}),
             "org" => json!({"id": "3".repeat(32), "key_check": "a".repeat(64)}),
             "device" => wrap(json!({"purpose": "device", "name": "x"})),
             "others' invite" => {

@@ -10,19 +10,19 @@ use base64::engine::general_purpose::STANDARD;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::harness::{Api, Daemon, Server, spawn, until};
+use super::{Api, Daemon, Server, spawn, until};
 
 const WIDTH: u64 = 360;
 const HEIGHT: u64 = 740;
 
 /// WebDriver's names for keys.
-const TAB: &str = "\u{e004}";
-pub(super) const ENTER: &str = "\u{e007}";
+pub(crate) const TAB: &str = "\u{e004}";
+pub(crate) const ENTER: &str = "\u{e007}";
 
 /// More than the page has controls, with the stop that a browser makes outside the page.
 const MOST_TABS: usize = 8;
 
-pub(super) struct Browser {
+pub(crate) struct Browser {
     /// The routes of its WebDriver session.
     session: Api,
     _driver: Daemon,
@@ -35,12 +35,9 @@ fn is_root() -> bool {
     id.is_ok_and(|id| id.stdout == b"0\n")
 }
 
-fn arguments(server: &Server) -> Vec<String> {
-    let url = url::Url::parse(&server.url).unwrap();
-    let host = url.host_str().unwrap();
-    let port = url.port().unwrap();
-    // Links name `localhost`. Nothing else resolves, so the browser can reach only this server.
-    let rules = format!("MAP localhost:{port} {host}:{port}, MAP * ~NOTFOUND");
+fn arguments(rules: &str) -> Vec<String> {
+    // Nothing else resolves, so the browser can reach only what the test has started.
+    let rules = format!("{rules}, MAP * ~NOTFOUND");
 
     let mut arguments = vec![format!("--host-resolver-rules={rules}")];
     let switches = [
@@ -63,7 +60,16 @@ fn arguments(server: &Server) -> Vec<String> {
 }
 
 impl Browser {
-    pub(super) fn start(server: &Server) -> Self {
+    /// A browser that reaches only `server`, whose links name it `localhost`.
+    pub(crate) fn start(server: &Server) -> Self {
+        let url = url::Url::parse(&server.url).unwrap();
+        let host = url.host_str().unwrap();
+        let port = url.port().unwrap();
+        Self::with_rules(&format!("MAP localhost:{port} {host}:{port}"))
+    }
+
+    /// `rules` are those of Chromium's `--host-resolver-rules`.
+    pub(crate) fn with_rules(rules: &str) -> Self {
         let home = tempfile::tempdir().unwrap();
         let mut command = Command::new("chromedriver");
         command.arg("--port=0").stdout(Stdio::piped());
@@ -82,7 +88,7 @@ impl Browser {
             token: None,
         };
         let wanted = json!({
-            "goog:chromeOptions": {"args": arguments(server)},
+            "goog:chromeOptions": {"args": arguments(rules)},
             "goog:loggingPrefs": {"browser": "ALL", "performance": "ALL"},
         });
         let reply = session.post("", json!({"capabilities": {"alwaysMatch": wanted}}));
@@ -104,7 +110,7 @@ impl Browser {
     }
 
     /// A new window, with an authenticator that no other window has.
-    pub(super) fn phone(&self, verifies_user: bool) -> Phone<'_> {
+    pub(crate) fn phone(&self, verifies_user: bool) -> Phone<'_> {
         let window = self.post("/window/new", json!({"type": "window"}))["handle"].take();
         self.post("/window", json!({"handle": window}));
         let authenticator = json!({
@@ -131,7 +137,7 @@ impl Browser {
     }
 
     /// The URL of each request that a page has begun since the last call.
-    pub(super) fn requests(&self) -> Vec<String> {
+    pub(crate) fn requests(&self) -> Vec<String> {
         let mut urls = Vec::new();
         for entry in self.log("performance") {
             let entry: Value = serde_json::from_str(entry["message"].as_str().unwrap()).unwrap();
@@ -145,7 +151,7 @@ impl Browser {
     }
 
     /// The violations of a content policy and the errors of scripts since the last call.
-    pub(super) fn complaints(&self) -> Vec<String> {
+    pub(crate) fn complaints(&self) -> Vec<String> {
         let mut complaints = Vec::new();
         for entry in self.log("browser") {
             // The console also has a line for each refusal by the server, such as of a wrong code.
@@ -166,7 +172,7 @@ impl Drop for Browser {
 }
 
 /// One person's window and authenticator.
-pub(super) struct Phone<'a> {
+pub(crate) struct Phone<'a> {
     browser: &'a Browser,
     window: Value,
     authenticator: Value,
@@ -187,17 +193,17 @@ impl Phone<'_> {
 
     /// Runs the body of a function in the page, and awaits what it returns.
     #[track_caller]
-    pub(super) fn run(&self, script: &str) -> Value {
+    pub(crate) fn run(&self, script: &str) -> Value {
         self.post("/execute/sync", json!({"script": script, "args": []}))
     }
 
-    pub(super) fn open(&self, url: &str) {
+    pub(crate) fn open(&self, url: &str) {
         self.post("/url", json!({"url": url}));
     }
 
     /// The visible text of the first element that `selector` finds.
     #[track_caller]
-    pub(super) fn text(&self, selector: &str) -> String {
+    pub(crate) fn text(&self, selector: &str) -> String {
         let text = self.run(&format!(
             "return document.querySelector('{selector}').innerText"
         ));
@@ -206,7 +212,7 @@ impl Phone<'_> {
 
     /// Waits until the page shows `words`.
     #[track_caller]
-    pub(super) fn shows(&self, words: &str) {
+    pub(crate) fn shows(&self, words: &str) {
         let mut last = String::new();
         until(words, || {
             let text = self.text("main");
@@ -219,7 +225,7 @@ impl Phone<'_> {
         });
     }
 
-    pub(super) fn press(&self, keys: &str) {
+    pub(crate) fn press(&self, keys: &str) {
         let mut actions = Vec::new();
         for key in keys.chars() {
             actions.push(json!({"type": "keyDown", "value": key}));
@@ -229,13 +235,13 @@ impl Phone<'_> {
         self.post("/actions", json!({"actions": [keyboard]}));
     }
 
-    pub(super) fn focused(&self) -> Value {
+    pub(crate) fn focused(&self) -> Value {
         self.run("return document.activeElement.id")
     }
 
     /// Presses Tab until the control with this id has the focus.
     #[track_caller]
-    pub(super) fn tab_to(&self, id: &str) {
+    pub(crate) fn tab_to(&self, id: &str) {
         for _ in 0..MOST_TABS {
             if self.focused() == id {
                 return;
@@ -246,13 +252,13 @@ impl Phone<'_> {
     }
 
     /// Has the authenticator sign without saying that it checked its user, whatever it is asked for.
-    pub(super) fn skip_verification(&self, skips: bool) {
+    pub(crate) fn skip_verification(&self, skips: bool) {
         let bits = json!({"authenticatorId": self.authenticator, "isBadUV": skips});
         self.devtools("WebAuthn.setResponseOverrideBits", bits);
     }
 
     /// From now on the authenticator waits for a touch that never comes.
-    pub(super) fn withhold_touch(&self) {
+    pub(crate) fn withhold_touch(&self) {
         let presence = json!({"authenticatorId": self.authenticator, "enabled": false});
         self.devtools("WebAuthn.setAutomaticPresenceSimulation", presence);
     }
@@ -260,7 +266,7 @@ impl Phone<'_> {
     /// Checks that the page is no wider than the phone. If `CAPY_TEST_SCREENSHOTS` names a folder,
     /// this also saves the whole page there, in light and in dark.
     #[track_caller]
-    pub(super) fn look(&self, state: &str) {
+    pub(crate) fn look(&self, state: &str) {
         let width = self.run("return document.documentElement.scrollWidth");
         assert_eq!(width, WIDTH, "{state}");
 
