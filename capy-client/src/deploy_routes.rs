@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use capy_core::wire::{Claim, Credential, DeployKeys, Reason, Refusal};
+use capy_core::wire::{Claim, Credential, DeployKeys, KNOWS_FILES_HEADER, Reason, Refusal};
 use capy_core::{DeployCode, OrgId, RecordId, Sealed};
 use serde::de::DeserializeOwned;
 use ureq::http::{Request, StatusCode};
@@ -105,6 +105,7 @@ impl DeployRoutes {
         let claim = Zeroizing::new(serde_json::to_vec(&claim).expect("a claim is plain data"));
         let request = Request::post(format!("{}/deploy/{}/{route}", self.url(), self.id))
             .header("content-type", "application/json")
+            .header(KNOWS_FILES_HEADER, "1")
             .body(&claim[..])
             .map_err(|_| {
                 Fault::Failed.because("the code's server address is malformed", "mint a new code")

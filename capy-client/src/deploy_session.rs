@@ -143,10 +143,13 @@ impl DeploySession {
     /// Fetches and decrypts a head that [`DeploySession::head`] gave.
     pub fn open(&self, head: &Revision) -> Result<VerifiedRevision> {
         let body = self.routes.post(&format!("blobs/{}", head.blob))?;
-        let blob = std::str::from_utf8(&body)
-            .ok()
-            .and_then(|text| text.parse::<Blob>().ok());
-        let blob = blob.ok_or_else(|| Error::malformed(self.routes.url()))?;
+        let blob = match std::str::from_utf8(&body).map(str::parse::<Blob>) {
+            Ok(Ok(blob)) => blob,
+            Ok(Err(error)) if error.kind() == capy_core::ErrorKind::TooNew => {
+                return Err(error.into());
+            }
+            Ok(Err(_)) | Err(_) => return Err(Error::malformed(self.routes.url())),
+        };
         let verified = head.verify(&self.key, &blob).map_err(Error::from_server)?;
         if head.removed {
             let cause = format!("the environment {} was removed", head.env_id.env);

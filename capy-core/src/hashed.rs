@@ -90,11 +90,14 @@ impl Snippet {
     }
 
     #[cfg(feature = "client")]
-    pub(crate) fn new(id: &EnvId, name: &Name, sealed: &crate::Sealed) -> Self {
-        use crate::snippet::PREFIX;
-
+    pub(crate) fn new(
+        id: &EnvId,
+        name: &Name,
+        holds: crate::snippet::Holds,
+        sealed: &crate::Sealed,
+    ) -> Self {
         let resource: String = resource_id(id, name).into_iter().map(char::from).collect();
-        Self(format!("{PREFIX}{resource}:{sealed}").into())
+        Self(format!("{}{resource}:{sealed}", holds.prefix()).into())
     }
 }
 

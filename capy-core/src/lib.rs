@@ -7,6 +7,7 @@
 #![forbid(unsafe_code)]
 
 mod error;
+mod file_value;
 mod ids;
 mod name;
 mod revision;
@@ -61,6 +62,7 @@ mod verified;
 #[cfg(feature = "wire")]
 pub use email::Email;
 pub use error::{Error, ErrorKind, Result};
+pub use file_value::{FILES_VARIABLE, FileValue, MAX_FILE_VALUE_BYTES, needing_paths};
 #[cfg(feature = "hash")]
 pub use hashed::Blob;
 pub use ids::{
@@ -73,7 +75,7 @@ pub use sealed::Sealed;
 pub use snippet::Snippet;
 #[cfg(feature = "workspace")]
 pub use suggest::did_you_mean;
-pub use value::{Value, Values};
+pub use value::{Content, Value, Values};
 #[cfg(feature = "deploy")]
 pub use {
     chain::{Descent, verify_descent},
@@ -85,6 +87,7 @@ pub use {cipher::SecretKey, random::random_bytes};
 #[cfg(feature = "client")]
 pub use {
     draft::Draft,
+    file_value::{with_blank_paths, without_files},
     keys::{
         DeviceSecret, GuardRoot, GuardedKey, Identity, InnerKey, InviteCode, InviteKey,
         InviteToken, Keyring, MasterKey, Passphrase, Phrase, WrappedKeyring,

@@ -10,7 +10,7 @@ use crate::name::RESERVED_PREFIX;
 use crate::order::{cycle_error, evaluation_order};
 use crate::template::{self, Part};
 use crate::value::push_secret;
-use crate::{Error, MAX_FILE_BYTES, MAX_VALUE_BYTES, Name, Result, Snippet, Value};
+use crate::{Content, Error, MAX_FILE_BYTES, MAX_VALUE_BYTES, Name, Result, Snippet, Value};
 
 /// Which side wins when the process already has a variable of the same name.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -59,7 +59,8 @@ pub fn resolve(
 }
 
 /// Resolves every reference in a list that is sorted by name, from the other variables first and
-/// then from `process`. Taking a list keeps the code of maps out of users' binaries.
+/// then from `process`. A file is refused, so the caller puts a path in its place, or leaves it out.
+/// Taking a list keeps the code of maps out of users' binaries.
 pub fn resolve_sorted(
     sorted: &[(&Name, &Value)],
     process: &dyn Fn(&str) -> Option<OsString>,
@@ -146,10 +147,19 @@ struct Expansion<'t> {
 impl Resolver<'_> {
     fn expand<'t>(&self, owner: &Name, value: &'t Value) -> Result<Expansion<'t>> {
         let mut expansion = Expansion::default();
-        if value.is_template() {
-            self.push_parts(owner, &template::parse(value.expose()), &mut expansion)?;
-        } else {
-            *expansion.text = value.expose().to_owned();
+        match value.content() {
+            Content::Literal(text) => *expansion.text = text.to_owned(),
+            Content::Template(text) => {
+                self.push_parts(owner, &template::parse(text), &mut expansion)?
+            }
+            Content::File(_) => {
+                return Err(Error::invalid(
+                    format!("{owner} is a file, which has no text here"),
+                    format!(
+                        "`cargo capy exec` gives a program its path, and `cargo capy get {owner}` gives its bytes"
+                    ),
+                ));
+            }
         }
         Ok(expansion)
     }

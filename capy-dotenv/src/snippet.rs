@@ -2,7 +2,7 @@
 
 use std::env;
 
-const PREFIX: &str = "capy:";
+const PREFIXES: [&str; 2] = ["capy:", "capy2:"];
 const ID_ALPHABET: &[u8] = b"0123456789abcdefghjkmnpqrstvwxyz";
 const ID_LENGTH: usize = 5;
 /// The longest text that is still taken for a damaged id.
@@ -12,10 +12,10 @@ const MIN_BODY_LENGTH: usize = 72;
 
 /// Whether `text` is or holds a snippet, also a damaged one or one of a later version.
 pub(crate) fn is_in(text: &str) -> bool {
-    starts_as_one(text)
-        || text
-            .match_indices(PREFIX)
-            .any(|(at, _)| has_body(&text[at + PREFIX.len()..]))
+    let mut prefixes = PREFIXES
+        .iter()
+        .flat_map(|prefix| text.match_indices(prefix));
+    starts_as_one(text) || prefixes.any(|(at, prefix)| has_body(&text[at + prefix.len()..]))
 }
 
 /// Whether `text` starts with `capy:` and an id, or with `capy2:` or a later version.
@@ -74,6 +74,7 @@ fn it_agrees_with_capys_own_parser() {
     let mangled = [
         format!("db://me:{whole}@host"),
         whole.replace("abcde", "abcdei"),
+        whole.replace("capy:", "xcapy2:"),
     ];
     for text in cut.chain(others).chain(mangled) {
         let is_plain = Document::parse(format!("A={text}").as_bytes())

@@ -41,7 +41,7 @@ impl Document {
                     .is_some_and(|line| *line > assignment.line);
                 // python-dotenv takes a default only for what is not set at all.
                 let skips_default = dialect == Dialect::Python
-                    && has_default(value.expose())
+                    && value.text().is_some_and(has_default)
                     && self.may_be_empty(to);
                 is_defined_below
                     || to.contains(['.', '-'])
@@ -63,7 +63,7 @@ impl Document {
         let Some(Entry::Plain(value)) = self.entries.get(name) else {
             return false;
         };
-        value.is_template() || value.expose().is_empty()
+        value.is_template() || value.is_empty()
     }
 
     fn spelling_of(&self, assignment: &Assignment) -> Spelling<'_> {

@@ -122,7 +122,7 @@ fn spell(
     quoting: Quoting,
     defined: interpret::Defined<'_>,
 ) -> Option<Zeroizing<String>> {
-    let text = value.expose();
+    let text = value.text()?;
     // `cat .env` must not send somebody else's escape sequences to a terminal.
     if text.contains(|c: char| c.is_control() && !matches!(c, '\n' | '\r' | '\t')) {
         return None;

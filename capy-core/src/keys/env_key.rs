@@ -38,19 +38,21 @@ impl EnvKey {
 
     /// Encrypts a variable. The IV is random, so the server cannot tell that two values are equal.
     ///
-    /// A snippet needs no associated data: the key binds it to its environment, and the name is
-    /// inside the plaintext.
+    /// The associated data only tells a file from a text: the key binds a snippet to its
+    /// environment, and the name is inside the plaintext.
     #[cfg(feature = "client")]
     pub fn encrypt(&self, name: &Name, value: &Value) -> Snippet {
         let plaintext = snippet::encode_plaintext(name, value);
-        let sealed = self.cipher.seal(&plaintext, b"");
-        Snippet::new(&self.id, name, &sealed)
+        let holds = snippet::Holds::of(value);
+        let sealed = self.cipher.seal(&plaintext, holds.associated_data());
+        Snippet::new(&self.id, name, holds, &sealed)
     }
 
     fn decrypt(&self, snippet: &Snippet) -> Result<(Name, Value)> {
+        let holds = snippet.holds();
         self.cipher
-            .open(snippet.sealed().as_bytes(), b"")
-            .and_then(|plaintext| snippet::decode_plaintext(&plaintext))
+            .open(snippet.sealed().as_bytes(), holds.associated_data())
+            .and_then(|plaintext| snippet::decode_plaintext(holds, &plaintext))
             .ok_or_else(|| self.does_not_open())
     }
 

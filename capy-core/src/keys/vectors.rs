@@ -142,7 +142,7 @@ fn snippets_match_in_both_directions() {
             .cipher()
             .seal_with_iv(iv, &snippet::encode_plaintext(&name, &value), b"");
         assert_eq!(
-            Snippet::new(key.id(), &name, &sealed).as_str(),
+            Snippet::new(key.id(), &name, crate::snippet::Holds::Text, &sealed).as_str(),
             case["snippet"]
         );
         assert_eq!(

@@ -62,8 +62,10 @@ fn open_entry(name: &Name, entry: &Entry, base: Option<&Variables>, keys: &EnvKe
 /// A snippet cut inside its resource id has lost its shape, and only the base gives it away.
 fn is_cut_snippet(name: &Name, value: &Value, base: Option<&Variables>) -> bool {
     let synced = base.and_then(|base| base.snippets().get(name));
-    value.expose().starts_with("capy:")
-        && synced.is_some_and(|snippet| snippet.as_str().starts_with(value.expose()))
+    let (Some(text), Some(synced)) = (value.text(), synced) else {
+        return false;
+    };
+    text.starts_with(synced.holds().prefix()) && synced.as_str().starts_with(text)
 }
 
 /// What sync does about one name.
@@ -175,7 +177,7 @@ fn step(base: Option<&Value>, local: Option<&Local>, remote: Option<&Value>) -> 
         return Step::Agree;
     }
     // A new line with an empty value only holds a place, so it gives way to the server's value.
-    let is_placeholder = base.is_none() && ours.is_some_and(|value| value.expose().is_empty());
+    let is_placeholder = base.is_none() && ours.is_some_and(Value::is_empty);
     if ours == base || (is_placeholder && remote.is_some()) {
         return Step::Pull;
     }

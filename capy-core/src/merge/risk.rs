@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::fmt;
 
-use crate::{Name, Values};
+use crate::{Name, Value, Values};
 
 /// Starts of names that steer loaders, shells, interpreters or Cargo, in upper case.
 #[rustfmt::skip]
@@ -25,6 +25,18 @@ const STEERING_NAMES: &[&str] = &[
     "PERLLIB", "RUBYOPT", "RUBYLIB", "CLASSPATH", "JAVA_HOME", "JAVA_TOOL_OPTIONS", "_JAVA_OPTIONS",
     "JDK_JAVA_OPTIONS", "GOFLAGS", "EDITOR", "VISUAL", "PAGER", "BROWSER", "LESSOPEN", "LESSCLOSE", "SSH_ASKPASS",
     "SUDO_ASKPASS", "SYSTEMROOT", "WINDIR", "PSMODULEPATH", "COR_PROFILER", "COR_PROFILER_PATH",
+];
+
+/// Names of files that can make a tool run a command. A text there only points to a file that this
+/// machine already has, while a stored file brings the command with it.
+const STEERING_FILES: &[&str] = &[
+    "KUBECONFIG",
+    "AWS_CONFIG_FILE",
+    "AWS_SHARED_CREDENTIALS_FILE",
+    "INPUTRC",
+    "PSQLRC",
+    "WGETRC",
+    "RIPGREP_CONFIG_PATH",
 ];
 
 /// Why pulling a variable needs a yes.
@@ -86,7 +98,10 @@ fn all_risks(values: &Values) -> BTreeSet<Risk> {
         }
     }
     // A variable that a steering one refers to, however indirectly, steers through it.
-    let mut pending: Vec<&Name> = values.keys().filter(|name| steers(name)).collect();
+    let steering = values
+        .iter()
+        .filter(|(name, value)| steers(name) || is_steering_file(name, value, values));
+    let mut pending: Vec<&Name> = steering.map(|(name, _)| name).collect();
     while let Some(name) = pending.pop() {
         if found.insert(Risk::Steers(name.clone())) {
             for to in values[name].references() {
@@ -97,6 +112,15 @@ fn all_risks(values: &Values) -> BTreeSet<Risk> {
         }
     }
     found
+}
+
+/// A reference may lead to a file too, so it counts wherever the environment has one.
+fn is_steering_file(name: &Name, value: &Value, values: &Values) -> bool {
+    let is_listed = STEERING_FILES
+        .iter()
+        .any(|listed| listed.eq_ignore_ascii_case(name.as_str()));
+    let has_files = || values.values().any(|value| value.as_file().is_some());
+    is_listed && (value.as_file().is_some() || (value.is_template() && has_files()))
 }
 
 fn steers(name: &Name) -> bool {

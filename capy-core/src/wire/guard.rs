@@ -9,6 +9,8 @@ use crate::{Email, EnvId, Generation, KeyCheck, RecordId, Sealed, SecretHash};
 
 /// The header by which a client says that it knows of guards. Its value is `1`.
 pub const KNOWS_GUARDS_HEADER: &str = "capy-guards";
+/// The header by which a runner says that it knows of variables that are files. Its value is `1`.
+pub const KNOWS_FILES_HEADER: &str = "capy-files";
 /// The header that carries the secret of a ticket which has been redeemed.
 pub const TICKET_HEADER: &str = "capy-ticket";
 /// The header that carries the proof of the phrase.

@@ -14,6 +14,8 @@ pub const MAX_LOCKFILE_BYTES: usize = 128 << 20;
 const FIRST_VERSION: i64 = 1;
 /// Only a lockfile with a guarded section has this version, which makes an earlier release say to upgrade.
 pub(super) const GUARDS_VERSION: i64 = 2;
+/// Only a lockfile with a file has this version, for the same reason.
+pub(super) const FILES_VERSION: i64 = 3;
 /// How many lines from a section's title [`Lockfile::glimpse_seq`] looks for its `seq`.
 const HEADER_LINES: usize = 8;
 
@@ -128,6 +130,17 @@ impl Section {
         &self.entries
     }
 
+    /// The oldest version of a lockfile that can hold this section.
+    pub(super) fn lowest_version(&self) -> i64 {
+        if self.entries.values().any(|entry| entry.snippet.is_file()) {
+            FILES_VERSION
+        } else if self.revision.guarded {
+            GUARDS_VERSION
+        } else {
+            FIRST_VERSION
+        }
+    }
+
     /// The snippets as the server stores them.
     pub fn blob(&self) -> Result<Blob> {
         Blob::new(self.entries.values().map(|entry| entry.snippet.clone()))
@@ -141,16 +154,8 @@ impl fmt::Display for Lockfile {
             f,
             "# Written by `cargo capy`. Commit this file, and do not edit it."
         )?;
-        let has_guard = self
-            .sections
-            .values()
-            .any(|section| section.revision.guarded);
-        let version = if has_guard {
-            GUARDS_VERSION
-        } else {
-            FIRST_VERSION
-        };
-        writeln!(f, "version = {version}")?;
+        let versions = self.sections.values().map(Section::lowest_version);
+        writeln!(f, "version = {}", versions.max().unwrap_or(FIRST_VERSION))?;
         writeln!(f, "org = \"{}\"", self.org)?;
         writeln!(f, "project = \"{}\"", self.project)?;
         for (env, section) in &self.sections {

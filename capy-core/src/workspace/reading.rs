@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::lockfile::{GUARDS_VERSION, HELP};
+use super::lockfile::{FILES_VERSION, GUARDS_VERSION, HELP};
 use super::pieces::{Piece, Pieces};
 use super::toml::{Node, Toml, children_of};
 use super::{Lockfile, Section, SectionEntry};
@@ -69,7 +69,7 @@ pub(super) fn read(
 impl Reader {
     fn start(root: Node<'_>, on_damage: OnDamage) -> Result<Self> {
         root.required("version")?;
-        let version = root.known_version("this lock", GUARDS_VERSION)?;
+        let version = root.known_version("this lock", FILES_VERSION)?;
         root.only(&["version", "org", "project", "environments"])?;
         let lockfile = Lockfile {
             org: root.required("org")?.parse()?,

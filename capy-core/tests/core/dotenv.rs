@@ -135,7 +135,7 @@ fn mangled_snippet_is_never_taken_for_a_value() {
         assert!(error.to_string().contains("damaged snippet"), "{text}");
     }
     assert_eq!(
-        Document::parse(b"A=capy2:abc").err().unwrap().kind(),
+        Document::parse(b"A=capy3:abc").err().unwrap().kind(),
         ErrorKind::TooNew
     );
     assert!(!can_hold(&value(&snippet), |_| true));
@@ -315,7 +315,9 @@ fn each_operator_of_a_shell_is_refused_unless_it_is_text() {
             );
         }
         assert_eq!(
-            plain(&parse(&format!("A='${{{inside}}}'")))["A"].expose(),
+            plain(&parse(&format!("A='${{{inside}}}'")))["A"]
+                .text()
+                .unwrap(),
             format!("${{{inside}}}")
         );
     }

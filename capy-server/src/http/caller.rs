@@ -7,8 +7,10 @@ use axum::extract::FromRequestParts;
 use axum::http::header::{AUTHORIZATION, CONTENT_LENGTH, HeaderName};
 use axum::http::request::Parts;
 use capy_core::OrgId;
-use capy_core::Revision;
-use capy_core::wire::{Credential, KNOWS_GUARDS_HEADER, PROOF_HEADER, Reason, TICKET_HEADER};
+use capy_core::wire::{
+    Credential, KNOWS_FILES_HEADER, KNOWS_GUARDS_HEADER, PROOF_HEADER, Reason, TICKET_HEADER,
+};
+use capy_core::{Revision, Snippet};
 use serde::Deserialize;
 
 use super::Service;
@@ -130,5 +132,29 @@ impl FromRequestParts<Service> for KnowsGuards {
 
     async fn from_request_parts(parts: &mut Parts, _: &Service) -> ApiResult<Self> {
         Ok(Self(parts.headers.contains_key(KNOWS_GUARDS_HEADER)))
+    }
+}
+
+/// Whether the runner is of a release that knows of variables that are files.
+pub(crate) struct KnowsFiles(bool);
+
+impl KnowsFiles {
+    /// An earlier runner would say that a blob with a file was altered.
+    pub(crate) fn require_for(&self, blob: &str) -> ApiResult<()> {
+        if !self.0 && Snippet::is_file_in_blob(blob) {
+            return Err(ApiError::new(
+                Reason::Upgrade,
+                "this environment holds a file, which this release does not know; upgrade cargo-capy and capy-runtime",
+            ));
+        }
+        Ok(())
+    }
+}
+
+impl FromRequestParts<Service> for KnowsFiles {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, _: &Service) -> ApiResult<Self> {
+        Ok(Self(parts.headers.contains_key(KNOWS_FILES_HEADER)))
     }
 }

@@ -99,7 +99,7 @@ fn names_to_declare(workspace: &Workspace, folder: &str) -> Result<BTreeMap<Name
         let mut filled: BTreeSet<Name> = copy.file.entries().keys().cloned().collect();
         all.extend(filled.clone());
         for (name, value) in copy.file.plaintext() {
-            if value.expose().is_empty() {
+            if value.is_empty() {
                 filled.remove(name);
             }
         }

@@ -24,9 +24,8 @@ pub(super) fn has_macros(source: &str) -> bool {
 /// Whether these values tell the macros to use saved queries in place of the database.
 pub(super) fn is_offline<'a>(values: impl Iterator<Item = (&'a Name, &'a Value)>) -> bool {
     let last = values.filter(|(name, _)| name.as_str() == OFFLINE).last();
-    last.is_some_and(|(_, value)| {
-        value.expose().eq_ignore_ascii_case("true") || value.expose() == "1"
-    })
+    last.and_then(|(_, value)| value.text())
+        .is_some_and(|text| text.eq_ignore_ascii_case("true") || text == "1")
 }
 
 /// The variable with the database's URL. From 0.9 on, `sqlx.toml` can name another.

@@ -5,7 +5,9 @@ use std::collections::BTreeMap;
 use capy_core::wire::{
     Account, Device, KnownHead, NewOrg, Reason, Revisions, Unlock, Unwrapped, Wrap, Wrapped,
 };
-use capy_core::{Blob, EnvId, EnvName, OrgId, ProjectId, Revision, RevisionId, VerifiedRevision};
+use capy_core::{
+    Blob, EnvId, EnvName, OrgId, ProjectId, Revision, RevisionId, Snippet, VerifiedRevision,
+};
 use http::Method;
 
 use super::client::Client;
@@ -114,7 +116,20 @@ impl Client {
 
     fn upload(&self, org: &OrgId, blob: &Blob, query: &str) -> Result<()> {
         let path = format!("/orgs/{org}/blobs/{}{query}", blob.id());
-        self.put(&path, &Payload::Text(&blob.to_string()))
+        let text = blob.to_string();
+        match self.put(&path, &Payload::Text(&text)) {
+            // An earlier server takes a file for a malformed snippet.
+            Err(refusal)
+                if refusal.reason == Some(Reason::BadRequest)
+                    && Snippet::is_file_in_blob(&text) =>
+            {
+                Err(Error::failed(
+                    format!("{} is of a release that stores no files", self.address()),
+                    "nothing was stored; have its operator upgrade capy-server",
+                ))
+            }
+            outcome => outcome,
+        }
     }
 
     /// The revisions after `after` and before `head`, oldest first.

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use capy_core::workspace::{Declarations, Manifest, Needs, Section};
-use capy_core::{EnvName, Name, Precedence, Resolved, resolve};
+use capy_core::{EnvName, Name, Precedence, Resolved, resolve, with_blank_paths};
 use cargo_metadata::DependencyKind;
 use clap::Args;
 use serde::Serialize;
@@ -173,8 +173,12 @@ impl Report {
             let verified = LoadedLockfile::verify(section, keys)?;
             // This process's variables say nothing about those that the program will have, so
             // references are resolved without them.
-            let resolved = resolve(verified.variables().values(), &|_| None, Precedence::Stored)
-                .map_err(|error| error.in_file(env))?;
+            let resolved = resolve(
+                &with_blank_paths(verified.variables().values()),
+                &|_| None,
+                Precedence::Stored,
+            )
+            .map_err(|error| error.in_file(env))?;
             values.insert(env.clone(), resolved);
         }
         Ok(values)

@@ -127,6 +127,9 @@ struct Listed<'a> {
     old: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     new: Option<&'a str>,
+    /// Whether either side is a file, whose bytes are never shown.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    file: bool,
 }
 
 impl<'a> Listed<'a> {
@@ -136,13 +139,18 @@ impl<'a> Listed<'a> {
             change: difference.kind(),
             old: None,
             new: None,
+            file: difference
+                .old
+                .iter()
+                .chain(&difference.new)
+                .any(|value| value.as_file().is_some()),
         }
     }
 
     fn with_values(difference: &'a Difference) -> Self {
         Self {
-            old: difference.old.as_ref().map(Value::expose),
-            new: difference.new.as_ref().map(Value::expose),
+            old: difference.old.as_ref().and_then(Value::text),
+            new: difference.new.as_ref().and_then(Value::text),
             ..Self::without_values(difference)
         }
     }
@@ -211,6 +219,6 @@ fn print(differences: &[Difference], opts: &Opts) -> Result<()> {
 
 fn print_value(sign: char, name: &Name, value: &Value) -> Result<()> {
     // A line end is printed as `\n`, so a backslash is doubled to tell it from such an escape.
-    let text = value.expose().replace('\\', "\\\\");
+    let text = value.shown().replace('\\', "\\\\");
     shell::line(format_args!("{sign} {name}={text}"))
 }

@@ -153,11 +153,12 @@ pub(crate) fn overrides(cx: &Context) -> Result<()> {
     let file = DotenvFile::read(path, ".env.local".into())?;
     for (name, entry) in file.entries() {
         let (kind, text) = match entry {
-            Entry::Plain(value) if value.is_template() => ("$", value.expose()),
-            Entry::Plain(value) => ("=", value.expose()),
-            Entry::Snippet(snippet) => (" ", snippet.as_str()),
+            Entry::Plain(value) if value.is_template() => ("$", value.expose_bytes()),
+            Entry::Plain(value) => ("=", value.expose_bytes()),
+            Entry::Snippet(snippet) => (" ", snippet.as_str().as_bytes()),
         };
-        shell::raw(Zeroizing::new([name.as_str(), kind, text, "\0"].concat()).as_bytes())?;
+        let record = [name.as_str().as_bytes(), kind.as_bytes(), text, b"\0"];
+        shell::raw(&Zeroizing::new(record.concat()))?;
     }
     Ok(())
 }

@@ -2,7 +2,7 @@
 
 use std::io::IsTerminal;
 
-use capy_core::{EnvName, Name, Precedence, did_you_mean, resolve};
+use capy_core::{EnvName, Name, Precedence, did_you_mean, resolve, without_files};
 use zeroize::Zeroizing;
 
 use crate::context::Context;
@@ -12,7 +12,7 @@ use crate::engine::value_warnings::warn_of_unset;
 use crate::error::{Error, Result};
 use crate::keys::{KeySource, LazyOrg};
 use crate::ui::options::{Variable, examples};
-use crate::ui::{shell, variable};
+use crate::ui::{shell, stored_file, variable};
 use crate::workspace::Project;
 
 pub(crate) const EXAMPLES: &str = examples!["cargo capy get DATABASE_URL"];
@@ -27,7 +27,7 @@ pub(crate) fn run(cx: &Context, variable: &Variable) -> Result<()> {
             &name,
         )?;
         let values = outer.shared_values(|other| *other == name)?;
-        return print_value(values[&name].expose());
+        return print_value(&values[&name].shown());
     }
     let key_source = KeySource::choose(&project, cx.env())?;
     let env = key_source.env.clone();
@@ -36,6 +36,17 @@ pub(crate) fn run(cx: &Context, variable: &Variable) -> Result<()> {
     let mut access = LazyOrg::default();
     let keys = ReadKeys::Unlock(key_source, &mut access);
     let values = Reader::new(&project, files, keys)?.values()?;
+    if let Some(file) = values[&name].as_file() {
+        variable::note_override(&project, &env, &name);
+        return stored_file::print(&name, file);
+    }
+    let values = without_files(&values);
+    if !values.contains_key(&name) {
+        return Err(Error::failed(
+            format!("{name} refers to a file, which has a path only while a program runs"),
+            "`cargo capy exec` gives it to a program, and `cargo capy export --raw` shows the reference",
+        ));
+    }
     let resolved = resolve(&values, &|name| std::env::var_os(name), Precedence::Stored)?;
     warn_of_unset(
         cx,

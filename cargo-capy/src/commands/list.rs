@@ -1,7 +1,7 @@
 //! `list`: the variables' names. It takes no key.
 
-use capy_core::Name;
 use capy_core::dotenv::Entry;
+use capy_core::{Name, Snippet};
 use clap::Args;
 use serde::Serialize;
 
@@ -30,6 +30,8 @@ struct Listed<'a> {
     name: &'a Name,
     public: bool,
     encrypted: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    file: bool,
 }
 
 pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
@@ -54,14 +56,18 @@ pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
     let listed = names.iter().map(|name| Listed {
         name,
         public: readable.lists(name),
-        encrypted: is_encrypted(&source, name),
+        encrypted: snippet_of(&source, name).is_some(),
+        file: snippet_of(&source, name).is_some_and(Snippet::is_file),
     });
     shell::json(&listed.collect::<Vec<_>>())
 }
 
-fn is_encrypted(source: &Source, name: &Name) -> bool {
+fn snippet_of<'a>(source: &'a Source, name: &Name) -> Option<&'a Snippet> {
     match source {
-        Source::WorkingCopy { file, .. } => matches!(file.entries()[name], Entry::Snippet(_)),
-        Source::Lockfile(_) => true,
+        Source::WorkingCopy { file, .. } => match &file.entries()[name] {
+            Entry::Snippet(snippet) => Some(snippet),
+            Entry::Plain(_) => None,
+        },
+        Source::Lockfile(section) => Some(&section.entries()[name].snippet),
     }
 }

@@ -3,10 +3,11 @@
 use std::io::IsTerminal;
 use std::path::PathBuf;
 
-use capy_core::Name;
+use base64::prelude::{BASE64_STANDARD, Engine};
 use capy_core::dotenv::quote;
 use capy_core::text::read_file;
 use capy_core::workspace::{LOCKFILE, Lockfile, MAX_LOCKFILE_BYTES};
+use capy_core::{FileValue, Name};
 use clap::Args;
 use zeroize::Zeroizing;
 
@@ -174,11 +175,15 @@ fn print(cx: &Context) -> Result<()> {
         ));
     }
     for (name, value) in verified.variables().values() {
+        if let Some(file) = value.as_file() {
+            print_file(name, file)?;
+            continue;
+        }
         let text = quote(value).unwrap_or_else(|| {
             shell::warn(format_args!(
                 "{name} has no safe spelling in a .env file, and is printed as a JSON string"
             ));
-            Zeroizing::new(serde_json::Value::from(value.expose()).to_string())
+            Zeroizing::new(serde_json::Value::from(value.text()).to_string())
         });
         let line = Zeroizing::new([name.as_str(), "=", &text].concat());
         // A value must not steer a terminal, but a file or a pipe needs it exactly as it is.
@@ -189,6 +194,16 @@ fn print(cx: &Context) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// Prints a comment, since a program that loaded the base64 as the value would take it for a path.
+fn print_file(name: &Name, file: &FileValue) -> Result<()> {
+    shell::warn(format_args!(
+        "{name} is a file, and is printed as a comment that ends in its base64"
+    ));
+    let base64 = Zeroizing::new(BASE64_STANDARD.encode(file.expose_bytes()));
+    let parts = ["#", name.as_str(), &file.summary(), &base64];
+    shell::secret_line(&Zeroizing::new(parts.join(" ")))
 }
 
 /// Reads the project's lockfile, or else the workspace's, or else the one in the current folder.

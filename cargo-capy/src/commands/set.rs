@@ -15,12 +15,13 @@ use crate::keys::LazyOrg;
 use crate::sys::{PIPES_REWRITE_LINE_ENDS, terminal};
 use crate::ui::options::{Message, Variable, examples};
 use crate::ui::prompt::Need;
-use crate::ui::{prompt, shell, variable};
+use crate::ui::{prompt, shell, stored_file, variable};
 use crate::workspace::Project;
 
 pub(crate) const EXAMPLES: &str = examples![
     "cargo capy set STRIPE_KEY --env production -m rotated",
-    "cargo capy set SSH_KEY --file id_ed25519"
+    "cargo capy set SSH_KEY --file id_ed25519",
+    "cargo capy set TLS_KEY --as-file key.p12"
 ];
 
 const FROM_FILE: &str = "`cargo capy set NAME --file FILE`";
@@ -32,6 +33,9 @@ pub(crate) struct Opts {
     /// Read the value from this file
     #[arg(long, value_name = "FILE")]
     file: Option<PathBuf>,
+    /// Store this file's bytes. Programs get the path of a private copy
+    #[arg(long, value_name = "FILE", conflicts_with = "file")]
+    as_file: Option<PathBuf>,
     #[command(flatten)]
     message: Message,
 }
@@ -47,6 +51,18 @@ enum LineEnds {
 pub(crate) fn run(cx: &Context, opts: Opts) -> Result<()> {
     let name = opts.variable.name()?;
     let project = Project::open(cx)?;
+    if let Some(path) = &opts.as_file {
+        let file = Value::file(stored_file::read(&name, path)?);
+        variable::push(
+            &project,
+            &name,
+            Some(file),
+            opts.message,
+            &mut LazyOrg::default(),
+        )?;
+        stored_file::advise(path);
+        return Ok(());
+    }
     let (encoding, input) = match &opts.file {
         Some(path) => prompt::secret_in_file(path, MAX_VALUE_BYTES)?,
         None => {
@@ -61,11 +77,11 @@ pub(crate) fn run(cx: &Context, opts: Opts) -> Result<()> {
         as_piped(&input, line_ends_of_stdin())?
     };
     let value = Value::literal(text)?;
-    describe_input(&name, &value, encoding);
+    describe_input(&name, text, encoding);
     let is_typed = opts.file.is_none() && std::io::stdin().is_terminal();
     let mut access = LazyOrg::default();
     let mut blanks_a_value = false;
-    if value.expose().trim().is_empty() && !is_typed {
+    if text.trim().is_empty() && !is_typed {
         blanks_a_value = confirm_blanking(&project, &name, &mut access)?;
     }
 
@@ -88,7 +104,7 @@ fn confirm_blanking(project: &Project, name: &Name, access: &mut LazyOrg) -> Res
     let present = history::present_values(project, access, &env)?;
     if present
         .get(name)
-        .is_none_or(|value| value.expose().trim().is_empty())
+        .is_none_or(|value| value.text().is_some_and(|text| text.trim().is_empty()))
     {
         return Ok(false);
     }
@@ -104,7 +120,7 @@ fn confirm_blanking(project: &Project, name: &Name, access: &mut LazyOrg) -> Res
 }
 
 /// Says what may surprise the user about a value that they cannot see.
-fn describe_input(name: &Name, value: &Value, encoding: Encoding) {
+fn describe_input(name: &Name, text: &str, encoding: Encoding) {
     match encoding {
         Encoding::Utf8 => {}
         Encoding::Utf8Bom => shell::note("the input's byte-order mark is no part of the value"),
@@ -112,10 +128,10 @@ fn describe_input(name: &Name, value: &Value, encoding: Encoding) {
             shell::note("the input is UTF-16, and is stored as UTF-8")
         }
     }
-    if value.expose().is_empty() {
+    if text.is_empty() {
         shell::warn(format_args!("the input was empty, so {name} will be empty"));
     }
-    let lines = value.expose().lines().count();
+    let lines = text.lines().count();
     if lines > 1 && prompt::is_possible() {
         shell::status("Read", format_args!("{lines} lines"));
     }

@@ -30,7 +30,7 @@ pub(crate) fn record(id: EnvId, values: &Values, audience: Audience) -> String {
     exports.retain(|earlier| earlier.id != id);
     let texts = values
         .iter()
-        .map(|(name, value)| (name, value.expose().as_bytes()));
+        .map(|(name, value)| (name, value.expose_bytes()));
     let digest = (audience == Audience::Shell).then(|| digest_of(texts));
     exports.push(Exported { id, digest });
 

@@ -6,7 +6,7 @@ use capy_core::wire::{Exposure, Teammate};
 use capy_core::{Email, EnvId, EnvName, Name, ProjectId, Revision};
 use serde::Serialize;
 
-use crate::engine::seen_values::{Fingerprint, SeenValues, fingerprints, texts};
+use crate::engine::seen_values::{Fingerprint, SeenValues, files, fingerprints, texts};
 use crate::error::{ErrorKind, Result};
 use crate::keys::UnlockedOrg;
 use crate::secrecy;
@@ -204,7 +204,7 @@ fn present_secrets<'a>(
         Some(owner) if !head.guarded => owner.readable_unguarded(&head.env_id.env),
         Some(_) | None => Readable::default(),
     };
-    let mut secrets = Vec::new();
+    let mut secrets = files(&verified);
     for (name, text) in texts(&verified) {
         let is_harmless = text.is_empty()
             || readable.shows_text(&name, &text)
@@ -213,6 +213,7 @@ fn present_secrets<'a>(
             secrets.push((name, fingerprints(&text)));
         }
     }
+    secrets.sort_unstable();
     Ok(PresentSecrets { head, secrets })
 }
 

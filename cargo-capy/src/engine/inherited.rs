@@ -5,7 +5,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use capy_core::{EnvName, Loaded, Name, Precedence, Value, Values, callers_value, resolve};
+use capy_core::{
+    EnvName, FILES_VARIABLE, Loaded, Name, Precedence, Value, Values, callers_value, resolve,
+};
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
@@ -157,7 +159,25 @@ impl Inherited {
         self.check(Precedence::Stored, &matters)?;
         let mut values = self.values()?;
         values.retain(|name, _| matters(name));
+        self.refuse_paths(&values)?;
         Ok(values)
+    }
+
+    /// This process has a file only as a path, which is dead once the outer command's program ends.
+    fn refuse_paths(&self, values: &Values) -> Result<()> {
+        let files = std::env::var(FILES_VARIABLE).unwrap_or_default();
+        let paths = Vec::from_iter(files.split(',').filter_map(|name| self.present.get(name)));
+        let has_path = |text: &str| paths.iter().any(|path| text.contains(path.as_str()));
+        let with_paths = values
+            .iter()
+            .filter(|(_, value)| value.text().is_some_and(has_path));
+        let names = text::list(with_paths.map(|(name, _)| name));
+        if names.is_empty() {
+            return Ok(());
+        }
+        Err(self.takes_key(&format!(
+            "it gave only a passing path for the file in {names}"
+        )))
     }
 
     /// Refuses if a value that matters is missing here, or is not the stored one where that must win.

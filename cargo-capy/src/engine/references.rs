@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 
 use capy_core::merge::Risk;
-use capy_core::{EnvName, Name, Precedence, Values, resolve};
+use capy_core::{EnvName, Name, Precedence, Values, resolve, with_blank_paths};
 
 use crate::error::{Error, Result};
 use crate::text;
@@ -101,7 +101,11 @@ pub(crate) fn refuse_unasked(
 /// The stored names that this process's environment overrides.
 fn shadowed(values: &Values) -> Vec<Name> {
     let is_set = |name: &&Name| std::env::var_os(name.as_str()).is_some();
-    match resolve(values, &|name| std::env::var_os(name), Precedence::Caller) {
+    match resolve(
+        &with_blank_paths(values),
+        &|name| std::env::var_os(name),
+        Precedence::Caller,
+    ) {
         Ok(resolved) => resolved.shadowed,
         // A personal value could mend what does not resolve, so a failure must not hide a risk.
         Err(_) => values.keys().filter(is_set).cloned().collect(),

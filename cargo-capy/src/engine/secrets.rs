@@ -3,8 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::iter::once;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use capy_core::dotenv::Entry;
-use capy_core::{EnvName, Name, Precedence, Values, resolve};
+use capy_core::text::Encoding;
+use capy_core::{EnvName, FileValue, Name, Precedence, Values, resolve, with_blank_paths};
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
@@ -21,7 +23,10 @@ const MIN_BYTES: usize = 8;
 /// A text that would be worth changing if it leaked.
 pub(crate) struct Secret {
     pub(crate) name: Name,
+    /// For a file that is not text, this is its base64.
     pub(crate) text: Zeroizing<String>,
+    /// The file, if this is the whole of one.
+    pub(crate) file: Option<FileValue>,
     /// The list in Cargo.toml that would make it public.
     pub(crate) setting: String,
     /// Whether it is only a secret from inside the value.
@@ -35,7 +40,8 @@ pub(crate) struct Secret {
 impl Secret {
     /// Whether it looks like a real key or password, and not like a stand-in for one.
     pub(crate) fn looks_real(&self) -> bool {
-        secrecy::is_real_secret(&self.name, &self.text)
+        self.file.is_some()
+            || secrecy::is_real_secret(&self.name, &self.text)
             || (self.is_part && secrecy::looks_real(&self.text))
     }
 }
@@ -153,7 +159,11 @@ impl ValueSet {
 
 impl Found {
     fn add(&mut self, lockfile: &OpenedLockfile, set: &ValueSet, age: Age) {
-        let Ok(resolved) = resolve(&set.values, &|_| None, Precedence::Stored) else {
+        let Ok(resolved) = resolve(
+            &with_blank_paths(&set.values),
+            &|_| None,
+            Precedence::Stored,
+        ) else {
             return;
         };
         let incomplete: BTreeSet<Name> = resolved.unset.into_iter().map(|(name, _)| name).collect();
@@ -164,11 +174,13 @@ impl Found {
             if incomplete.contains(&name) {
                 continue;
             }
-            if readable.shows_text(&name, &text) {
+            let file = set.values[&name].as_file();
+            let text = file.map_or(text, text_of_file);
+            if file.is_none() && readable.shows_text(&name, &text) {
                 self.public.insert(named_hash(&name, &text));
                 continue;
             }
-            if Look::of(&name, &text) == Look::Setting {
+            if file.is_none() && Look::of(&name, &text) == Look::Setting {
                 continue;
             }
 
@@ -180,7 +192,7 @@ impl Found {
                     .map(|part| (part, true)),
             );
             // A key that a team has listed as public, such as a browser's, may well be in its code.
-            if !readable.tolerates(&name) || set.private.contains(&name) {
+            if file.is_some() || !readable.tolerates(&name) || set.private.contains(&name) {
                 texts.push((text, false));
             }
             for (text, is_part) in texts {
@@ -192,6 +204,7 @@ impl Found {
                     .or_insert_with(|| Secret {
                         name: name.clone(),
                         text,
+                        file: file.filter(|_| !is_part).cloned(),
                         setting: setting.clone(),
                         is_part,
                         is_earlier: age == Age::Earlier,
@@ -199,6 +212,14 @@ impl Found {
                     });
             }
         }
+    }
+}
+
+/// A search decodes a file with a byte-order mark, so a stored one is decoded too.
+fn text_of_file(file: &FileValue) -> Zeroizing<String> {
+    match Encoding::decode(file.expose_bytes()) {
+        Ok((_, text)) if !text.contains('\0') => text,
+        _ => Zeroizing::new(BASE64_STANDARD.encode(file.expose_bytes())),
     }
 }
 

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use capy_core::{Name, Precedence, Revision, RevisionId, VerifiedRevision, resolve};
+use capy_core::{
+    Name, Precedence, Revision, RevisionId, VerifiedRevision, resolve, with_blank_paths,
+};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
@@ -19,25 +21,45 @@ pub(super) type Fingerprint = u128;
 /// The fingerprint of a value, and that of the password in it. A URL whose host has changed still
 /// holds the password that was seen.
 pub(super) fn fingerprints(text: &str) -> Vec<Fingerprint> {
-    let password = secrecy::password_in(text).map(|password| fingerprint(&password));
+    let password = secrecy::password_in(text).map(|password| fingerprint(password.as_bytes()));
     [fingerprint(text)].into_iter().chain(password).collect()
 }
 
-fn fingerprint(text: &str) -> Fingerprint {
-    let digest = Sha256::digest(text);
+fn fingerprint(bytes: impl AsRef<[u8]>) -> Fingerprint {
+    let digest = Sha256::digest(bytes);
     Fingerprint::from_be_bytes(std::array::from_fn(|at| digest[at]))
+}
+
+/// Each file with its fingerprints. Its extension does not count, and a text is the same as a file
+/// that holds it, with or without a line end.
+pub(super) fn files(verified: &VerifiedRevision) -> Vec<(Name, Vec<Fingerprint>)> {
+    let mut files = Vec::new();
+    for (name, value) in verified.variables().values() {
+        if let Some(file) = value.as_file() {
+            let mut prints = vec![fingerprint(file.expose_bytes())];
+            prints.extend(
+                file.as_text()
+                    .into_iter()
+                    .flat_map(|text| fingerprints(text.trim_end())),
+            );
+            files.push((name.clone(), prints));
+        }
+    }
+    files
 }
 
 /// The texts that programs get, so that a template counts as changed when what it refers to has.
 pub(super) fn texts(verified: &VerifiedRevision) -> BTreeMap<Name, Zeroizing<String>> {
     let values = verified.variables().values();
-    match resolve(values, &|_| None, Precedence::Stored) {
+    let mut texts = match resolve(&with_blank_paths(values), &|_| None, Precedence::Stored) {
         Ok(resolved) => resolved.values,
         Err(_) => values
             .iter()
-            .map(|(name, value)| (name.clone(), Zeroizing::new(value.expose().to_owned())))
+            .map(|(name, value)| (name.clone(), value.shown()))
             .collect(),
-    }
+    };
+    texts.retain(|name, _| values[name].as_file().is_none());
+    texts
 }
 
 /// Reading a history takes a request for each revision, so the result is kept in the home folder.
@@ -117,7 +139,10 @@ impl SeenValues {
 
     fn add(&mut self, verified: &VerifiedRevision) {
         let seq = verified.revision().seq;
-        for value in texts(verified).values().flat_map(|text| fingerprints(text)) {
+        let texts = texts(verified);
+        let of_texts = texts.values().flat_map(|text| fingerprints(text));
+        let of_files = files(verified).into_iter().flat_map(|(_, prints)| prints);
+        for value in of_texts.chain(of_files) {
             let first = self.first_seen.entry(value).or_insert(seq);
             *first = seq.min(*first);
         }

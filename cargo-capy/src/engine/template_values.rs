@@ -12,8 +12,10 @@ pub(crate) fn find(project: &Project, values: &Resolved) -> Vec<Name> {
     for (name, text) in &values.values {
         let is_credential =
             Look::of(name, text) == Look::Secret || secrecy::password_in(text).is_some();
-        let has_it =
-            |file: &DotenvFile| file.plaintext().any(|(_, value)| value.expose() == **text);
+        let has_it = |file: &DotenvFile| {
+            file.plaintext()
+                .any(|(_, value)| value.text() == Some(text))
+        };
         if (is_credential || secrecy::is_placeholder(text)) && templates.iter().any(has_it) {
             names.push(name.clone());
         }

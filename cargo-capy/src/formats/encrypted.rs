@@ -123,7 +123,7 @@ pub(super) fn refuse_sops(text: &str, origin: Origin<'_>) -> Result<()> {
 
 /// The tool whose ciphertext a value is.
 fn encrypted_by(value: &Value) -> Option<Tool> {
-    let text = value.expose();
+    let text = value.text()?;
     let is_dotenvx = text
         .strip_prefix(DOTENVX_VALUE_START)
         .is_some_and(|rest| rest.len() > DOTENVX_LONGER_THAN && !rest.contains(' '));

@@ -156,7 +156,9 @@ impl Salvaged {
     fn leave_out_stand_ins(&mut self, label: &str) {
         let mut stand_ins = Vec::new();
         for (name, value) in &self.values {
-            let text = value.expose();
+            let Some(text) = value.text() else {
+                continue;
+            };
             if HIDDEN.contains(&text) {
                 stand_ins.push((
                     name.clone(),
@@ -208,7 +210,7 @@ impl Salvaged {
         let doubtful = self
             .values
             .iter()
-            .filter(|(_, value)| is_like_syntax(value.expose()));
+            .filter(|(_, value)| value.text().is_some_and(is_like_syntax));
         let names = text::list(doubtful.map(|(name, _)| name));
         if !names.is_empty() {
             cx.note(format_args!(
@@ -258,7 +260,7 @@ fn from_tree(cx: &Context, tree: std::result::Result<Node, Flaw>, label: &str) -
     } = Flat::of(&fields).map_err(located)?;
     let spaced = values
         .iter()
-        .filter(|(_, value)| value.expose().ends_with([' ', '\t']));
+        .filter(|(_, value)| matches!(value.expose_bytes(), [.., b' ' | b'\t']));
     let spaced = text::list(spaced.map(|(name, _)| name));
     if !spaced.is_empty() {
         cx.note(format_args!(
@@ -268,7 +270,7 @@ fn from_tree(cx: &Context, tree: std::result::Result<Node, Flaw>, label: &str) -
     if values.len() == 1
         && values
             .get("data")
-            .is_some_and(|value| value.expose().contains('\n'))
+            .is_some_and(|value| value.expose_bytes().contains(&b'\n'))
     {
         cx.warn("the one variable `data` may be a whole file; if it came from SOPS, decrypt it without --output-type");
     }
@@ -359,13 +361,13 @@ fn from_dotenv(
     for name in document.differing_in(Dialect::Shell) {
         if values
             .get(name)
-            .is_some_and(|value| !value.is_template() && value.expose().contains('$'))
+            .is_some_and(|value| !value.is_template() && value.expose_bytes().contains(&b'$'))
         {
             doubtful.insert(name);
         }
     }
     for (name, value) in &values {
-        if value.expose().contains('\\') {
+        if value.expose_bytes().contains(&b'\\') {
             doubtful.insert(name);
         }
     }

@@ -42,7 +42,10 @@ type Text = Zeroizing<String>;
 
 /// The Secret that holds `values`. `name` has passed [`secret_name`].
 pub(crate) fn kubernetes_secret(values: &Values, name: &str) -> Result<Text> {
-    let size: usize = values.values().map(|value| value.expose().len()).sum();
+    let size: usize = values
+        .values()
+        .map(|value| value.expose_bytes().len())
+        .sum();
     if size > MAX_SECRET_BYTES {
         let help = "export one package's values with --package, or give the pod a deploy code";
         return Err(Error::failed("a Secret holds at most 1 MiB", help));
@@ -101,7 +104,12 @@ pub(crate) fn write(values: &Values, format: Output) -> Result<Text> {
 /// One variable in this format, or the reason that the format cannot hold it.
 fn entry(name: &Name, value: &Value, format: Output) -> std::result::Result<Text, &'static str> {
     let name = name.as_str();
-    let text = value.expose();
+    let text = match value.text() {
+        Some(text) => text,
+        // A Secret is written from the bytes.
+        None if format == Output::Kubernetes => "",
+        None => return Err("is a file"),
+    };
     let parts: &[&str] = match format {
         Output::Dotenv => &[
             name,
@@ -134,7 +142,7 @@ fn entry(name: &Name, value: &Value, format: Output) -> std::result::Result<Text
             "  \"",
             name,
             "\": \"",
-            &Zeroizing::new(BASE64_STANDARD.encode(text)),
+            &Zeroizing::new(BASE64_STANDARD.encode(value.expose_bytes())),
             "\"\n",
         ],
         Output::Systemd if name.contains(['.', '-']) => {

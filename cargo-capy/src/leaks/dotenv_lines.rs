@@ -59,7 +59,7 @@ fn lines_where(document: &Document, is_exposed: impl Fn(&Name, &Value) -> bool) 
     let mut lines = Vec::new();
     for (name, line) in document.names_in_order() {
         if let Entry::Plain(value) = &document.entries()[name]
-            && !value.expose().is_empty()
+            && !value.is_empty()
             && is_exposed(name, value)
         {
             lines.push(line);

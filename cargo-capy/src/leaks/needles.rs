@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use aho_corasick::{AhoCorasick, AhoCorasickKind};
+use capy_core::FileValue;
 use zeroize::Zeroizing;
 
 use super::spellings::{self, Form};
@@ -15,7 +16,7 @@ const HEAD_BYTES: usize = 10;
 const MAX_HEADS_FOR_DFA: usize = 4000;
 
 pub(super) struct Needle<T> {
-    bytes: Zeroizing<String>,
+    bytes: Zeroizing<Vec<u8>>,
     pub(super) form: Form,
     /// Whether it is one line of a text that has several.
     pub(super) is_line: bool,
@@ -43,7 +44,7 @@ pub(super) struct Hits<'a, T> {
 fn needles_for<T: Clone>(text: &str, owner: &T) -> impl Iterator<Item = Needle<T>> {
     spellings::of(text).into_iter().map(|(form, bytes)| Needle {
         is_line: form == Form::Plain && *bytes != text.trim(),
-        bytes,
+        bytes: Zeroizing::new(bytes.as_bytes().to_vec()),
         form,
         owner: owner.clone(),
     })
@@ -51,7 +52,7 @@ fn needles_for<T: Clone>(text: &str, owner: &T) -> impl Iterator<Item = Needle<T
 
 impl<T> Needle<T> {
     fn head(&self) -> &[u8] {
-        &self.bytes.as_bytes()[..self.bytes.len().min(HEAD_BYTES)]
+        &self.bytes[..self.bytes.len().min(HEAD_BYTES)]
     }
 }
 
@@ -72,9 +73,27 @@ impl<T: Clone + Ord> Needles<T> {
 
     /// For a caller that has chosen the parts by itself.
     pub(crate) fn without_parts<'a>(texts: impl Iterator<Item = (T, &'a str)>) -> Self {
+        Self::with_files(texts.map(|(owner, text)| (owner, text, None)))
+    }
+
+    /// Like [`Needles::without_parts`], where a text may stand for the whole of a file.
+    pub(crate) fn with_files<'a>(
+        secrets: impl Iterator<Item = (T, &'a str, Option<&'a FileValue>)>,
+    ) -> Self {
         let mut all = Vec::new();
-        for (owner, text) in texts {
-            all.extend(needles_for(text, &owner));
+        for (owner, text, file) in secrets {
+            let Some(file) = file else {
+                all.extend(needles_for(text, &owner));
+                continue;
+            };
+            for (form, bytes) in spellings::of_file(file.expose_bytes(), text) {
+                all.push(Needle {
+                    bytes,
+                    form,
+                    is_line: false,
+                    owner: owner.clone(),
+                });
+            }
         }
         Self::of(all)
     }
@@ -109,9 +128,9 @@ impl<T> Needles<T> {
             let start = head.start();
             let rest = &text[start..];
             for needle in &self.all[self.groups[head.pattern()].clone()] {
-                if rest.starts_with(needle.bytes.as_bytes()) {
+                if rest.starts_with(&needle.bytes) {
                     hits.whole.push((start..start + needle.bytes.len(), needle));
-                } else if needle.bytes.as_bytes().starts_with(rest) {
+                } else if needle.bytes.starts_with(rest) {
                     hits.open_from = hits.open_from.min(start);
                 }
             }
@@ -130,9 +149,9 @@ impl<T> Needles<T> {
     fn could_grow(&self, start: &[u8]) -> bool {
         let next = self
             .all
-            .partition_point(|needle| needle.bytes.as_bytes() <= start);
+            .partition_point(|needle| needle.bytes.as_slice() <= start);
         self.all
             .get(next)
-            .is_some_and(|needle| needle.bytes.as_bytes().starts_with(start))
+            .is_some_and(|needle| needle.bytes.starts_with(start))
     }
 }

@@ -74,6 +74,25 @@ pub(super) fn of(value: &str) -> Vec<(Form, Zeroizing<String>)> {
         .collect()
 }
 
+/// Every spelling of a whole file, of which `text` is the decoded text, or else the base64. Only
+/// those lines count by themselves that look like a key's, since the others are in every such file.
+pub(super) fn of_file(bytes: &[u8], text: &str) -> Vec<(Form, Zeroizing<Vec<u8>>)> {
+    let is_of_key = |line: &str| {
+        line.bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"+/=".contains(&byte))
+    };
+    let mut found = vec![(Form::Plain, Zeroizing::new(bytes.to_vec()))];
+    for (form, spelling) in of(text) {
+        let is_line = form == Form::Plain && *spelling != text.trim();
+        if !is_line || is_of_key(&spelling) {
+            found.push((form, Zeroizing::new(spelling.as_bytes().to_vec())));
+        }
+    }
+    let encoded = in_base64(bytes).into_iter();
+    found.extend(encoded.map(|text| (Form::Base64, Zeroizing::new(text.into_bytes()))));
+    found
+}
+
 fn without_quotes(quoted: &str) -> &str {
     &quoted[1..quoted.len() - 1]
 }

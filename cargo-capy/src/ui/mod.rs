@@ -20,4 +20,5 @@ pub(crate) mod questions;
 pub(crate) mod rotation;
 pub(crate) mod setup;
 pub(crate) mod shell;
+pub(crate) mod stored_file;
 pub(crate) mod variable;

@@ -61,7 +61,8 @@ fn choose_or_show(
             return Ok(Answer::No);
         }
         for (label, value) in values {
-            let text = value.as_ref().map_or("(deleted)", Value::expose);
+            let shown = value.as_ref().map(Value::shown);
+            let text = shown.as_deref().map_or("(deleted)", String::as_str);
             prompt::tell(&format!("  {label}: {text}"));
         }
     }

@@ -131,7 +131,7 @@ impl DotenvFile {
     /// Whether a sync would encrypt a value that is not empty.
     pub(crate) fn has_bare_secret(&self, readable: &Readable) -> bool {
         self.plaintext()
-            .any(|(name, value)| !value.expose().is_empty() && !readable.leaves(name, value))
+            .any(|(name, value)| !value.is_empty() && !readable.leaves(name, value))
     }
 
     /// The variables whose plaintext looks like a real key or password.

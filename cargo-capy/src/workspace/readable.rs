@@ -40,9 +40,11 @@ impl Readable {
             || (self.lists(name) && Look::of(name, text) != Look::Secret)
     }
 
-    /// Whether this value is written in plaintext.
+    /// Whether this value is written in plaintext. A file never is.
     pub(crate) fn shows(&self, name: &Name, value: &Value) -> bool {
-        self.lists(name) && self.shows_text(name, &own_text(name, value))
+        value.as_file().is_none()
+            && self.lists(name)
+            && self.shows_text(name, &own_text(name, value))
     }
 
     /// Whether the name keeps a secret readable that was so before values were judged. Tools that
@@ -53,7 +55,7 @@ impl Readable {
 
     /// Whether a synced value may stay in plaintext where it stands so.
     pub(crate) fn leaves(&self, name: &Name, value: &Value) -> bool {
-        self.tolerates(name) || self.shows(name, value)
+        (self.tolerates(name) && value.as_file().is_none()) || self.shows(name, value)
     }
 }
 
@@ -67,7 +69,7 @@ pub(crate) fn own_text(name: &Name, value: &Value) -> Zeroizing<String> {
             return text;
         }
     }
-    Zeroizing::new(value.expose().to_owned())
+    value.shown()
 }
 
 impl Project {

@@ -15,8 +15,8 @@ use super::page::Asset;
 use super::rotations::Rotated;
 use super::{Route, table};
 use crate::audit::AuditContext;
-use crate::http::caller::KnowsGuards;
 use crate::http::caller::Unscreened;
+use crate::http::caller::{KnowsFiles, KnowsGuards};
 use crate::http::extract::{Body, Path, Query, Text};
 use crate::model::caller::{Admin, Caller, Owner, Visitor, Writer};
 use crate::model::member::{Member, User};
@@ -28,6 +28,7 @@ pub(super) trait Part {
 
 impl<T> Part for State<T> {}
 impl Part for AuditContext {}
+impl Part for KnowsFiles {}
 impl Part for KnowsGuards {}
 impl Part for Asset {}
 impl<T> Part for Path<T> {}

@@ -12,6 +12,7 @@ use super::unlocks::note_wrap_key;
 use crate::audit::AuditContext;
 use crate::auth::pipeline::TokenFlaw;
 use crate::http::Service;
+use crate::http::caller::KnowsFiles;
 use crate::http::error::{ApiError, ApiResult};
 use crate::http::extract::{Body, Path, Query};
 use crate::keys::wrap_key::{Binding, key_of};
@@ -149,9 +150,12 @@ pub(super) async fn chain(
 pub(super) async fn blob(
     State(service): State<Service>,
     audit: AuditContext,
+    knows_files: KnowsFiles,
     Path((id, blob)): Path<(RecordId, BlobId)>,
     Body(claim): Body<Claim>,
 ) -> ApiResult<String> {
     let (code, _) = prove(&service, &audit, &id, &claim).await?;
-    Ok(service.store.read(&code).await?.blob(&blob).await?)
+    let blob = service.store.read(&code).await?.blob(&blob).await?;
+    knows_files.require_for(&blob)?;
+    Ok(blob)
 }

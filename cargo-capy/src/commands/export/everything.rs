@@ -1,8 +1,11 @@
 //! `export --all`: all that the caller can read of the org, as one JSON document.
 
+use std::collections::BTreeMap;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
 use capy_core::wire::Action;
 use capy_core::wire::{Deploy, Event, EventFilter, Role, Teammate};
-use capy_core::{EnvName, Name, OrgId, ProjectId, Revision, Value, Values};
+use capy_core::{EnvName, FileValue, Name, OrgId, ProjectId, Revision, Value, Values};
 use serde::Serialize;
 use zeroize::Zeroizing;
 
@@ -19,7 +22,7 @@ use crate::workspace::Project;
 /// The `version` of the document, for the programs that read it.
 const FORMAT_VERSION: u32 = 1;
 
-type Texts = std::collections::BTreeMap<Name, Zeroizing<String>>;
+type Texts = BTreeMap<Name, Zeroizing<String>>;
 
 #[derive(Serialize)]
 struct Everything<'a> {
@@ -46,6 +49,23 @@ struct Contents {
     values: Texts,
     /// The names among `values` whose text has references.
     templates: Vec<Name>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    files: BTreeMap<Name, StoredFile>,
+}
+
+#[derive(Serialize)]
+struct StoredFile {
+    extension: String,
+    base64: Zeroizing<String>,
+}
+
+impl StoredFile {
+    fn of(file: &FileValue) -> Self {
+        Self {
+            extension: file.extension().to_owned(),
+            base64: Zeroizing::new(BASE64_STANDARD.encode(file.expose_bytes())),
+        }
+    }
 }
 
 #[derive(Serialize)]
@@ -62,11 +82,14 @@ impl Contents {
         let mut contents = Self {
             values: Texts::new(),
             templates: Vec::new(),
+            files: BTreeMap::new(),
         };
         for (name, value) in values {
-            contents
-                .values
-                .insert(name.clone(), Zeroizing::new(value.expose().to_owned()));
+            if let Some(file) = value.as_file() {
+                contents.files.insert(name.clone(), StoredFile::of(file));
+                continue;
+            }
+            contents.values.insert(name.clone(), value.shown());
             if value.is_template() {
                 contents.templates.push(name.clone());
             }

@@ -79,14 +79,17 @@ fn print_masks(values: &Values, readable: &Readable) -> Result<()> {
         if readable.shows(name, value) {
             continue;
         }
-        parts.extend(secrecy::parts_of(value.expose()));
+        let Some(text) = value.text() else {
+            continue;
+        };
+        parts.extend(secrecy::parts_of(text));
         // GitHub drops a job's output that holds a masked text, which would break a job that has
         // been passing such a value on.
         if readable.tolerates(name) {
             continue;
         }
-        secrets.push(value.expose());
-        if (1..SHORT_BYTES).contains(&value.expose().trim().len()) {
+        secrets.push(text);
+        if (1..SHORT_BYTES).contains(&text.trim().len()) {
             short_names.push(name);
         }
     }

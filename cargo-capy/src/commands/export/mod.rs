@@ -3,6 +3,7 @@
 mod everything;
 mod example;
 mod github;
+mod stored_files;
 
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
@@ -112,9 +113,11 @@ fn export_env(
     };
 
     let (env, mut values) = read_env(project, declared.as_ref(), opts)?;
+    let carried = stored_files::take(&mut values, declared.as_ref(), format, opts.raw);
     if !opts.raw {
         values = resolve_references(cx, &values)?;
     }
+    values.extend(carried);
     if let Some(declared) = declared {
         values.retain(|name, _| declared.contains_key(name));
     }
@@ -220,7 +223,7 @@ fn resolve_references(cx: &Context, values: &Values) -> Result<Values> {
 fn texts(values: &Values) -> impl Iterator<Item = (&str, &str)> {
     values
         .iter()
-        .map(|(name, value)| (name.as_str(), value.expose()))
+        .filter_map(|(name, value)| Some((name.as_str(), value.text()?)))
 }
 
 fn warn_of_powershell_limits(values: &Values, env_label: &str) {

@@ -146,7 +146,7 @@ fn search(project: &Project, top: &Path, secrets: &[Secret], opts: &Opts) -> Res
             is_earlier: secret.is_earlier,
             id,
         };
-        (owner, secret.text.as_str())
+        (owner, secret.text.as_str(), secret.file.as_ref())
     });
     let exempt = Exempt::of(&project.location.root)?;
     let adoption = LazyLock::new(|| Before::adoption(project.workspace_dir()));
@@ -161,7 +161,7 @@ fn search(project: &Project, top: &Path, secrets: &[Secret], opts: &Opts) -> Res
     };
     let search = Search {
         cx: &project.cx,
-        needles: Needles::without_parts(texts),
+        needles: Needles::with_files(texts),
         rule_for: &|path| rule_for(project, path, contents_before),
         // Paths that the user names are read even if the settings exempt them.
         is_exempt: &|path| opts.paths.is_empty() && exempt.covers(path),

@@ -144,7 +144,7 @@ mod tests {
     /// Each as `NAME=value`, or as `-NAME` for a deletion.
     fn shown(changes: &Disputed) -> Vec<String> {
         let show = |(name, value): &(Name, Option<Value>)| match value {
-            Some(value) => format!("{name}={}", value.expose()),
+            Some(value) => format!("{name}={}", *value.shown()),
             None => format!("-{name}"),
         };
         changes.iter().map(show).collect()

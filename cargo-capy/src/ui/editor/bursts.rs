@@ -174,7 +174,7 @@ mod tests {
 
     fn value(editor: &Editor) -> &str {
         assert!(editor.mode == Mode::Browse && editor.sheet.changes() == 1);
-        editor.selected().unwrap().expose()
+        editor.selected().unwrap().text().unwrap()
     }
 
     #[test]

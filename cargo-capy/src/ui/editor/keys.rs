@@ -305,6 +305,14 @@ impl Editor {
     }
 
     fn start_editing(&mut self, name: Name) {
+        if self
+            .selected()
+            .is_some_and(|value| value.as_file().is_some())
+        {
+            self.notice =
+                format!("{name} is a file; replace it with `cargo capy set {name} --as-file FILE`");
+            return;
+        }
         // A hidden value is typed anew, since nobody can correct what they cannot see.
         let shown = if self.shows(&name) {
             self.selected().cloned()
@@ -315,7 +323,7 @@ impl Editor {
         self.enter(Mode::NewValue { name, is_template });
         if let Some(value) = shown {
             self.is_revealed = true;
-            self.input.push_str(value.expose());
+            self.input.push_str(&value.shown());
         }
     }
 

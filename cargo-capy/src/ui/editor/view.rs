@@ -32,7 +32,10 @@ fn coloured(color: Color) -> Style {
 }
 
 fn shown(value: &Value, is_revealed: bool) -> String {
-    match value.expose() {
+    if let Some(file) = value.as_file() {
+        return file.summary();
+    }
+    match value.shown().as_str() {
         "" => "(empty)".into(),
         text if is_revealed => {
             escape_control(text.chars().take(MAX_SHOWN_CHARS).collect::<String>())

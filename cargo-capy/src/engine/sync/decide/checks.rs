@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use capy_core::merge::risks;
-use capy_core::{Precedence, Resolved, Values, resolve};
+use capy_core::{Precedence, Resolved, Values, resolve, with_blank_paths};
 
 use super::Decider;
 use crate::engine::references;
@@ -24,7 +24,11 @@ impl Decider<'_> {
         if pushes.is_empty() {
             return Ok(());
         }
-        let resolved = resolve(values, &|name| std::env::var_os(name), Precedence::Stored)?;
+        let resolved = resolve(
+            &with_blank_paths(values),
+            &|name| std::env::var_os(name),
+            Precedence::Stored,
+        )?;
         for unset in &resolved.unset {
             let (name, to) = unset;
             let is_touched = pushes.contains_key(name) || pushes.contains_key(to.as_str());
@@ -81,7 +85,11 @@ impl Decider<'_> {
         if !clashes.is_empty()
             && let Some(head) = env.head_values()
         {
-            let before = resolve(head, &|name| std::env::var_os(name), Precedence::Stored);
+            let before = resolve(
+                &with_blank_paths(head),
+                &|name| std::env::var_os(name),
+                Precedence::Stored,
+            );
             let old_clashes = letter_case::clashes(before.iter().flat_map(letter_case::texts));
             clashes.retain(|clash| !old_clashes.contains(clash));
         }

@@ -131,7 +131,9 @@ impl Decider<'_> {
             let may_be_stale = is_backup || (plan.has_old_snippet && readable.lists(name));
             // Nothing is lost when a placeholder is filled in.
             let synced = base.and_then(|base| base.values().get(name));
-            let fills_in = synced.is_some_and(|value| secrecy::is_placeholder(value.expose()));
+            let fills_in = synced
+                .and_then(|value| value.text())
+                .is_some_and(secrecy::is_placeholder);
             if matches!(step, Step::Push(_)) && may_be_stale && !fills_in {
                 doubtful.push(name.clone());
             }

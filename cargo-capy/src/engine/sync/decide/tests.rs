@@ -183,7 +183,7 @@ fn a_conflict_comes_back_as_a_question_with_both_values() {
         panic!("expected one conflict")
     };
     assert_eq!(
-        (name.as_str(), ours.expose(), theirs.expose()),
+        (name.as_str(), ours.text().unwrap(), theirs.text().unwrap()),
         ("A", "ours", "theirs")
     );
     let error = decided.stops(ErrorKind::NeedsDecision);

@@ -1,0 +1,139 @@
+//! A variable that is a file: any bytes, which a program gets as a path.
+
+use std::fmt;
+use std::sync::Arc;
+
+use zeroize::Zeroizing;
+
+use crate::{Error, Name, Result, Value};
+
+/// The most bytes in a file that is stored as a variable.
+pub const MAX_FILE_VALUE_BYTES: usize = 1 << 20;
+/// Names a program's variables that are stored as files, with commas between them.
+pub const FILES_VARIABLE: &str = "CAPY_FILES";
+
+const MAX_EXTENSION_BYTES: usize = 16;
+/// Windows runs these whatever their permissions are, and a teammate chooses the extension.
+const RUNNABLE_EXTENSIONS: [&str; 16] = [
+    "bat", "cmd", "com", "cpl", "dll", "exe", "hta", "js", "jse", "lnk", "msi", "ps1", "scr",
+    "vbe", "vbs", "wsf",
+];
+
+/// A file's bytes, and the extension that its path must have. Wiped when the last copy is dropped.
+#[derive(Clone, Eq, PartialEq)]
+pub struct FileValue {
+    extension: String,
+    bytes: Arc<Zeroizing<Vec<u8>>>,
+}
+
+impl FileValue {
+    /// `extension` has no dot, and may be empty. It enters a path, so only letters and digits pass.
+    pub fn new(extension: &str, bytes: &[u8]) -> Result<Self> {
+        if bytes.len() > MAX_FILE_VALUE_BYTES {
+            return Err(Error::invalid(
+                "the file is larger than the limit of 1 MiB",
+                "keep it encrypted elsewhere, and store only its key here",
+            ));
+        }
+        let is_plain = extension.bytes().all(|byte| byte.is_ascii_alphanumeric());
+        if !is_plain || extension.len() > MAX_EXTENSION_BYTES {
+            return Err(Error::invalid(
+                "the file's extension must be up to 16 ASCII letters and digits",
+                "rename the file",
+            ));
+        }
+        let is_this = |runnable: &&str| runnable.eq_ignore_ascii_case(extension);
+        if RUNNABLE_EXTENSIONS.iter().any(is_this) {
+            return Err(Error::invalid(
+                format!(
+                    "Windows would run a .{extension} file, and a stored file is never a program"
+                ),
+                "give it another extension",
+            ));
+        }
+        Ok(Self {
+            extension: extension.to_owned(),
+            bytes: Arc::new(Zeroizing::new(bytes.to_vec())),
+        })
+    }
+
+    /// The extension, without a dot. It is empty if the file had none.
+    pub fn extension(&self) -> &str {
+        &self.extension
+    }
+
+    /// The plaintext.
+    pub fn expose_bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    /// The plaintext, if it is UTF-8 with no NUL.
+    pub fn as_text(&self) -> Option<&str> {
+        let text = std::str::from_utf8(&self.bytes).ok()?;
+        (!text.contains('\0')).then_some(text)
+    }
+
+    /// What stands for it on a screen, such as `(a .p12 file of 2431 bytes)`.
+    pub fn summary(&self) -> String {
+        let size = self.bytes.len();
+        match self.extension() {
+            "" => format!("(a file of {size} bytes)"),
+            extension => format!("(a .{extension} file of {size} bytes)"),
+        }
+    }
+}
+
+impl fmt::Debug for FileValue {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("FileValue(hidden)")
+    }
+}
+
+/// The files among variables that are sorted by name, and each template that refers to one, however
+/// indirectly. Only a running program has a text for these. The result is sorted too.
+pub fn needing_paths(sorted: &[(&Name, &Value)]) -> Vec<Name> {
+    let mut pending =
+        Vec::from_iter((0..sorted.len()).filter(|at| sorted[*at].1.as_file().is_some()));
+    if pending.is_empty() {
+        return Vec::new();
+    }
+    let mut referrers = vec![Vec::new(); sorted.len()];
+    for (at, (_, value)) in sorted.iter().enumerate() {
+        for to in value.references() {
+            if let Ok(target) = sorted.binary_search_by(|(name, _)| name.as_str().cmp(to)) {
+                referrers[target].push(at);
+            }
+        }
+    }
+    let mut needs_path = vec![false; sorted.len()];
+    while let Some(at) = pending.pop() {
+        needs_path[at] = true;
+        pending.append(&mut referrers[at]);
+    }
+    let found = sorted.iter().zip(needs_path).filter(|(_, needs)| *needs);
+    found.map(|((name, _), _)| (*name).clone()).collect()
+}
+
+/// `values` without those that are [`needing_paths`].
+#[cfg(feature = "client")]
+pub fn without_files(values: &crate::Values) -> crate::Values {
+    let mut rest = values.clone();
+    for name in needing_paths(&Vec::from_iter(values)) {
+        rest.remove(&name);
+    }
+    rest
+}
+
+/// `values` with an empty text for each file, for a check that must see every other value resolved.
+/// Nothing that comes of it may reach a program.
+#[cfg(feature = "client")]
+pub fn with_blank_paths(values: &crate::Values) -> std::borrow::Cow<'_, crate::Values> {
+    let mut blanked = std::borrow::Cow::Borrowed(values);
+    for (name, value) in values {
+        if value.as_file().is_some() {
+            let blank = Value::literal("").expect("an empty text is within every limit");
+            blanked.to_mut().insert(name.clone(), blank);
+        }
+    }
+    blanked
+}
