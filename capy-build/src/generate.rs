@@ -27,6 +27,8 @@ impl SecretLines {
         let field = field_name(name);
         let secret_type = if kind.is_string() {
             "__capy::SecretString".into()
+        } else if kind.is_file() {
+            "__capy::SecretSlice<u8>".into()
         } else {
             format!("__capy::Secret<{}>", kind.path())
         };
@@ -37,11 +39,15 @@ impl SecretLines {
         };
         let method = if *optional { "optional" } else { "required" };
         self.fields += &format!("    /// The secret `{name}`.\n    pub {field}: {field_type},\n");
-        self.reads += &format!(
-            "        __values.{method}::<{secret_type}>({:?}, {:?});\n",
-            name.as_str(),
-            kind.name()
-        );
+        self.reads += &if kind.is_file() {
+            format!("        __values.{method}_file({:?});\n", name.as_str())
+        } else {
+            format!(
+                "        __values.{method}::<{secret_type}>({:?}, {:?});\n",
+                name.as_str(),
+                kind.name()
+            )
+        };
         self.moves += &format!("            {field}: __values.parsed(),\n");
         self.wanted += &format!("            ({:?}, {optional}),\n", name.as_str());
     }

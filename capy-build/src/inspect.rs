@@ -106,6 +106,12 @@ impl Package {
         let needs = Needs::new(declared, &self.sections);
         report_clashes(&needs, report);
         report_gaps(&needs, choices, report);
+        for mismatch in needs.mismatches() {
+            report.fail_with(&mismatch);
+        }
+        if let Some(left_out) = needs.left_out() {
+            report.warn_with(&left_out);
+        }
         self.secrets = needs.secrets().clone();
         Ok(())
     }

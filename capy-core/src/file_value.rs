@@ -11,6 +11,8 @@ use crate::{Error, Name, Result, Value};
 pub const MAX_FILE_VALUE_BYTES: usize = 1 << 20;
 /// Names a program's variables that are stored as files, with commas between them.
 pub const FILES_VARIABLE: &str = "CAPY_FILES";
+/// Set for `__values` by a runtime that takes files. An earlier CLI would refuse a flag.
+pub const TAKES_FILES_VARIABLE: &str = "CAPY_TAKES_FILES";
 
 const MAX_EXTENSION_BYTES: usize = 16;
 /// Windows runs these whatever their permissions are, and a teammate chooses the extension.

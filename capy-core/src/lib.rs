@@ -62,7 +62,9 @@ mod verified;
 #[cfg(feature = "wire")]
 pub use email::Email;
 pub use error::{Error, ErrorKind, Result};
-pub use file_value::{FILES_VARIABLE, FileValue, MAX_FILE_VALUE_BYTES, needing_paths};
+pub use file_value::{
+    FILES_VARIABLE, FileValue, MAX_FILE_VALUE_BYTES, TAKES_FILES_VARIABLE, needing_paths,
+};
 #[cfg(feature = "hash")]
 pub use hashed::Blob;
 pub use ids::{

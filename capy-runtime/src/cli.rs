@@ -5,11 +5,12 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};
 
+use capy_core::TAKES_FILES_VARIABLE;
 use zeroize::Zeroizing;
 
 use crate::Error;
 use crate::embedded::Embedded;
-use crate::fields::Texts;
+use crate::fields::{Stored, Texts};
 
 /// The exit code for a command line that the CLI does not understand.
 const USAGE_EXIT_CODE: i32 = 2;
@@ -29,27 +30,38 @@ pub(crate) fn values(
 
     let output = run(project_dir, &arguments)?;
     let stdout = Zeroizing::new(output.stdout);
-    match std::str::from_utf8(&stdout) {
-        Ok(records) if output.status.success() => {
-            // This passes on the CLI's warnings. If stderr is closed, there is nobody to tell.
-            let _ = io::stderr().write_all(&output.stderr);
-            Ok(parse_values(records))
-        }
-        text => Err(explain(
-            environment,
-            output.status.code(),
-            text.ok().and_then(Failure::parse),
-            &String::from_utf8_lossy(&output.stderr),
-        )),
+    if !output.status.success() {
+        let failure = std::str::from_utf8(&stdout).ok().and_then(Failure::parse);
+        let stderr = String::from_utf8_lossy(&output.stderr);
+        return Err(explain(environment, output.status.code(), failure, &stderr));
     }
+    // This passes on the CLI's warnings. If stderr is closed, there is nobody to tell.
+    let _ = io::stderr().write_all(&output.stderr);
+    parse_values(&stdout).ok_or_else(|| {
+        Error::new(
+            "the answer of `cargo capy` is malformed",
+            "install it again",
+        )
+    })
 }
 
-fn parse_values(records: &str) -> Texts {
-    records
-        .split_terminator('\0')
-        .filter_map(|record| record.split_once('='))
-        .map(|(name, text)| (name.to_owned(), Zeroizing::new(text.to_owned())))
-        .collect()
+/// Reads `NAME=text\0` for a text, and `NAME:length\0` and then the bytes for a file.
+fn parse_values(mut records: &[u8]) -> Option<Texts> {
+    let mut texts = Texts::new();
+    while !records.is_empty() {
+        let end = records.iter().position(|byte| *byte == 0)?;
+        let record = std::str::from_utf8(&records[..end]).ok()?;
+        records = &records[end + 1..];
+        if let Some((name, text)) = record.split_once('=') {
+            texts.push_back((name.to_owned(), Stored::text(text)));
+            continue;
+        }
+        let (name, length) = record.split_once(':')?;
+        let (bytes, rest) = records.split_at_checked(length.parse().ok()?)?;
+        texts.push_back((name.to_owned(), Stored::file(bytes)));
+        records = rest;
+    }
+    Some(texts)
 }
 
 /// The record that the CLI prints on stdout when it fails. Releases up to 0.1.1 print none.
@@ -116,6 +128,7 @@ fn run(project_dir: &Path, arguments: &[&str]) -> Result<Output, Error> {
             .arg("--manifest-path")
             .arg(project_dir)
             .args(arguments)
+            .env(TAKES_FILES_VARIABLE, "1")
             .stdin(Stdio::null())
             .output();
         match output {

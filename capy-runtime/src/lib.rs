@@ -33,7 +33,7 @@ mod secret;
 mod watch;
 
 pub use error::Error;
-pub use secrecy::{ExposeSecret, SecretString};
+pub use secrecy::{ExposeSecret, SecretSlice, SecretString};
 pub use secret::Secret;
 #[cfg(feature = "deploy")]
 pub use watch::Watch;
@@ -78,5 +78,5 @@ pub mod __v1 {
     pub use crate::load::{load, load_in, load_latest, load_latest_in};
     #[cfg(feature = "deploy")]
     pub use crate::watch::{Watch, watch};
-    pub use crate::{Error, Secret, SecretString};
+    pub use crate::{Error, Secret, SecretSlice, SecretString};
 }

@@ -53,8 +53,16 @@ pub(crate) fn loaded_for(embedded: &Embedded) -> Option<Loaded> {
     Loaded::of_process().filter(|loaded| loaded.id.project.as_str() == embedded.project)
 }
 
-/// Tries each source of values, in the order that the crate's documentation gives.
 fn choose(embedded: &Embedded, layout: Layout, age: Age) -> Result<Fields, Error> {
+    let fields = from_first_source(embedded, layout, age)?;
+    if loaded_for(embedded).is_some() {
+        return Ok(fields.loaded());
+    }
+    Ok(fields)
+}
+
+/// Tries each source of values, in the order that the crate's documentation gives.
+fn from_first_source(embedded: &Embedded, layout: Layout, age: Age) -> Result<Fields, Error> {
     let mut wanted = named_environment();
     if let Some(loaded) = loaded_for(embedded) {
         let loaded_env = loaded.id.env.as_str();

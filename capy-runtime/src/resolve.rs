@@ -6,11 +6,12 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use capy_core::{
-    EnvKey, Exported, Precedence, SERVICE_LINK_WARNING, is_service_link, resolve_sorted,
+    EnvKey, Exported, Precedence, SERVICE_LINK_WARNING, is_service_link, needing_paths,
+    resolve_sorted,
 };
 
 use crate::embedded::{Embedded, Layout, Variables, put};
-use crate::fields::{Texts, callers_value};
+use crate::fields::{Stored, Texts, callers_value};
 use crate::{Error, checkout};
 
 pub(crate) fn warn(message: impl Display) {
@@ -66,10 +67,22 @@ pub(crate) fn refuse_exported(embedded: &Embedded, env: &str) -> Result<(), Erro
 
 /// Resolves the references. A variable that the process's environment wins is left out.
 pub(crate) fn texts(variables: &Variables) -> Result<Texts, Error> {
-    let sorted: Vec<_> = variables
+    let mut sorted: Vec<_> = variables
         .iter()
         .map(|(name, value)| (name, value))
         .collect();
+    let with_paths = needing_paths(&sorted);
+    let mut files = Texts::new();
+    sorted.retain(|(name, value)| {
+        let is_text = with_paths.binary_search(name).is_err();
+        if !is_text {
+            let stored = value.as_file().map_or(Stored::RefersToFile, |file| {
+                Stored::file(file.expose_bytes())
+            });
+            files.push_back((name.to_string(), stored));
+        }
+        is_text
+    });
     let resolved = resolve_sorted(&sorted, &|name| env::var_os(name), Precedence::Caller)
         .map_err(Error::from_core)?;
     for name in &resolved.shadowed {
@@ -91,6 +104,7 @@ pub(crate) fn texts(variables: &Variables) -> Result<Texts, Error> {
     Ok(sorted
         .iter()
         .zip(resolved.values)
-        .filter_map(|((name, _), text)| Some((name.to_string(), text?)))
+        .filter_map(|((name, _), text)| Some((name.to_string(), Stored::Text(text?))))
+        .chain(files)
         .collect())
 }

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::sync::LazyLock;
 
+use crate::file_values::{keystore, store};
 use crate::harness::*;
 use crate::release::release;
 
@@ -289,4 +290,46 @@ fn program_built_with_it_starts_under_the_new_cli() {
         repo.cargo("run").ok().stdout,
         "dev-a 3 Some(\"dev-extra\")\n"
     );
+}
+
+#[test]
+#[ignore = "builds the last release from git's history"]
+fn it_says_to_upgrade_wherever_it_meets_a_file_and_changes_nothing() {
+    let server = Server::start();
+    let owner = Repo::team(&server.url, &server);
+    let dana = owner.teammate(&server, "dana", "");
+    let runner = owner.new_machine("runner");
+    let code = owner.mint("");
+    store(&owner, "KEY", "key.p12", &keystore(1));
+    store(&owner, "KEY --env production", "key.p12", &keystore(1));
+    let head = owner.head("dev");
+
+    // Dana meets the file on the server, and the owner in the lock and the working copy.
+    dana.append(".env", "DRAFT=unsynced\n");
+    for (repo, arguments) in [
+        (&dana, "sync --yes"),
+        (&owner, "sync --yes"),
+        (&owner, "get A"),
+        (&owner, "check"),
+    ] {
+        let before = [".env", "capy.lock"].map(|file| repo.read(file));
+        old_capy(repo, &[], arguments).exits(1).says("upgrade");
+        assert_eq!(before, [".env", "capy.lock"].map(|file| repo.read(file)));
+    }
+    assert_eq!(owner.head("dev"), head);
+    old_capy(&runner, &[(CODE, &code)], "exec --watch -- true")
+        .exits(1)
+        .says("upgrade");
+}
+
+#[test]
+#[ignore = "builds the last release from git's history"]
+fn its_server_is_named_as_what_keeps_a_file_from_being_stored() {
+    let mut server = Server::stopped(None);
+    server.program = old_server();
+    server.resume();
+    let repo = Repo::on(&server, "A=1\n");
+    repo.write("../key.p12", keystore(1));
+    repo.refuses("set KEY --as-file ../key.p12", 1)
+        .says("upgrade capy-server");
 }

@@ -132,7 +132,7 @@ impl Section {
 
     /// The oldest version of a lockfile that can hold this section.
     pub(super) fn lowest_version(&self) -> i64 {
-        if self.entries.values().any(|entry| entry.snippet.is_file()) {
+        if self.has_files() {
             FILES_VERSION
         } else if self.revision.guarded {
             GUARDS_VERSION

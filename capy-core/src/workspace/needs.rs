@@ -8,6 +8,8 @@ use crate::{EnvName, Error, Name, did_you_mean};
 /// A package's secrets, against the environments that it may run in.
 pub struct Needs<'a> {
     secrets: Declarations,
+    /// The names that a package without declarations gets no field for, since they are no text.
+    left_out: BTreeSet<Name>,
     sections: &'a BTreeMap<EnvName, Section>,
 }
 
@@ -26,18 +28,59 @@ pub struct Gap {
 }
 
 impl<'a> Needs<'a> {
-    /// A package without declarations needs every name in any of `sections`, as a string.
+    /// A package without declarations needs every name in any of `sections` that is a text, as a string.
     pub fn new(declared: Option<Declarations>, sections: &'a BTreeMap<EnvName, Section>) -> Self {
-        let everything = || {
-            let names = sections.values().flat_map(|section| section.entries.keys());
-            names
-                .map(|name| (name.clone(), Declaration::default()))
-                .collect()
-        };
+        if let Some(secrets) = declared {
+            return Self {
+                secrets,
+                left_out: BTreeSet::new(),
+                sections,
+            };
+        }
+        let mut secrets = Declarations::new();
+        let mut left_out = BTreeSet::new();
+        for section in sections.values() {
+            let has_files = section.has_files();
+            for name in section.entries.keys() {
+                secrets.insert(name.clone(), Declaration::default());
+                if has_files && section.file_behind(name).is_some() {
+                    left_out.insert(name.clone());
+                }
+            }
+        }
+        secrets.retain(|name, _| !left_out.contains(name));
         Self {
-            secrets: declared.unwrap_or_else(everything),
+            secrets,
+            left_out,
             sections,
         }
+    }
+
+    /// The warning for names that get no field, if there are any.
+    pub fn left_out(&self) -> Option<Error> {
+        if self.left_out.is_empty() {
+            return None;
+        }
+        let names = Vec::from_iter(self.left_out.iter().map(Name::as_str)).join(", ");
+        Some(Error::invalid(
+            format!("a file, and what refers to one, gets no field unless it is declared: {names}"),
+            "list the secrets under [package.metadata.capy.secrets], with `type = \"file\"` for a file",
+        ))
+    }
+
+    /// An error for each secret that is stored as another kind than the package declares. Only the
+    /// declaration gives a field its type, so that a teammate's push cannot change that.
+    pub fn mismatches(&self) -> Vec<Error> {
+        let mut errors = Vec::new();
+        for (env, section) in self.sections {
+            let has_files = section.has_files();
+            for (name, declaration) in &self.secrets {
+                if has_files || declaration.kind.is_file() {
+                    errors.extend(mismatch(name, declaration, env, section));
+                }
+            }
+        }
+        errors
     }
 
     /// The secrets, by name.
@@ -100,7 +143,12 @@ impl<'a> Needs<'a> {
             Some(env) if !env.is_dev() => format!(" --env {env}"),
             _ => String::new(),
         };
-        let mut help = format!("{guess}run `cargo capy set {name}{flag}`");
+        let source = if declaration.kind.is_file() {
+            " --as-file FILE"
+        } else {
+            ""
+        };
+        let mut help = format!("{guess}run `cargo capy set {name}{flag}{source}`");
         if !declaration.optional {
             help.push_str(", or declare it `optional = true`");
         }
@@ -123,7 +171,48 @@ impl<'a> Needs<'a> {
     }
 }
 
+fn mismatch(
+    name: &Name,
+    declaration: &Declaration,
+    env: &EnvName,
+    section: &Section,
+) -> Option<Error> {
+    let is_file = section.entries.get(name)?.snippet.is_file();
+    match (declaration.kind.is_file(), is_file) {
+        (true, true) => None,
+        (true, false) => Some(Error::invalid(
+            format!("the secret {name} is declared as a file, and is a text in {env}"),
+            format!("run `cargo capy set {name} --env {env} --as-file FILE`, or change its `type`"),
+        )),
+        (false, true) => Some(Error::invalid(
+            format!("the secret {name} is a file in {env}"),
+            format!(
+                "declare it with `type = \"file\"`, or store a text with `cargo capy set {name} --env {env}`"
+            ),
+        )),
+        (false, false) => {
+            let file = section.file_behind(name)?;
+            Some(Error::invalid(
+                format!(
+                    "the secret {name} refers to the file {file} in {env}, and an embedded file has no path"
+                ),
+                format!("take the reference out, and declare {file} with `type = \"file\"`"),
+            ))
+        }
+    }
+}
+
 impl Section {
+    pub(super) fn has_files(&self) -> bool {
+        self.entries.values().any(|entry| entry.snippet.is_file())
+    }
+
+    /// A file that `name` is, or refers to.
+    fn file_behind(&self, name: &Name) -> Option<&Name> {
+        let mut reached = self.with_references([name].into_iter()).into_iter();
+        reached.find(|name| self.entries[*name].snippet.is_file())
+    }
+
     /// Those of `names` that this section has, and all that their templates refer to.
     pub fn with_references<'a>(&self, names: impl Iterator<Item = &'a Name>) -> BTreeSet<&Name> {
         let mut found = BTreeSet::new();

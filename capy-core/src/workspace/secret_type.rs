@@ -35,6 +35,9 @@ const KNOWN: &[Known] = known! {
     "::std::path::": PathBuf;
 };
 
+/// The type of a secret that is stored as a file, and given as its bytes.
+const FILE: &str = "file";
+
 /// A checked path to a Rust type, which is safe to put in generated code.
 #[derive(Clone, Debug, Eq, PartialEq)]
 pub struct SecretType(String);
@@ -59,6 +62,11 @@ impl SecretType {
         *self == Self::default()
     }
 
+    /// Whether this is a file, which is no Rust type and has no path.
+    pub fn is_file(&self) -> bool {
+        self.0 == FILE
+    }
+
     /// Whether `text` parses as this type, or `None` if only the program can tell.
     pub fn accepts(&self, text: &str) -> Option<bool> {
         self.known().map(|known| (known.accepts)(text))
@@ -80,6 +88,9 @@ impl FromStr for SecretType {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
+        if text == FILE {
+            return Ok(Self(FILE.into()));
+        }
         let relative = text.strip_prefix("::").unwrap_or(text);
         let is_meant =
             |known: &&Known| known.name == text || known.path.strip_prefix("::") == Some(relative);
@@ -90,14 +101,14 @@ impl FromStr for SecretType {
         if relative.contains("::") && relative.split("::").all(is_identifier) {
             return Ok(Self(text.into()));
         }
-        let guess = did_you_mean(text, KNOWN.iter().map(|known| known.name));
+        let guess = did_you_mean(text, KNOWN.iter().map(|known| known.name).chain([FILE]));
         Err(Error::invalid(
             format!(
                 "`{}` is not a type that a secret can have",
                 text.escape_debug()
             ),
             format!(
-                "{guess}use String, bool, a number such as u16, or the full path of a type with FromStr, such as url::Url"
+                "{guess}use String, bool, a number such as u16, file, or the full path of a type with FromStr, such as url::Url"
             ),
         ))
     }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
-use capy_core::workspace::{Lockfile, Manifest, field_name};
+use capy_core::workspace::{Lockfile, Manifest, Needs, field_name};
 use capy_core::{EnvName, Name};
 use toml_edit::{InlineTable, Item, value};
 
@@ -90,6 +90,12 @@ fn names_to_declare(workspace: &Workspace, folder: &str) -> Result<BTreeMap<Name
         .lockfile(folder)?
         .map(|lockfile| Lockfile::clone(&lockfile).into_live_sections())
         .unwrap_or_default();
+    // A file, and what refers to one, would fail the build if it were declared as a string.
+    let texts = Needs::new(None, &sections).secrets().clone();
+    let stored = sections
+        .values()
+        .flat_map(|section| section.entries().keys());
+    let not_texts = BTreeSet::from_iter(stored.filter(|name| !texts.contains_key(*name)).cloned());
     let mut filled_by_env: BTreeMap<EnvName, BTreeSet<Name>> = sections
         .into_iter()
         .map(|(env, section)| (env, section.entries().keys().cloned().collect()))
@@ -109,7 +115,7 @@ fn names_to_declare(workspace: &Workspace, folder: &str) -> Result<BTreeMap<Name
     let mut fields = BTreeSet::new();
     let mut declared = BTreeMap::new();
     for name in all {
-        if name.as_str().starts_with("SQLX_OFFLINE") {
+        if name.as_str().starts_with("SQLX_OFFLINE") || not_texts.contains(&name) {
             continue;
         }
         // Two names can give the same field of the generated struct, so only the first is declared.

@@ -209,6 +209,8 @@ impl Report {
     fn check_names(&mut self, package: &str, needs: &Needs<'_>) {
         let line = |error: &capy_core::Error| format!("{package}: {error}; {}", error.help());
         self.errors.extend(needs.clashes().iter().map(line));
+        self.errors.extend(needs.mismatches().iter().map(line));
+        self.warnings.extend(needs.left_out().iter().map(line));
         for gap in needs.gaps() {
             if gap.is_optional {
                 self.warnings.push(line(&gap.error));
@@ -229,7 +231,7 @@ impl Report {
             let Some(text) = resolved.values.get(name) else {
                 continue;
             };
-            if declaration.optional && text.is_empty() {
+            if declaration.kind.is_file() || (declaration.optional && text.is_empty()) {
                 continue;
             }
             let kind = declaration.kind.name();

@@ -1,16 +1,17 @@
 //! `exec`, which becomes a program, and the hidden commands that answer a program which asks by itself.
 //! Built programs rely on the arguments and the output of those, which `docs/formats.md` specifies.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 
 use capy_core::dotenv::Entry;
-use capy_core::{Name, Precedence};
+use capy_core::{FileValue, Name, Precedence, TAKES_FILES_VARIABLE, Values, needing_paths};
 use clap::Args;
 use zeroize::Zeroizing;
 
 use crate::context::Context;
-use crate::error::Result;
+use crate::error::{Error, Result};
+use crate::keys::LazyOrg;
 
 use crate::run::program::{self, ResolvedEnv, Unlocked};
 use crate::run::redact::Secrets;
@@ -134,16 +135,57 @@ fn add_secrets(masked: &mut Secrets, project: &Project, resolved_env: &ResolvedE
     masked.extend(secrets);
 }
 
-/// `__values`, which prints `NAME=value\0` for `capy-runtime`.
+/// `__values`, which prints `NAME=value\0` for `capy-runtime`, and for a file `NAME:length\0` and its bytes.
 pub(crate) fn values(cx: &Context, names: &[Name]) -> Result<()> {
     let names: BTreeSet<&Name> = names.iter().collect();
     let project = Project::open(cx)?;
-    let is_asked_for = |name: &Name| names.contains(name);
-    let resolved_env = ResolvedEnv::unlock(&project, cx.env(), Precedence::Caller, is_asked_for)?;
+    let unlocked = Unlocked::open(&project, cx.env(), &mut LazyOrg::default())?;
+    let files = files_among(unlocked.values(), &names)?;
+    let is_asked_for = |name: &Name| names.contains(name) && !files.contains_key(name);
+    let resolved_env = unlocked.resolve(Precedence::Caller, is_asked_for, |_| None)?;
+    for warning in resolved_env.warnings() {
+        cx.warn(warning);
+    }
     for (name, text) in &resolved_env.all().set {
         shell::raw(Zeroizing::new([name, "=", text, "\0"].concat()).as_bytes())?;
     }
+    for (name, file) in files {
+        let bytes = file.expose_bytes();
+        shell::raw(format!("{name}:{}\0", bytes.len()).as_bytes())?;
+        shell::raw(bytes)?;
+    }
     Ok(())
+}
+
+/// The files that a runtime asks for. It refuses whatever would take a path, since that would be
+/// dead once this command ends.
+fn files_among<'a>(
+    values: &'a Values,
+    names: &BTreeSet<&Name>,
+) -> Result<BTreeMap<Name, &'a FileValue>> {
+    let takes_files = std::env::var_os(TAKES_FILES_VARIABLE).is_some();
+    let mut files = BTreeMap::new();
+    for name in needing_paths(&Vec::from_iter(values)) {
+        if !names.contains(&name) {
+            continue;
+        }
+        let Some(file) = values[&name].as_file() else {
+            return Err(Error::failed(
+                format!("{name} refers to a file, and an embedded file has no path"),
+                "take the reference out, or start the program with `cargo capy run`",
+            ));
+        };
+        if !takes_files {
+            return Err(Error::failed(
+                format!(
+                    "{name} is a file, which this program's release of capy-runtime does not know"
+                ),
+                "upgrade capy-runtime and capy-build, and declare it with `type = \"file\"`",
+            ));
+        }
+        files.insert(name, file);
+    }
+    Ok(files)
 }
 
 /// `__overrides`, which prints `.env.local` for release 0.1.0 of `capy-runtime`: `NAME=text`,

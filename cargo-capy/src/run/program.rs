@@ -114,6 +114,10 @@ impl Unlocked {
         Ok(Self::new(project, &env, values))
     }
 
+    pub(crate) fn values(&self) -> &Values {
+        &self.values
+    }
+
     /// Keeps the names that `matters` accepts. `from_cargo` gives what Cargo has set for the program,
     /// such as `CARGO_MANIFEST_DIR`; references read that, but it wins over no stored value.
     pub(crate) fn resolve(

@@ -209,7 +209,7 @@ fn not_text(bytes: &[u8]) -> Error {
     };
     Error::failed(
         cause,
-        "convert text to UTF-8, and encode binary data as base64",
+        "convert text to UTF-8; `cargo capy set NAME --as-file FILE` stores any bytes",
     )
 }
 
