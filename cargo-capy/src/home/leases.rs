@@ -1,6 +1,6 @@
 //! Environments' keys that this home may keep in memory for a while, and so use without the server.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime};
 
 use capy_core::wire::MAX_LEASE_SECONDS;
 use capy_core::{EnvId, EnvKeys, OrgId, ProjectId, StoredKey};
@@ -11,6 +11,7 @@ use sha2::{Digest, Sha256};
 use super::Home;
 use crate::error::{Error, Result};
 use crate::server_url::ServerUrl;
+use crate::sys::clock::{Moment, Term};
 use crate::sys::memory::{self, Memory};
 use crate::sys::{json_file, os};
 
@@ -18,32 +19,6 @@ use crate::sys::{json_file, os};
 const CHECK_AFTER: Duration = Duration::from_secs(60);
 /// A short lease is checked sooner, so that it gets at least this many checks.
 const MIN_CHECKS_PER_LEASE: u32 = 4;
-/// How far the wall clock may be corrected backwards without that ending a lease.
-const CLOCK_SLACK: Duration = Duration::from_secs(60);
-
-/// The same instant on two clocks.
-#[derive(Clone, Copy, Deserialize, Serialize)]
-pub(crate) struct Moment {
-    uptime: Duration,
-    wall: Duration,
-}
-
-impl Moment {
-    pub(crate) fn now() -> Self {
-        Self {
-            uptime: os::uptime(),
-            wall: UNIX_EPOCH.elapsed().unwrap_or_default(),
-        }
-    }
-
-    /// The time that has passed, or `None` if either clock has gone back. The kernel's timeout follows
-    /// the wall clock, so setting that back would otherwise keep a key there past its lease's end.
-    fn until(self, now: Self) -> Option<Duration> {
-        let elapsed = now.uptime.checked_sub(self.uptime)?;
-        let is_set_back = now.wall + CLOCK_SLACK < self.wall + elapsed;
-        if is_set_back { None } else { Some(elapsed) }
-    }
-}
 
 /// A lease as it is kept in memory.
 #[derive(Deserialize, Serialize)]
@@ -163,7 +138,11 @@ impl Leases {
     pub(crate) fn get(&self, id: &EnvId) -> Option<Lease> {
         let name = self.lease_name(id);
         let Stored { asked, lasts, keys } = self.read(&name)?;
-        let Some(age) = asked.until(Moment::now()).filter(|age| *age < lasts) else {
+        let term = Term {
+            start: asked,
+            lasts,
+        };
+        let Some(age) = term.age(Moment::now()) else {
             // Another environment's name may start with this one's, so nothing may follow it.
             let _ = self.memory.forget(&name, &str::is_empty);
             return None;
@@ -286,20 +265,6 @@ mod tests {
         let projects = [org.env_id.project.clone()];
         leases.replace(&projects, &[granted], Moment::now());
         leases
-    }
-
-    #[test]
-    fn sleep_counts_and_a_clock_that_is_set_back_ends_a_lease() {
-        let at = |uptime, wall| Moment {
-            uptime: Duration::from_secs(uptime),
-            wall: Duration::from_secs(wall),
-        };
-        let since = |now| at(100, 5000).until(now).map(|elapsed| elapsed.as_secs());
-        assert_eq!(since(at(4000, 8900)), Some(3900));
-        assert_eq!(since(at(110, 9000)), Some(10));
-        assert_eq!(since(at(110, 4990)), Some(10));
-        assert_eq!(since(at(4000, 5001)), None);
-        assert_eq!(since(at(99, 5000)), None);
     }
 
     #[test]

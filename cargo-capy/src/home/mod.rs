@@ -22,7 +22,7 @@ use crate::server_url::ServerUrl;
 use crate::sys::files;
 pub(crate) use device_secrets::DeviceSecrets;
 pub(crate) use key_files::{OwnKey, Slot};
-pub(crate) use leases::{GrantedLease, LeaseEnd, Leases, Moment};
+pub(crate) use leases::{GrantedLease, LeaseEnd, Leases};
 pub(crate) use newest_keys::NewestKeys;
 use store::FileStore;
 #[cfg(test)]

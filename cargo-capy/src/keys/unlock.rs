@@ -12,7 +12,8 @@ use super::hand_overs::{self, Followed};
 use crate::api::Client;
 use crate::context::Context;
 use crate::error::{Error, ErrorKind, Result};
-use crate::home::{GrantedLease, Moment};
+use crate::home::GrantedLease;
+use crate::sys::clock::Moment;
 
 /// How often an unlock starts over because `key.enc` was replaced, by this command or another.
 const ATTEMPTS: usize = 5;

@@ -1,5 +1,6 @@
 //! The operating system. Every `cfg` for a platform is in here.
 
+pub(crate) mod clock;
 #[cfg_attr(unix, path = "exchange/unix.rs")]
 #[cfg_attr(windows, path = "exchange/windows.rs")]
 pub(crate) mod exchange;

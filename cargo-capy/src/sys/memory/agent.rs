@@ -13,6 +13,7 @@ use zeroize::Zeroizing;
 use super::Memory;
 use super::shelf::Shelf;
 use crate::sys::channel::{self, Listener, Presence, Stream};
+use crate::sys::clock::{Moment, Term};
 use crate::sys::{Inherits, frames, os, process};
 
 /// How long a call waits for the agent, and a new agent for its first secret.
@@ -160,8 +161,8 @@ impl State {
     /// Locks the shelf, and wipes what has run out.
     fn shelf(&self) -> MutexGuard<'_, Shelf> {
         let mut shelf = self.shelf.lock().unwrap_or_else(PoisonError::into_inner);
-        let now = os::uptime();
-        shelf.remove(|_, ends| ends <= now);
+        let now = Moment::now();
+        shelf.remove(|_, term| term.age(now).is_none());
         shelf
     }
 
@@ -180,8 +181,11 @@ impl State {
         match request {
             Request::Read { name } => frames::send(stream, shelf.get(&name).unwrap_or_default()),
             Request::Write { name, lasts } => {
-                let ends = os::uptime().saturating_add(lasts);
-                let had_room = shelf.put(name, &secret, ends);
+                let term = Term {
+                    start: Moment::now(),
+                    lasts,
+                };
+                let had_room = shelf.put(name, &secret, term);
                 frames::send_json(stream, &had_room)
             }
             Request::List => frames::send_json(stream, &shelf.names()),

@@ -19,7 +19,7 @@ const PAUSE_FOR_ROOM: Duration = Duration::from_millis(2);
 
 pub(super) struct KernelKeyring {
     pub(super) ring: KeyRing,
-    /// It keeps what the user's quota has no room for, and what a command in a sandbox has written.
+    /// It keeps what the kernel does not take, and what a command in a sandbox has written.
     pub(super) agent: Agent,
 }
 
@@ -108,10 +108,14 @@ impl Memory for KernelKeyring {
         if matches!(added, Err(KeyError::QuotaExceeded)) {
             added = self.add_in_room_of_earlier(name, bytes, seconds);
         }
-        if matches!(added, Err(KeyError::QuotaExceeded)) {
+        // The quota is not the only cause, since Podman allows every call but the one that adds a key.
+        if added.is_err() {
+            // An earlier secret in the kernel would be read in place of the agent's.
+            if let Ok(earlier) = self.ring.search(name) {
+                earlier.invalidate().map_err(io::Error::other)?;
+            }
             return self.agent.write(name, bytes, lasts);
         }
-        added.map_err(io::Error::other)?;
         // An earlier secret in the agent might outlast this one, and would then be read again.
         match self.agent_if_running() {
             Some(agent) => agent.forget(name, &str::is_empty),

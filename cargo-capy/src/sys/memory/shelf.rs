@@ -1,8 +1,8 @@
 //! The agent's secrets, side by side in one piece of memory that never moves and so can be locked.
 
-use std::time::Duration;
-
 use zeroize::{Zeroize, Zeroizing};
+
+use crate::sys::clock::Term;
 
 /// It fits under each system's default limit on locked memory.
 const BYTES: usize = 48 << 10;
@@ -10,7 +10,7 @@ const BYTES: usize = 48 << 10;
 struct Item {
     name: String,
     length: usize,
-    ends: Duration,
+    term: Term,
 }
 
 pub(super) struct Shelf {
@@ -41,7 +41,7 @@ impl Shelf {
     }
 
     /// Keeps a secret, and gives whether there was room. An earlier one of that name is gone in any case.
-    pub(super) fn put(&mut self, name: String, bytes: &[u8], ends: Duration) -> bool {
+    pub(super) fn put(&mut self, name: String, bytes: &[u8], term: Term) -> bool {
         self.remove(|other, _| other == name);
         let start = self.offset(self.items.len());
         let Some(room) = self.memory[start..].get_mut(..bytes.len()) else {
@@ -51,17 +51,17 @@ impl Shelf {
         self.items.push(Item {
             name,
             length: bytes.len(),
-            ends,
+            term,
         });
         true
     }
 
-    /// Wipes each secret that `is_meant` accepts by its name and its end, and closes the gap.
-    pub(super) fn remove(&mut self, is_meant: impl Fn(&str, Duration) -> bool) {
+    /// Wipes each secret that `is_meant` accepts by its name and its term, and closes the gap.
+    pub(super) fn remove(&mut self, is_meant: impl Fn(&str, Term) -> bool) {
         while let Some(index) = self
             .items
             .iter()
-            .position(|item| is_meant(&item.name, item.ends))
+            .position(|item| is_meant(&item.name, item.term))
         {
             let start = self.offset(index);
             let end = self.offset(self.items.len());
@@ -75,7 +75,10 @@ impl Shelf {
 #[test]
 fn what_is_removed_or_replaced_is_wiped_and_the_rest_stays() {
     let mut shelf = Shelf::new();
-    let at = Duration::from_secs;
+    let at = |seconds| Term {
+        start: crate::sys::clock::Moment::now(),
+        lasts: std::time::Duration::from_secs(seconds),
+    };
     for (name, bytes, ends) in [
         ("a", "one", 1),
         ("b", "second", 2),
@@ -85,7 +88,7 @@ fn what_is_removed_or_replaced_is_wiped_and_the_rest_stays() {
         assert!(shelf.put(name.into(), bytes.as_bytes(), at(ends)));
     }
     assert!(!shelf.put("large".into(), &[1; BYTES], at(5)));
-    shelf.remove(|_, ends| ends <= at(1));
+    shelf.remove(|_, term| term.lasts.as_secs() <= 1);
     assert_eq!(
         ["a", "b", "c"].map(|name| shelf.get(name)),
         [None, Some(&b"two"[..]), Some(b"3")]

@@ -1,5 +1,8 @@
 //! Keys that a machine keeps for a while, and so reads with no server.
 
+#[cfg(target_os = "linux")]
+mod without_keyring;
+
 use std::sync::{Mutex, mpsc};
 use std::time::Instant;
 
@@ -202,14 +205,28 @@ fn lease_ends_for_good_when_the_clock_is_set_back() {
     let mut server = Server::start();
     let (_, dana) = leased(&server.url, &server, "8h");
     server.kill();
-    let at = |offset: &str| {
-        let mut faked = dana.command("faketime");
-        faked.env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
-        Run::of(faked.args(["-f", offset, "cargo-capy", "get", "A"]), b"")
-    };
-    at("+0").ok();
-    at("-1h").exits(5);
+    read_at(&dana, "+0").ok();
+    read_at(&dana, "-1h").exits(5);
     dana.capy("get A").exits(5);
+}
+
+/// That is how a virtual machine finds its clocks after a pause.
+#[test]
+#[ignore = "needs faketime"]
+fn lease_ends_when_only_the_wall_clock_has_passed_its_end() {
+    let mut server = Server::start();
+    let (_, dana) = leased(&server.url, &server, "8h");
+    server.kill();
+    read_at(&dana, "+0").ok();
+    read_at(&dana, "+9h").exits(5);
+    dana.capy("get A").exits(5);
+}
+
+/// Reads with the wall clock moved by `offset`, and the uptime as it is.
+fn read_at(repo: &Repo, offset: &str) -> Run {
+    let mut faked = repo.command("faketime");
+    faked.env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
+    Run::of(faked.args(["-f", offset, "cargo-capy", "get", "A"]), b"")
 }
 
 #[also_on_postgres]
@@ -371,115 +388,4 @@ fn cargo_commands_load_and_capy_dotenv_work_offline() {
             .stdout
             .contains("a-secret-of-this-project")
     );
-}
-
-/// In a container without the keyring, the agent keeps leases, as it does on macOS and Windows.
-#[cfg(target_os = "linux")]
-mod without_keyring {
-    use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
-
-    use super::*;
-
-    /// As Docker does. It holds for this thread, and for what that starts.
-    fn forbid_keyring() {
-        let calls = [libc::SYS_keyctl, libc::SYS_add_key].map(|call| (call, Vec::new()));
-        let refusal = SeccompAction::Errno(libc::EPERM.cast_unsigned());
-        let processor = std::env::consts::ARCH.try_into().unwrap();
-        let filter = SeccompFilter::new(calls.into(), SeccompAction::Allow, refusal, processor);
-        seccompiler::apply_filter(&BpfProgram::try_from(filter.unwrap()).unwrap()).unwrap();
-    }
-
-    /// The folder in `/proc` of this home's agent.
-    fn agent_of(repo: &Repo) -> Option<std::path::PathBuf> {
-        let end = format!("{}\0", repo.home.display());
-        let mut all = std::fs::read_dir("/proc")
-            .unwrap()
-            .flatten()
-            .map(|entry| entry.path());
-        all.find(|dir| {
-            let line = std::fs::read_to_string(dir.join("cmdline")).unwrap_or_default();
-            line.contains("\0__agent\0") && line.ends_with(&end)
-        })
-    }
-
-    fn signal(agent: &std::path::Path, name: &str) {
-        let mut kill = std::process::Command::new("kill");
-        Run::of(kill.args(["-s", name]).arg(agent.file_name().unwrap()), b"").ok();
-    }
-
-    #[also_on_postgres]
-    #[test]
-    fn leases_serve_and_end_alike() {
-        forbid_keyring();
-        lease_serves_its_environment_with_no_request_and_is_in_no_file();
-        lock_logout_off_a_rotation_and_a_refusal_each_end_a_lease();
-        two_homes_of_one_user_share_no_lease();
-        lease_ends_on_time();
-    }
-
-    #[also_on_postgres]
-    #[test]
-    fn agent_locks_its_memory_and_lives_only_while_it_has_a_lease_and_a_home() {
-        forbid_keyring();
-        let server = Server::start();
-        let (_, dana) = leased(&server.url, &server, "8h");
-        let status = std::fs::read_to_string(agent_of(&dana).unwrap().join("status")).unwrap();
-        let locked = status
-            .lines()
-            .find_map(|line| line.strip_prefix("VmLck:"))
-            .unwrap();
-        assert_ne!(locked.trim(), "0 kB");
-        let ends = || {
-            until("the agent's end", || {
-                agent_of(&dana).is_none().then_some(())
-            })
-        };
-        dana.capy("lock").ok();
-        ends();
-
-        // The pipe under another number is not held open, or this would wait for the agent's end.
-        Run::of(
-            dana.command("sh").args(["-c", "cargo-capy get A 7>&1"]),
-            b"",
-        )
-        .ok();
-        signal(&agent_of(&dana).unwrap(), "KILL");
-        ends();
-        assert!(!has_lease(&dana) && dana.get("A") == "dev-a" && has_lease(&dana));
-        std::fs::remove_dir_all(&dana.home).unwrap();
-        ends();
-    }
-
-    #[also_on_postgres]
-    #[test]
-    fn lock_outside_a_sandbox_ends_the_lease_that_was_taken_in_it() {
-        let server = Server::start();
-        let sandboxed = || {
-            forbid_keyring();
-            leased(&server.url, &server, "8h").1
-        };
-        let dana = std::thread::scope(|scope| scope.spawn(sandboxed).join().unwrap());
-        assert!(agent_of(&dana).is_some());
-        dana.capy("lock").ok();
-        until("the agent's end", || {
-            agent_of(&dana).is_none().then_some(())
-        });
-    }
-
-    #[also_on_postgres]
-    #[test]
-    fn lock_and_logout_fail_while_the_agent_does_not_answer() {
-        forbid_keyring();
-        let server = Server::start();
-        let (_, dana) = leased(&server.url, &server, "8h");
-        let agent = agent_of(&dana).unwrap();
-        signal(&agent, "STOP");
-        let unanswered = ["lock", "logout"].map(|command| dana.capy(command));
-        signal(&agent, "CONT");
-        for run in unanswered {
-            run.exits(1).says("may still be there");
-        }
-        dana.capy("lock").ok();
-        assert!(!has_lease(&dana));
-    }
 }
