@@ -34,6 +34,7 @@ fn members_notice_one_line_and_codes_nothing() {
     owner
         .hand_over()
         .says("key files cannot follow")
+        .hides("load_latest")
         .says("3 devices and 1 deploy code");
     owner.set("A --env production", "after");
     for member in [&dana, &sam] {
@@ -289,4 +290,15 @@ fn member_whose_key_had_already_ended_is_told_to_ask_for_an_invite() {
     sam.redeem(&server, "sam", &owner.invite("sam", "--env production"))
         .ok();
     assert_eq!(sam.get("A --env production"), "live-a");
+}
+
+#[test]
+fn rotation_warns_of_load_latest_only_where_a_program_embeds_secrets() {
+    let repo = Repo::local("A=1\n");
+    let rotate = || repo.capy("env rotate dev --keep-access --yes").ok();
+    rotate()
+        .says("key files cannot follow")
+        .hides("load_latest");
+    repo.add_package("api", "api", "[dependencies]\ncapy-runtime = \"0.1\"\n", "");
+    rotate().says("`load_latest()`");
 }

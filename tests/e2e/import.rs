@@ -74,7 +74,7 @@ fn import_shows_its_changes_and_overwrites_only_after_a_yes() {
     repo.refuses("import ../in.env --yes --dry-run", 0);
     repo.capy("import ../in.env --keep-existing")
         .ok()
-        .says("still holds the plaintext");
+        .says("still holds the plaintext; delete it");
     assert_eq!(repo.get("URL"), "x://old");
     repo.capy("import ../in.env --yes").ok();
     assert_eq!([repo.get("URL"), repo.get("B")], ["x://canary", "kept"]);
@@ -253,4 +253,17 @@ fn formats_without_escapes_are_read_as_their_tools_write_them() {
     repo.capy_with("import", "C=\"pa$USER\"\nD='a\\\\b'\nE=plain\n")
         .ok()
         .says("backslash in C, D;");
+}
+
+#[test]
+fn import_does_not_advise_deleting_a_programs_configuration() {
+    let repo = Repo::local("A=1\n");
+    repo.write(
+        "Rocket.toml",
+        "[default]\nport = 8000\nsecret_key = \"canary\"\n",
+    );
+    repo.capy("import Rocket.toml")
+        .ok()
+        .says("Rocket.toml still holds the plaintext; take the secrets out")
+        .hides("delete");
 }

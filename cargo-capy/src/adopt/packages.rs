@@ -41,6 +41,7 @@ pub(super) struct Package {
     pub(super) dependencies: Vec<Dependency>,
     /// The crates that its build script is built with.
     pub(super) of_build_script: BTreeSet<String>,
+    pub(super) may_be_published: bool,
     source: OnceCell<String>,
 }
 
@@ -91,6 +92,23 @@ fn inherited<'a>(root_document: &'a DocumentMut, key: &str, item: &Item) -> Opti
         .get(key)
 }
 
+fn may_be_published(document: &DocumentMut, root_document: &DocumentMut) -> bool {
+    let own = |key: &str| document.get("package")?.get(key);
+    let of_workspace = |key: &str| root_document.get("workspace")?.get("package")?.get(key);
+    let publish = match own("publish") {
+        Some(item) if item.get("workspace").is_some() => of_workspace("publish"),
+        other => other,
+    };
+    let Some(publish) = publish else {
+        // The default registry asks for a description, so a package without one is an application.
+        return own("description").is_some();
+    };
+    match publish.as_array() {
+        Some(registries) => !registries.is_empty(),
+        None => publish.as_bool() == Some(true),
+    }
+}
+
 fn entries(item: Option<&Item>) -> impl Iterator<Item = (&str, &Item)> {
     item.and_then(Item::as_table_like)
         .into_iter()
@@ -136,6 +154,7 @@ impl Package {
         Some(Self {
             name,
             dir: location.nearest().dir().to_owned(),
+            may_be_published: may_be_published(&document, root_document),
             root,
             document,
             dependencies,
@@ -146,12 +165,6 @@ impl Package {
 
     pub(super) fn manifest(&self) -> PathBuf {
         self.dir.join("Cargo.toml")
-    }
-
-    /// `cargo publish` asks for a description, so a package without one is an application.
-    pub(super) fn may_be_published(&self) -> bool {
-        let key = |key: &str| self.document.get("package")?.get(key);
-        key("description").is_some() && key("publish").and_then(Item::as_bool) != Some(false)
     }
 
     pub(super) fn depends_on(&self, name: &str) -> bool {
@@ -318,4 +331,34 @@ pub(super) fn code_in(path: &Path) -> String {
     text.split_inclusive('\n')
         .filter(|line| !line.trim_start().starts_with("//"))
         .collect()
+}
+
+#[test]
+fn package_is_published_if_it_or_its_workspace_names_a_registry() {
+    for (own, of_workspace, is_published) in [
+        ("", "", false),
+        ("description = 'x'", "", true),
+        ("description = 'x'\npublish = false", "", false),
+        ("description = 'x'\npublish = []", "", false),
+        ("publish = true", "", true),
+        ("publish = ['ours']", "", true),
+        ("", "publish = ['ours']", false),
+        ("publish.workspace = true", "publish = ['ours']", true),
+        ("publish = { workspace = true }", "publish = ['ours']", true),
+        (
+            "description = 'x'\npublish.workspace = true",
+            "publish = false",
+            false,
+        ),
+    ] {
+        let document = format!("[package]\n{own}").parse().unwrap();
+        let root = format!("[workspace.package]\n{of_workspace}")
+            .parse()
+            .unwrap();
+        assert_eq!(
+            may_be_published(&document, &root),
+            is_published,
+            "{own} under {of_workspace}"
+        );
+    }
 }

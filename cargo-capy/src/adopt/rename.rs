@@ -61,7 +61,7 @@ impl Rename {
         dependency: &Dependency,
         reason: &'static str,
     ) {
-        let is_published = package.may_be_published() && !dependency.is_dev();
+        let is_published = package.may_be_published && !dependency.is_dev();
         match renames.iter_mut().find(|rename| rename.is_of(dependency)) {
             Some(rename) => rename.is_published |= is_published,
             None => renames.push(Self {

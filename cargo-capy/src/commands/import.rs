@@ -20,7 +20,7 @@ use crate::text;
 use crate::ui::options::{Message, examples};
 use crate::ui::prompt::{self, Need};
 use crate::ui::{questions, shell};
-use crate::workspace::Project;
+use crate::workspace::{FileKind, Project};
 
 pub(crate) const EXAMPLES: &str = examples![
     "cargo capy import secrets.yaml --dry-run",
@@ -159,10 +159,18 @@ fn confirm_overwriting(cx: &Context, env: &EnvName, differences: &[Difference]) 
 
 /// The imported file keeps its plaintext, unless it is a pipe, or the working copy that the push rewrote.
 fn warn_of_plaintext(imported: &Path, working_copy: &Path) {
-    if imported.is_file() && imported.canonicalize().ok() != working_copy.canonicalize().ok() {
-        shell::warn(format_args!(
-            "{} still holds the plaintext; delete it",
-            imported.display()
-        ));
+    if !imported.is_file() || imported.canonicalize().ok() == working_copy.canonicalize().ok() {
+        return;
     }
+    // Any file but a `.env` may be a program's configuration, as Rocket.toml is, and hold settings that it needs.
+    let is_dotenv = FileKind::of_path(imported).is_some_and(|kind| kind != FileKind::Template);
+    let advice = if is_dotenv {
+        "delete it"
+    } else {
+        "take the secrets out of it, once nothing reads them from there"
+    };
+    shell::warn(format_args!(
+        "{} still holds the plaintext; {advice}",
+        imported.display()
+    ));
 }

@@ -7,6 +7,7 @@ use capy_core::workspace::{Declarations, Manifest, ManifestEdit, normalize};
 use cargo_metadata::{Metadata, MetadataCommand, Package};
 
 use super::{Project, relative};
+use super::{Tree, repository_of};
 use crate::error::{Error, Result};
 use crate::sys::files::{Readers, Staged};
 use crate::text;
@@ -81,6 +82,18 @@ impl Packages {
 }
 
 impl Project {
+    /// Whether a manifest in the repository names the crate that a program with embedded secrets needs.
+    pub(crate) fn may_embed(&self) -> bool {
+        let tree = Tree::read(repository_of(self.workspace_dir()));
+        let mut manifests = tree
+            .files
+            .iter()
+            .filter(|path| path.ends_with("Cargo.toml"));
+        manifests.any(|path| {
+            std::fs::read_to_string(path).is_ok_and(|text| text.contains("capy-runtime"))
+        })
+    }
+
     /// The project that `package` lies in, and what it declares unless it gets everything.
     /// Without a package it is this project.
     pub(crate) fn for_package(self, package: Option<&str>) -> Result<(Self, Option<Declarations>)> {

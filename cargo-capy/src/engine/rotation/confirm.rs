@@ -20,9 +20,7 @@ impl ConfirmedRecipients {
         action: &str,
         dialog: &dyn Dialog,
     ) -> Result<Self> {
-        project.cx.warn(
-            "key files cannot follow a rotation, and neither can a program that calls `load_latest()` or a cargo-capy if it is of a release without hand-overs; `cargo capy audit --action key-file` shows who wrote key files",
-        );
+        warn_of_what_cannot_follow(project);
         // A yes for a person also settles their codes, so the people come first.
         ask_about_people(&mut recipients, dialog)?;
         ask_about_codes(&mut recipients, dialog)?;
@@ -42,6 +40,17 @@ impl ConfirmedRecipients {
     pub(super) fn kept(&self) -> Kept<'_> {
         self.0.kept()
     }
+}
+
+fn warn_of_what_cannot_follow(project: &Project) {
+    let programs = if project.may_embed() {
+        "a program that calls `load_latest()` or a cargo-capy if it is"
+    } else {
+        "a cargo-capy"
+    };
+    project.cx.warn(format_args!(
+        "key files cannot follow a rotation, and neither can {programs} of a release without hand-overs; `cargo capy audit --action key-file` shows who wrote key files"
+    ));
 }
 
 /// Asks in the order in which they joined, because a yes for one person also settles those whom
