@@ -78,6 +78,7 @@ mod scan;
 mod server;
 mod sessions;
 mod snapshots;
+mod sourcing;
 mod sso;
 mod supervisor;
 mod sync;

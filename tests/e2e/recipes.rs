@@ -156,3 +156,37 @@ fn cargo_chefs_steps_give_a_program_with_its_secrets() {
         "live-a 2 None\n"
     );
 }
+
+/// Stands for Infisical's program, with the flags and the defaults that its `export` has.
+const INFISICAL: &str = r#"infisical() {
+    value=mine type=personal folder=/ format=dotenv
+    [ "$1" = export ] || exit 9
+    shift
+    for flag; do
+        case $flag in
+            --env=prod) ;;
+            --secret-overriding=false) value=ours type=shared ;;
+            --path=*) folder=${flag#*=} ;;
+            --format=*) format=${flag#*=} ;;
+            *) exit 9 ;;
+        esac
+    done
+    [ "$format" = json ] || exit 9
+    printf '[{"key":"A","value":"%s in %s","type":"%s"}]' "$value" "$folder" "$type"
+}
+"#;
+
+#[test]
+fn recipe_for_infisical_imports_the_teams_values_of_the_folder_that_it_names() {
+    let page = std::fs::read_to_string(repository().join("docs/migrating.md")).unwrap();
+    let recipe = page
+        .lines()
+        .find(|line| line.starts_with("infisical export"));
+    let recipe = recipe.unwrap().replace("--path=/ ", "--path=/api ");
+    let repo = Repo::local("");
+    repo.write(".env.production", "B=1\n");
+    repo.capy("env add production").ok();
+    let script = format!("{INFISICAL}{recipe}");
+    Run::of(repo.command("sh").args(["-ec", &script]), b"").ok();
+    assert_eq!(repo.get("A --env production"), "ours in /api");
+}

@@ -112,8 +112,27 @@ pub fn can_hold(value: &Value, defined: impl Fn(&str) -> bool) -> bool {
 }
 
 /// The text that reads as `value` after an `=`, in a file that defines the hyphenated names that it refers to.
+///
+/// A shell runs backticks between double quotes, and the other readers know no escape for them. So
+/// a value with a backtick gets single quotes even over several lines, wherever all read that alike.
 pub fn quote(value: &Value) -> Option<Zeroizing<String>> {
-    spell(value, Quoting::IfNeeded, &|_| true)
+    let simplest = spell(value, Quoting::IfNeeded, &|_| true)?;
+    let text = value.expose();
+    if value.is_template() || !text.contains('`') || !fits_single_quotes(text) {
+        return Some(simplest);
+    }
+    let single = Zeroizing::new(["'", text, "'"].concat());
+    if reads_back_as(&single, value, &|_| true) {
+        Some(single)
+    } else {
+        Some(simplest)
+    }
+}
+
+/// Whether other readers take `text` unchanged from between single quotes. There python-dotenv reads
+/// two backslashes as one, and dotenvy lets a backslash hide the closing quote.
+fn fits_single_quotes(text: &str) -> bool {
+    !text.contains(['\'', '\r']) && !text.contains("\\\\") && !text.ends_with('\\')
 }
 
 /// Writes `value` with the simplest quotes that can hold it, if it then reads back unchanged.

@@ -18,6 +18,7 @@ use crate::engine::recovery::Phrases;
 use crate::engine::rotation;
 use crate::engine::sync::{self, Intent, Request, Scope};
 use crate::error::{Error, ErrorKind, Result};
+use crate::formats;
 use crate::home::Home;
 use crate::keys::{UnlockedOrg, check_server};
 use crate::server_url::ServerUrl;
@@ -172,6 +173,9 @@ fn print(cx: &Context) -> Result<()> {
         shell::warn(format_args!(
             "this machine has seen {env} guarded, and this capy.lock has it under the key that every member has; it is from before or after the guard, or was forged"
         ));
+    }
+    if let Some(warning) = formats::warning_of_sourcing(verified.variables().values()) {
+        shell::warn(warning);
     }
     for (name, value) in verified.variables().values() {
         let text = quote(value).unwrap_or_else(|| {

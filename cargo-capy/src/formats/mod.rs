@@ -7,6 +7,7 @@ mod json;
 mod lines;
 mod powershell;
 mod read;
+mod sourcing;
 mod toml;
 mod tree;
 mod write;
@@ -14,4 +15,5 @@ mod yaml;
 
 pub(crate) use encrypted::{Origin, refuse_encrypted_file, refuse_encrypted_values};
 pub(crate) use read::{Input, read};
+pub(crate) use sourcing::warning_of_sourcing;
 pub(crate) use write::{Output, github_masks, kubernetes_secret, secret_name, write};

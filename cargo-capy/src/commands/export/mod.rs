@@ -131,6 +131,11 @@ fn export_env(
         Some(name) => formats::kubernetes_secret(&values, name)?,
         None => formats::write(&values, format)?,
     };
+    if format == Output::Dotenv
+        && let Some(warning) = formats::warning_of_sourcing(&values)
+    {
+        shell::warn(warning);
+    }
     if let Some(line) = record_of_export(project.env_id(&env), &values, format) {
         text = Zeroizing::new([text.as_str(), &line].concat());
     }
