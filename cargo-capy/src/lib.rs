@@ -13,6 +13,7 @@ mod text;
 mod secrecy;
 
 mod git;
+mod jj;
 mod sys;
 
 mod letter_case;

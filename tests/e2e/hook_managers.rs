@@ -154,7 +154,7 @@ fn manager_that_comes_later_is_noticed() {
 }
 
 #[test]
-#[ignore = "needs pre-commit"]
+#[ignore = "needs pre-commit, also of release 3.0"]
 fn published_hook_works_under_pre_commit() {
     let (repo, source) = (project(), Repo::bare(""));
     source.write(
@@ -167,8 +167,77 @@ fn published_hook_works_under_pre_commit() {
         ".pre-commit-config.yaml",
         format!("repos:\n- repo: {url}\n  rev: {rev}  hooks:\n  - id: capy-scan\n"),
     );
-    manager(&repo, "pre-commit install");
-    is_guarded(&repo);
+    for program in PRE_COMMITS {
+        install_pre_commit(&repo, program);
+        is_guarded(&repo);
+    }
+}
+
+/// The release that Debian 12 has, and the newest.
+const PRE_COMMITS: [&str; 2] = ["pre-commit-3.0", "pre-commit"];
+const CONFIG: &str = ".pre-commit-config.yaml";
+const OTHER_HOOK: &str =
+    "repos:\n- repo: local\n  hooks:\n  - {id: own, name: own, language: system, entry: 'true'}\n";
+
+/// The hook that pre-commit writes runs whichever release Python finds, so it is pointed at `program`.
+fn install_pre_commit(repo: &Repo, program: &str) {
+    manager(repo, &format!("{program} install --overwrite"));
+    repo.replace(
+        ".git/hooks/pre-commit",
+        "\"$INSTALL_PYTHON\" -mpre_commit",
+        program,
+    );
+}
+
+/// Makes Capy's entry the one that 0.1.1 wrote.
+fn name_the_new_stage(repo: &Repo) {
+    repo.replace(
+        CONFIG,
+        "      always_run",
+        "      stages: [pre-commit]\n      always_run",
+    );
+}
+
+#[test]
+#[ignore = "needs pre-commit, also of release 3.0"]
+fn entry_works_under_old_and_new_pre_commit() {
+    for program in PRE_COMMITS {
+        let repo = project();
+        repo.write(CONFIG, OTHER_HOOK);
+        install_pre_commit(&repo, program);
+        repo.capy("hooks install").ok();
+        is_guarded(&repo);
+        commit(&repo, "quiet").ok().hides("deprecated");
+
+        name_the_new_stage(&repo);
+        let is_refused = !commit(&repo, "harmless").status.success();
+        assert_eq!(is_refused, program == "pre-commit-3.0");
+        repo.capy("hooks install").ok();
+        is_guarded(&repo);
+
+        repo.append(CONFIG, "default_stages: [manual]\n");
+        has_lapsed(&repo, "`default_stages`");
+        repo.capy("hooks install").ok();
+        repo.capy("sync").ok().hides("warning");
+        is_guarded(&repo);
+    }
+}
+
+#[test]
+fn entry_of_an_earlier_release_is_mended_in_place_and_removed() {
+    let repo = project();
+    repo.write(CONFIG, OTHER_HOOK);
+    repo.capy("hooks install").ok();
+    let installed = repo.read(CONFIG);
+    assert!(!installed.contains("stages"));
+    name_the_new_stage(&repo);
+    repo.capy("hooks install")
+        .ok()
+        .says("`stages` have changed");
+    assert_eq!(repo.read(CONFIG), installed);
+    name_the_new_stage(&repo);
+    repo.capy("hooks remove").ok();
+    assert_eq!(repo.read(CONFIG), OTHER_HOOK);
 }
 
 #[test]

@@ -33,6 +33,7 @@ mod hostile;
 mod import;
 mod init;
 mod invites;
+mod jj;
 mod joining_kills;
 mod key_quota;
 mod keychain;

@@ -3,9 +3,9 @@
 use capy_core::EnvName;
 
 use crate::error::Result;
-use crate::git;
 use crate::sys::os;
 use crate::workspace::Project;
+use crate::{git, jj};
 
 /// The advice for a file that is or was in git.
 const CHANGE_THE_SECRETS: &str =
@@ -81,8 +81,13 @@ fn ask_git(project: &Project, history: GitHistory) -> Result<()> {
     for SyncedCopy { file, project, env } in copies {
         if tracked.contains(&file) {
             if !project.is_all_public(&env) {
+                let untrack = if jj::manages(root) {
+                    jj::UNTRACK
+                } else {
+                    "git rm --cached"
+                };
                 cx.warn(format_args!(
-                    "git tracks {file}; run `git rm --cached {}`, and {CHANGE_THE_SECRETS}",
+                    "git tracks {file}; run `{untrack} {}`, and {CHANGE_THE_SECRETS}",
                     os::quoted(&file)
                 ));
             }

@@ -267,7 +267,7 @@ impl Search<'_> {
             .ignore(false)
             .parents(false)
             .require_git(is_repository)
-            .filter_entry(|entry| entry.file_name() != ".git");
+            .filter_entry(|entry| entry.file_name() != ".git" && entry.file_name() != ".jj");
         Ok(walk)
     }
 

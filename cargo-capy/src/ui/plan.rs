@@ -6,11 +6,11 @@ use serde_json::json;
 
 use crate::adopt::{Embedding, Left, LeftFile, Origin, Plan, WorkingCopy, Workspace};
 use crate::error::Result;
-use crate::git;
 use crate::text::{counted, list, whole_list};
 use crate::ui::options::Format;
 use crate::ui::{prompt, shell};
 use crate::workspace::{SPARE_DEV_FILE, is_named_like_production};
+use crate::{git, jj};
 
 pub(crate) fn print(plan: &Plan, format: &Format) -> Result<()> {
     if format.json {
@@ -284,9 +284,30 @@ pub(super) fn next_steps(plan: &Plan) {
         ));
     }
     warn_of_readers(plan);
-    shell::note(
-        "commit what `git status` shows; `cargo capy hooks install` then guards each commit",
-    );
+    if jj::manages(&plan.top) {
+        advise_for_jj(plan);
+    } else {
+        shell::note(
+            "commit what `git status` shows; `cargo capy hooks install` then guards each commit",
+        );
+    }
+}
+
+fn advise_for_jj(plan: &Plan) {
+    let copies = Vec::from_iter(plan.pending_copies().map(|copy| plan.shown(&copy.path)));
+    let tracked = jj::tracked(&plan.top, &copies).unwrap_or_default();
+    if !tracked.is_empty() {
+        shell::warn(format_args!(
+            "jj has recorded {}, and still tracks it; {}",
+            list(&tracked),
+            jj::untrack_advice(&tracked)
+        ));
+    }
+    shell::note(format_args!(
+        "commit what `jj status` shows; {}; {}",
+        jj::UNGUARDED,
+        jj::SCAN_BY_HAND
+    ));
 }
 
 /// Warns once of each tool that reads `.env` by itself.

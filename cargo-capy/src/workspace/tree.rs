@@ -49,9 +49,9 @@ pub(crate) struct Tree {
     tracked: OnceCell<BTreeSet<PathBuf>>,
 }
 
-/// Whether a folder is git's own, another repository, a cache such as `target/`, or vendored code.
+/// Whether a folder is git's or jj's own, another repository, a cache such as `target/`, or vendored code.
 fn is_foreign(dir: &Path) -> bool {
-    const NAMES: [&str; 2] = [".git", "node_modules"];
+    const NAMES: [&str; 3] = [".git", ".jj", "node_modules"];
     const MARKS: [&str; 3] = [".git", "CACHEDIR.TAG", ".cargo-checksum.json"];
     NAMES.iter().any(|name| dir.ends_with(name)) || MARKS.iter().any(|mark| dir.join(mark).exists())
 }

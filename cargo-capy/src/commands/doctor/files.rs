@@ -11,7 +11,7 @@ use crate::home::Home;
 use crate::keys::UnlockedOrg;
 use crate::sys::os;
 use crate::workspace::{Project, gitignore, hooks};
-use crate::{adopt, git, text};
+use crate::{adopt, git, jj, text};
 
 const SYNC_AND_COMMIT: &str = "run `cargo capy sync`, and commit capy.lock";
 
@@ -126,12 +126,18 @@ pub(super) fn modes(covered: &[Project], home: &Home) -> Verdict {
 pub(super) fn gitignore(project: &Project, covered: &[Project]) -> Result<Verdict> {
     let root = project.workspace_dir();
     git::check(root)?;
-    let mut tracked = private_files(covered);
+    let private = private_files(covered);
+    let mut tracked = private.clone();
     tracked.retain(|file| git::tracks(root, file));
     if !tracked.is_empty() {
         let cause = format!("git tracks {}", text::list(&tracked));
+        let untrack = if jj::manages(root) {
+            jj::UNTRACK
+        } else {
+            "git rm -r --cached"
+        };
         let fix = format!(
-            "run `git rm -r --cached {}`, and then `cargo capy scan --history`",
+            "run `{untrack} {}`, and then `cargo capy scan --history`",
             tracked.join(" ")
         );
         return Err(Error::failed(cause, fix));
@@ -142,7 +148,19 @@ pub(super) fn gitignore(project: &Project, covered: &[Project]) -> Result<Verdic
             "run `cargo capy init`, which only adds them",
         ));
     }
-    Ok(Fine("the working copies and .capy/ are ignored".into()))
+    Ok(match jj::tracked(root, &private) {
+        Some(tracked) if tracked.is_empty() => {
+            Fine("the working copies and .capy/ are ignored".into())
+        }
+        Some(tracked) => Warning {
+            detail: format!("jj tracks {}", text::list(&tracked)),
+            fix: jj::untrack_advice(&tracked),
+        },
+        None => Warning {
+            detail: "jj cannot be asked whether it tracks a working copy".into(),
+            fix: "put jj on PATH, and check that `jj file list` works here".into(),
+        },
+    })
 }
 
 pub(super) fn workspace_members(project: &Project) -> Result<Verdict> {
@@ -202,6 +220,13 @@ fn join_distinct<'a>(fixes: impl Iterator<Item = &'a str>) -> String {
 }
 
 pub(super) fn commit_hook(project: &Project) -> Verdict {
+    // This comes first, since no repair of git's hook would guard what jj commits.
+    if jj::manages(project.workspace_dir()) {
+        return Warning {
+            detail: jj::UNGUARDED.into(),
+            fix: jj::SCAN_BY_HAND.into(),
+        };
+    }
     let state = hooks::state(project);
     if matches!(state, hooks::State::Working) {
         return Fine("installed".into());

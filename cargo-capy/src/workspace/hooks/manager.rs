@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use capy_core::text::read_file;
 
+use super::stage::{self, Stage};
 use super::{script, write_file, yaml_entry};
 use crate::context::Context;
 use crate::error::{Error, Result};
@@ -167,8 +168,12 @@ impl Manager {
             .is_ok_and(|text| text.contains(&script::command()))
     }
 
-    fn entry(&self) -> Entry {
+    /// Only pre-commit's entry depends on `stage`.
+    fn entry(&self, stage: Stage) -> Entry {
         let command = script::command();
+        let stages = stage
+            .line()
+            .map_or(String::new(), |line| format!("{line}\n      "));
         let (keys, text): (&[&str], _) = match self.kind {
             Kind::Husky => (&[], command),
             Kind::Lefthook => (
@@ -179,7 +184,7 @@ impl Manager {
                 &["repos"],
                 format!(
                     "- repo: local\n  hooks:\n    - id: capy-scan\n      name: capy scan\n      language: system\n      \
-                     stages: [pre-commit]\n      always_run: true\n      pass_filenames: false\n      verbose: true\n      \
+                     {stages}always_run: true\n      pass_filenames: false\n      verbose: true\n      \
                      entry: |-\n        sh -c '{command}'"
                 ),
             ),
@@ -204,8 +209,43 @@ impl Manager {
         if extension != "yml" && extension != "yaml" {
             return None;
         }
-        let entry = self.entry();
+        let entry = self.entry(Stage::suiting(text));
         yaml_entry::insert(text, entry.keys, &entry.lines)
+    }
+
+    /// `text` with Capy's own entry in `stage`, or `None` if it has no such entry.
+    fn with_stage(&self, text: &str, stage: Stage) -> Option<String> {
+        let new = self.entry(stage).lines;
+        let replace = |old| yaml_entry::replace(text, &self.entry(old).lines, &new);
+        Stage::ALL.into_iter().find_map(replace)
+    }
+
+    /// Gives an entry that is already in pre-commit's file the stage that suits the file now.
+    fn mend_stage(&self, cx: &Context, shown: impl std::fmt::Display) -> Result<()> {
+        let text = self.text()?;
+        let Some(unnamed) = self.with_stage(&text, Stage::Unnamed) else {
+            return Ok(());
+        };
+        let mended = self.with_stage(&text, Stage::suiting(&unnamed));
+        if let Some(mended) = mended.filter(|mended| *mended != text) {
+            write_file(&self.file, mended.as_bytes())?;
+            cx.note(format_args!(
+                "the scan's `stages` have changed in {shown}; `git add` it and commit it"
+            ));
+        }
+        Ok(())
+    }
+
+    /// Whether Capy's entry names no stage, and pre-commit's `default_stages` keep it from commits.
+    pub(super) fn is_in_other_stages(&self) -> bool {
+        if self.kind != Kind::PreCommit {
+            return false;
+        }
+        let Ok(text) = self.text() else {
+            return false;
+        };
+        let is_unnamed = self.with_stage(&text, Stage::Unnamed).as_ref() == Some(&text);
+        is_unnamed && !stage::runs_before_commit_by_default(&text)
     }
 
     /// Whether lefthook's file turns the whole hook off, or off on some branches.
@@ -227,11 +267,14 @@ impl Manager {
     }
 
     pub(super) fn add(&self, cx: &Context, top: &Path) -> Result<Added> {
+        let shown = self.file.strip_prefix(top).unwrap_or(&self.file).display();
         if self.has_scan() {
+            if self.kind == Kind::PreCommit {
+                self.mend_stage(cx, shown)?;
+            }
             return Ok(Added::InFile);
         }
         let is_new = !self.file.exists();
-        let shown = self.file.strip_prefix(top).unwrap_or(&self.file).display();
         let Some(text) = self.with_entry(&self.text()?) else {
             cx.warn(format_args!(
                 "{shown} is not YAML with one key to a line, so add a step there that runs `cargo capy scan --staged`; until then, {} may take the scan out",
@@ -250,8 +293,12 @@ impl Manager {
     }
 
     pub(super) fn remove(&self, cx: &Context) -> Result<()> {
-        let entry = self.entry();
-        let Some(rest) = yaml_entry::remove(&self.text()?, entry.keys, &entry.lines) else {
+        let text = self.text()?;
+        let without = |stage| {
+            let entry = self.entry(stage);
+            yaml_entry::remove(&text, entry.keys, &entry.lines)
+        };
+        let Some(rest) = Stage::ALL.into_iter().find_map(without) else {
             return Ok(());
         };
         if rest.is_empty() {

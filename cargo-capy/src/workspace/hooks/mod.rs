@@ -3,6 +3,7 @@
 mod guarded;
 mod manager;
 mod script;
+mod stage;
 mod state;
 mod yaml_entry;
 
@@ -14,7 +15,7 @@ use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::sys::files::{self, Readers, Staged};
 use crate::workspace::Project;
-use crate::{git, text};
+use crate::{git, jj, text};
 pub(crate) use guarded::guarded;
 use manager::{Added, Manager};
 pub(crate) use state::{Fault, State, state};
@@ -85,16 +86,22 @@ pub(crate) struct Hooks<'a> {
     manifest: String,
     /// Whether [`SETTING`] lists this workspace, which it does once `hooks install` has run here.
     is_listed: bool,
+    is_under_jj: bool,
 }
 
 impl<'a> Hooks<'a> {
     pub(crate) fn of(project: &'a Project) -> Result<Self> {
-        let top = git::repository_root(project.workspace_dir()).ok_or_else(|| {
-            Error::failed(
-                "this workspace is not in a git repository",
-                "run `git init`",
-            )
-        })?;
+        let is_under_jj = jj::manages(project.workspace_dir());
+        let Some(top) = git::repository_root(project.workspace_dir()) else {
+            return Err(if is_under_jj {
+                Error::failed(jj::UNGUARDED, jj::SCAN_BY_HAND)
+            } else {
+                Error::failed(
+                    "this workspace is not in a git repository",
+                    "run `git init`",
+                )
+            });
+        };
         let manifest = manifest_below(top, project);
         Ok(Self {
             cx: &project.cx,
@@ -102,6 +109,7 @@ impl<'a> Hooks<'a> {
             dir: git_path(top, "hooks")?,
             attributes: git_path(top, "info/attributes")?,
             is_listed: manifests(top).contains(&manifest),
+            is_under_jj,
             manifest,
         })
     }
@@ -118,6 +126,13 @@ impl<'a> Hooks<'a> {
             "Installed",
             format_args!("a scan in {places}, and a merge driver for capy.lock"),
         );
+        if self.is_under_jj {
+            self.cx.warn(format_args!(
+                "only git uses these; {}; {}",
+                jj::UNGUARDED,
+                jj::SCAN_BY_HAND
+            ));
+        }
         Ok(())
     }
 

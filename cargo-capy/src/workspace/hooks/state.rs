@@ -96,6 +96,10 @@ fn lapse_under_manager(manager: &Manager, dir: &Path) -> Option<State> {
         let why = format!("{name} runs the hook, and {file} lacks the scan");
         return Some(unscanned(why, INSTALL));
     }
+    if manager.is_in_other_stages() {
+        let why = format!("`default_stages` in {file} leaves commits out");
+        return Some(unscanned(why, INSTALL));
+    }
     if manager.may_skip() {
         return Some(lapsed(
             format!(

@@ -117,15 +117,39 @@ pub(super) fn value_at(text: &str, keys: &[&str]) -> Option<String> {
     }
 }
 
+/// The index of the line on which `entry` starts, however it is indented.
+fn position(lines: &[&str], entry: &[String]) -> Option<usize> {
+    lines.windows(entry.len()).position(|window| {
+        let mut pairs = window.iter().zip(entry);
+        pairs.all(|(line, entry_line)| line.trim() == entry_line.trim())
+    })
+}
+
+/// `text` with the entry `new` in the place of `old`, or `None` if it does not have that. The lines
+/// that both have stay as they are, and each other one is indented like the line above it.
+pub(super) fn replace(text: &str, old: &[String], new: &[String]) -> Option<String> {
+    let lines: Vec<&str> = text.split_inclusive('\n').collect();
+    let start = position(&lines, old)?;
+    let line_end = capy_core::text::line_end_of(text);
+    let mut edited = lines[..start].concat();
+    let mut padding = String::new();
+    for line in new {
+        if let Some(index) = old.iter().position(|old_line| old_line == line) {
+            let kept = lines[start + index];
+            padding = " ".repeat(indent(kept));
+            edited.push_str(kept);
+        } else {
+            edited.extend([&padding, line.trim_start(), line_end]);
+        }
+    }
+    Some(edited + &lines[start + old.len()..].concat())
+}
+
 /// `text` without `entry`, and without those of its `keys` that held nothing else. It gives `None`
 /// if `text` does not have the entry.
 pub(super) fn remove(text: &str, keys: &[&str], entry: &[String]) -> Option<String> {
     let mut lines: Vec<&str> = text.split_inclusive('\n').collect();
-    let is_entry = |window: &[&str]| {
-        let mut pairs = window.iter().zip(entry);
-        pairs.all(|(line, entry_line)| line.trim() == entry_line.trim())
-    };
-    let mut gap = lines.windows(entry.len()).position(is_entry)?;
+    let mut gap = position(&lines, entry)?;
     lines.drain(gap..gap + entry.len());
 
     // From the innermost key outwards, drop each that is left empty just above the gap.
