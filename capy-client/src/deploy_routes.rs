@@ -9,7 +9,7 @@ use ureq::http::{Request, StatusCode};
 use zeroize::Zeroizing;
 
 use crate::id_token::IdTokens;
-use crate::{Error, Fault, Http, Result, timeout, with_retries};
+use crate::{Error, Fault, Http, Result, Trust, timeout, with_retries};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 /// How much of the server's own message goes into an error.
@@ -39,7 +39,7 @@ impl DeployRoutes {
     /// Makes the first request, which spends one use of the code.
     pub(crate) fn unlock(code: &DeployCode) -> Result<(Self, DeployKeys)> {
         let timeout = timeout(DEFAULT_TIMEOUT)?;
-        let http = Http::new(&code.server, timeout)?;
+        let http = Http::new(&code.server, timeout, Trust::Pinned)?;
         let id_tokens = if code.is_bound {
             Some(IdTokens::new(&code.server, timeout)?)
         } else {

@@ -5,10 +5,12 @@ use std::time::{Duration, Instant};
 
 use ureq::http::header::RETRY_AFTER;
 use ureq::http::{Request, Response, Uri};
+use ureq::tls::TlsConfig;
 use ureq::unversioned::resolver::{DefaultResolver, ResolvedSocketAddrs, Resolver};
 use ureq::unversioned::transport::{DefaultConnector, NextTimeout};
 
-use crate::{Error, Fault, Result, no_proxy, tls};
+use crate::tls::{self, Trust};
+use crate::{Error, Fault, Result, no_proxy};
 
 /// The largest reply is a blob. This stops a server that answers without end.
 pub const MAX_REPLY_BYTES: usize = capy_core::MAX_FILE_BYTES + 1;
@@ -61,13 +63,16 @@ pub fn is_loopback(host: &str) -> bool {
 #[derive(Clone)]
 pub struct Http {
     agent: ureq::Agent,
+    trust: Trust,
+    /// What to verify the server with if the agent's own roots do not know its CA.
+    second_tls: Option<TlsConfig>,
     url: String,
     timeout: Duration,
 }
 
 impl Http {
     /// Refuses plain HTTP to another machine. It sends nothing yet.
-    pub fn new(url: &str, timeout: Duration) -> Result<Self> {
+    pub fn new(url: &str, timeout: Duration, trust: Trust) -> Result<Self> {
         let uri = url.parse::<Uri>().unwrap_or_default();
         let is_loopback = is_loopback(uri.host().unwrap_or_default());
         let mut config = ureq::Agent::config_builder()
@@ -88,8 +93,13 @@ impl Http {
         if has_credentials {
             return Err(Fault::Failed.because("the URL holds a user or a password", "remove them"));
         }
+        let mut second_tls = None;
         match uri.scheme_str() {
-            Some("https") => config = config.tls_config(tls::config()?),
+            Some("https") => {
+                let configs = tls::configs(trust)?;
+                config = config.tls_config(configs.first);
+                second_tls = configs.second;
+            }
             Some("http") if is_loopback => {}
             _ => {
                 return Err(Fault::Failed.because(
@@ -105,6 +115,8 @@ impl Http {
         );
         Ok(Self {
             agent,
+            trust,
+            second_tls,
             url: url.to_owned(),
             timeout,
         })
@@ -119,9 +131,22 @@ impl Http {
     /// long in all as one request may take.
     pub fn send(&self, request: &Request<&[u8]>) -> Result<Response<Vec<u8>>> {
         with_patience(self.timeout, || {
-            self.exchange(request.clone())
+            self.exchange_under_either_roots(request)
                 .map_err(|error| self.explain(error))
         })
+    }
+
+    fn exchange_under_either_roots(
+        &self,
+        request: &Request<&[u8]>,
+    ) -> std::result::Result<Response<Vec<u8>>, ureq::Error> {
+        match (self.exchange(request.clone()), &self.second_tls) {
+            (Err(error), Some(second)) if tls::is_unknown_issuer(&error) => {
+                let again = self.agent.configure_request(request.clone());
+                self.exchange(again.tls_config(second.clone()).build())
+            }
+            (outcome, _) => outcome,
+        }
     }
 
     fn exchange(
@@ -161,7 +186,7 @@ impl Http {
                 "check that it is running; on a slow link, set CAPY_TIMEOUT to more seconds",
             ),
             error => {
-                let help = tls::help_to_connect(&error.to_string());
+                let help = tls::help_to_connect(&error.to_string(), self.trust);
                 Fault::Unreachable
                     .because(format!("cannot reach the server at {url}: {error}"), help)
             }

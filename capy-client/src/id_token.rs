@@ -10,7 +10,7 @@ use ureq::http::{HeaderValue, Request};
 use zeroize::Zeroizing;
 
 use crate::code::read_text;
-use crate::{Fault, Http, Result};
+use crate::{Fault, Http, Result, Trust};
 
 const TOKEN_VARIABLE: &str = "CAPY_ID_TOKEN";
 const TOKEN_FILE_VARIABLE: &str = "CAPY_ID_TOKEN_FILE";
@@ -133,7 +133,8 @@ impl IdTokens {
             .header("authorization", header)
             .body(&[][..])
             .map_err(|_| malformed())?;
-        let http = Http::new(url.split('?').next().unwrap_or(url), self.timeout)?;
+        let endpoint = url.split('?').next().unwrap_or(url);
+        let http = Http::new(endpoint, self.timeout, Trust::AlsoSystem)?;
         let (parts, body) = http.send(&request)?.into_parts();
         if let Ok(Reply { value }) = serde_json::from_slice(&Zeroizing::new(body)) {
             return Ok(value);

@@ -25,4 +25,5 @@ pub use http::{
 };
 pub use id_token::{ID_TOKEN_VARIABLES, remember_id_token};
 pub use paging::revisions_between;
+pub use tls::{Trust, private_cas};
 pub use waiting::{Pace, head_query};

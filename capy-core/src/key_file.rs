@@ -38,6 +38,15 @@ impl KeyFile {
         named_path().is_some()
     }
 
+    /// The advice for a process that has neither a key nor a code, if systemd has given it credentials.
+    /// An older systemd drops a variable whose value has `%d`, and starts the service all the same.
+    pub fn help_under_systemd() -> Option<&'static str> {
+        std::env::var_os("CREDENTIALS_DIRECTORY")?;
+        Some(
+            "systemd gave this service credentials, so name one in CAPY_DEPLOY_CODE_FILE or CAPY_KEY_FILE; systemd before 251 ignores a variable that has `%d`, so write `/run/credentials/%n` in its place",
+        )
+    }
+
     fn read(path: &Path, origin: String) -> Result<Self> {
         match read_secret(path) {
             Ok(secret) => Ok(Self { secret, origin }),

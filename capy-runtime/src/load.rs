@@ -181,10 +181,12 @@ fn from_checkout(
 
 /// Fields that are bound to fail, with an error that also lists each secret which the process lacks.
 fn without_key(embedded: &Embedded) -> Fields {
-    let help = if cfg!(feature = "deploy") {
-        "set CAPY_DEPLOY_CODE to a deploy code, or CAPY_KEY_FILE to the path of a key file"
-    } else if has_deploy_code() {
+    let help = if has_deploy_code() && !cfg!(feature = "deploy") {
         "to take the deploy code itself, the program must be built with capy-runtime's `deploy` feature; or set CAPY_KEY_FILE"
+    } else if let Some(help) = KeyFile::help_under_systemd() {
+        help
+    } else if cfg!(feature = "deploy") {
+        "set CAPY_DEPLOY_CODE to a deploy code, or CAPY_KEY_FILE to the path of a key file"
     } else {
         "set CAPY_KEY_FILE to the path of a key file, or start the program with `cargo capy exec`"
     };

@@ -286,6 +286,13 @@ fn packaged_member_builds_and_ignores_the_workspace_around_it() {
         .cargo("run")
         .exits(1)
         .says("no key for any embedded environment (none)");
+    vendored
+        .cargo_in(
+            &[("CREDENTIALS_DIRECTORY", "/run/credentials/app.service")],
+            "run",
+        )
+        .exits(1)
+        .says("systemd before 251");
     assert_eq!(
         vendored
             .cargo_in(&[("A", "a"), ("PORT", "5"), ("EXTRA", "")], "run")

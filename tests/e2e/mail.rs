@@ -1,4 +1,5 @@
-use std::io::{BufRead, BufReader, Lines};
+use std::io::{BufRead, BufReader, Lines, Write};
+use std::net::TcpListener;
 use std::process::{Child, ChildStdout, Command, Stdio};
 
 use serde_json::json;
@@ -123,6 +124,96 @@ fn mail_goes_over_either_kind_of_tls_and_only_to_a_trusted_server() {
             server.url
         ))
         .ok();
+
+        // CAPY_CA_FILE adds to the system's CAs, and takes none away.
+        for (system, file) in [(&other, &own), (&own, &other)] {
+            server.variables = vec![
+                ("SSL_CERT_FILE", system.clone()),
+                ("CAPY_CA_FILE", file.clone()),
+            ];
+            mail_through(&mut server, &url);
+            ask_for_mail(&server);
+            mailbox.code_for(OWNER);
+        }
+    }
+}
+
+/// A mail server for one connection. It offers `mechanisms`, and gives `refusal` to the command `refused`.
+fn refusing(mechanisms: &'static str, refused: &'static str, refusal: &'static str) -> String {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let socket = listener.local_addr().unwrap();
+    std::thread::spawn(move || {
+        let (mut stream, _) = listener.accept().unwrap();
+        let commands = BufReader::new(stream.try_clone().unwrap()).lines();
+        stream.write_all(b"220 ready\r\n").unwrap();
+        for command in commands.map_while(Result::ok) {
+            let reply = if command.starts_with(refused) {
+                refusal.to_owned()
+            } else if command.starts_with("EHLO") {
+                format!("250-mail.test\r\n250 AUTH {mechanisms}")
+            } else {
+                "250 OK".to_owned()
+            };
+            let _ = write!(stream, "{reply}\r\n");
+        }
+    });
+    socket.to_string()
+}
+
+#[test]
+fn refusal_by_exchange_online_is_explained_without_its_words() {
+    let login = "user:canary@";
+    for (user, mechanisms, refused, refusal, explanation) in [
+        (
+            login,
+            "LOGIN XOAUTH2",
+            "AUTH",
+            "550 5.7.30 Basic authentication is not supported for Client Submission. canary",
+            "550 5.7.30: Exchange Online no longer takes a password",
+        ),
+        (
+            login,
+            "LOGIN XOAUTH2",
+            "AUTH",
+            "535 5.7.139 Authentication unsuccessful, basic authentication is disabled. [canary]",
+            "535 5.7.139: Exchange Online has passwords for mail turned off",
+        ),
+        (
+            login,
+            "XOAUTH2",
+            "AUTH",
+            "504 canary",
+            "neither PLAIN nor LOGIN",
+        ),
+        (
+            "",
+            "LOGIN XOAUTH2",
+            "MAIL",
+            "530 5.7.57 Client not authenticated to send mail. [canary]",
+            "takes no mail without a login",
+        ),
+        (
+            "",
+            "LOGIN",
+            "RCPT",
+            "550 5.7.64 TenantAttribution; Relay Access Denied [canary]",
+            "no connector in Exchange Online matches",
+        ),
+        (
+            login,
+            "PLAIN",
+            "AUTH",
+            "535 5.7.canary",
+            "answered 535; check the user and the password",
+        ),
+    ] {
+        let mut server = Server::start();
+        let socket = refusing(mechanisms, refused, refusal);
+        mail_through(&mut server, &format!("smtp://{user}{socket}"));
+        ask_for_mail(&server);
+        let line = server.logged("could not be mailed");
+        assert!(line.contains(explanation), "{line}");
+        assert!(!line.contains("canary"), "{line}");
     }
 }
 
@@ -130,10 +221,7 @@ fn mail_goes_over_either_kind_of_tls_and_only_to_a_trusted_server() {
 #[test]
 #[ignore = "waits for the timeout of 20 seconds"]
 fn mail_server_that_says_nothing_is_given_up() {
-    let (mut server, silent) = (
-        Server::start(),
-        std::net::TcpListener::bind(free_socket()).unwrap(),
-    );
+    let (mut server, silent) = (Server::start(), TcpListener::bind(free_socket()).unwrap());
     mail_through(
         &mut server,
         &format!("smtp://{}", silent.local_addr().unwrap()),

@@ -70,10 +70,10 @@ fn units_pass_systemd_analyze() {
             .unwrap();
         unit.replace(started, "/bin/true")
     };
-    let units = blocks("ini", "[Service]")
-        .into_iter()
-        .map(with_a_program)
-        .collect();
+    let mut units = Vec::from_iter(blocks("ini", "[Service]").into_iter().map(with_a_program));
+    for lines in blocks("ini", "# In place of") {
+        units.push(format!("[Service]\nExecStart=/bin/true\n{lines}"));
+    }
     check(units, "./app.service", "systemd-analyze verify");
 }
 
@@ -189,4 +189,17 @@ fn recipe_for_infisical_imports_the_teams_values_of_the_folder_that_it_names() {
     let script = format!("{INFISICAL}{recipe}");
     Run::of(repo.command("sh").args(["-ec", &script]), b"").ok();
     assert_eq!(repo.get("A --env production"), "ours in /api");
+}
+
+#[test]
+fn service_whose_variable_an_old_systemd_dropped_is_told_what_to_write() {
+    let server = Server::start();
+    let service = Repo::team(&server.url, &server).new_machine("service");
+    let credentials = ("CREDENTIALS_DIRECTORY", "/run/credentials/app.service");
+    service.capy("get A").exits(4).hides("systemd");
+    service
+        .capy_in(&[credentials], "get A")
+        .exits(4)
+        .says("systemd before 251")
+        .says("/run/credentials/%n");
 }

@@ -29,7 +29,7 @@ pub(crate) fn certify(repo: &Repo, ca: &str, host: &str) -> String {
     format!("../{ca}.pem")
 }
 
-fn secure(repo: &Repo) -> (Server, String, String) {
+pub(crate) fn secure(repo: &Repo) -> (Server, String, String) {
     let mut server = Server::stopped(None);
     let host = server.url["http://".len()..]
         .split(':')

@@ -115,7 +115,7 @@ impl StorageOpts {
         let token = move || transit_token(file.as_deref());
         // A missing token is reported here, and not only when Transit is first called.
         token()?;
-        let http = outside::client(url.trim_end_matches('/'))
+        let http = outside::pinned_client(url.trim_end_matches('/'))
             .map_err(|error| format!("--transit-url: {error}"))?;
         Ok(Some(Transit::new(http, key.clone(), Box::new(token))))
     }

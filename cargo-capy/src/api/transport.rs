@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use capy_client::{Http, MAX_REPLY_BYTES};
+use capy_client::{Http, MAX_REPLY_BYTES, Trust};
 use capy_core::Email;
 use capy_core::wire::Credential;
 use capy_server::Service;
@@ -36,7 +36,7 @@ impl Transport {
     pub(super) fn open(home: &Home, address: &ServerUrl) -> Result<Self> {
         let timeout = capy_client::timeout(DEFAULT_TIMEOUT)?;
         Ok(match address {
-            ServerUrl::Remote { url, .. } => Self::Http(Http::new(url, timeout)?),
+            ServerUrl::Remote { url, .. } => Self::Http(Http::new(url, timeout, Trust::Pinned)?),
             ServerUrl::Local => Self::InProcess(InProcess::open(home, timeout)?),
         })
     }

@@ -42,10 +42,15 @@ fn in_keychain<T: Send + 'static>(
     let outcome = receiver
         .recv_timeout(keychain::PATIENCE)
         .unwrap_or(Err("it did not answer in time".into()));
+    let remedy = if cfg!(windows) {
+        "run this at the machine's console or over Remote Desktop"
+    } else {
+        "unlock it, or run this in your desktop's session"
+    };
     outcome.map_err(|why| {
         Error::failed(
             format!("cannot use the system's keychain: {why}"),
-            "unlock it, or run this in your desktop's session; there, `cargo capy device protect --undo` moves Capy's secrets back to files",
+            format!("{remedy}; there, `cargo capy device protect --undo` moves Capy's secrets back to files"),
         )
     })
 }

@@ -88,6 +88,9 @@ pub(super) fn no_key(home: &Home, org: &OrgId, address: &ServerUrl) -> Error {
         "{} holds no key of yours for org {org}",
         home.path().display()
     );
+    if let Some(help) = KeyFile::help_under_systemd() {
+        return Error::denied(cause, help);
+    }
     let help = match address {
         ServerUrl::Local => {
             "this project is in local mode, so its key is on the machine that ran `cargo capy init`; run `cargo capy recover` with its phrase, or check CAPY_HOME"

@@ -1,10 +1,12 @@
 //! Stands between the CLI and a real server, to record what passes and to alter it.
 
+use std::path::Path;
 use std::sync::{Arc, Mutex};
 
 use axum::extract::{DefaultBodyLimit, State};
 use axum::http::{HeaderMap, Method, StatusCode, Uri};
 use axum::response::IntoResponse;
+use axum_server::tls_rustls::RustlsConfig;
 use capy_core::wire::{PROOF_HEADER, TICKET_HEADER};
 use serde_json::Value;
 
@@ -69,25 +71,39 @@ pub(crate) struct Proxy {
 
 impl Proxy {
     pub(crate) fn before(server: &Server) -> Self {
-        Self::to(&server.url)
+        Self::to(&server.url, None)
     }
 
     /// Stands in for another service. `answer` also gets the mock's own URL.
     pub(crate) fn mock(answer: impl Fn(&Request, &str) -> Reply + Send + Sync + 'static) -> Self {
-        let mock = Self::to("");
-        let url = mock.url.clone();
-        mock.intercept(move |request, _| answer(request, &url));
-        mock
+        Self::to("", None).answering(answer)
     }
 
-    fn to(upstream: &str) -> Self {
+    /// A mock on HTTPS, with the `cert.pem` and `key.pem` that are in `dir` now.
+    pub(crate) fn mock_with_tls(
+        dir: &Path,
+        answer: impl Fn(&Request, &str) -> Reply + Send + Sync + 'static,
+    ) -> Self {
+        let pems = ["cert.pem", "key.pem"].map(|name| std::fs::read(dir.join(name)).unwrap());
+        Self::to("", Some(pems)).answering(answer)
+    }
+
+    fn answering(self, answer: impl Fn(&Request, &str) -> Reply + Send + Sync + 'static) -> Self {
+        let url = self.url.clone();
+        self.intercept(move |request, _| answer(request, &url));
+        self
+    }
+
+    /// `tls` is a certificate and its key, as PEM.
+    fn to(upstream: &str, tls: Option<[Vec<u8>; 2]>) -> Self {
         let shared = Arc::new(Shared {
             upstream: upstream.into(),
             hook: Mutex::default(),
             seen: Mutex::default(),
         });
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-        let url = format!("http://{}", listener.local_addr().unwrap());
+        let scheme = if tls.is_some() { "https" } else { "http" };
+        let url = format!("{scheme}://{}", listener.local_addr().unwrap());
         listener.set_nonblocking(true).unwrap();
         let router = axum::Router::new()
             .fallback(relay)
@@ -99,7 +115,13 @@ impl Proxy {
                 .build()
                 .unwrap();
             runtime.block_on(async {
-                axum::serve(tokio::net::TcpListener::from_std(listener).unwrap(), router).await
+                let Some([cert, key]) = tls else {
+                    let listener = tokio::net::TcpListener::from_std(listener).unwrap();
+                    return axum::serve(listener, router).await;
+                };
+                let config = RustlsConfig::from_pem(cert, key).await.unwrap();
+                let server = axum_server::from_tcp_rustls(listener, config).unwrap();
+                server.serve(router.into_make_service()).await
             })
         });
         Self { url, shared }

@@ -98,6 +98,11 @@ fn move_secrets(cx: &Context, to: Place) -> Result<()> {
             "a copy of {} is useless from now on, but earlier backups of it are not",
             home.path().display()
         ));
+        if cfg!(windows) {
+            shell::note(
+                "a logon over SSH or WinRM cannot reach the Credential Manager; run `cargo capy device protect --undo` here before you work that way",
+            );
+        }
     }
     Ok(())
 }

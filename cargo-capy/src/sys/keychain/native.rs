@@ -32,6 +32,10 @@ fn with_entry<T>(
     match entry(id).and_then(work) {
         Ok(done) => Ok(Some(done)),
         Err(Error::NoEntry) => Ok(None),
+        // On Windows this stands only for ERROR_NO_SUCH_LOGON_SESSION.
+        Err(Error::NoStorageAccess(why)) if cfg!(windows) => Err(format!(
+            "the Credential Manager is out of this logon's reach, as it is over SSH or WinRM ({why})"
+        )),
         Err(Error::PlatformFailure(why) | Error::NoStorageAccess(why)) => Err(why.to_string()),
         // Some errors hold the item's bytes. `Debug` would show those, and `Display` does not.
         Err(other) => Err(other.to_string()),
