@@ -24,7 +24,12 @@ pub(crate) fn explain(error: capy_client::Error) -> String {
 /// A client for an identity provider at `url`, which must be HTTPS, or HTTP on loopback. It follows no
 /// redirects. Making one sends nothing, so this also serves to check a URL.
 pub(crate) fn client(url: &str) -> Result<Http, String> {
-    Http::new(url, TIMEOUT, Trust::AlsoSystem).map_err(explain)
+    client_waiting(url, TIMEOUT)
+}
+
+/// Like [`client`], with a timeout of its own.
+pub(crate) fn client_waiting(url: &str, timeout: Duration) -> Result<Http, String> {
+    Http::new(url, timeout, Trust::AlsoSystem).map_err(explain)
 }
 
 /// Like [`client`], for a service that is sent the wrap key. If `CAPY_CA_FILE` is set, only its CAs count.

@@ -85,9 +85,18 @@ impl Store {
         Ok(())
     }
 
-    /// Whether the identity provider has refused this person since their last login.
-    pub(crate) async fn is_refused(&self, email: &Email) -> Result<bool> {
-        let row = query("SELECT 1 FROM refresh_grants WHERE email = $1 AND doubt = 'refused'")
+    /// For a login through a provider that is no longer asked again.
+    pub(crate) async fn forget_refresh_grant(&self, email: &Email) -> Result<()> {
+        query("DELETE FROM refresh_grants WHERE email = $1")
+            .bind(email.as_str())
+            .execute(&self.pool())
+            .await?;
+        Ok(())
+    }
+
+    /// Whether this person's sessions were ended for want of the identity provider's word.
+    pub(crate) async fn is_doubted(&self, email: &Email) -> Result<bool> {
+        let row = query("SELECT 1 FROM refresh_grants WHERE email = $1 AND doubt <> ''")
             .bind(email.as_str())
             .fetch_optional(&self.pool())
             .await?;

@@ -16,6 +16,7 @@ use crate::model::clock::{LOGIN_CODE_SECONDS, now};
 const CLAIM_SECONDS: i64 = 5 * 60;
 
 /// A grant that it is time to use.
+#[derive(Clone)]
 pub(crate) struct DueGrant {
     pub(crate) email: Email,
     pub(crate) wrapped: Sealed,
@@ -67,23 +68,29 @@ impl Store {
         Ok(())
     }
 
-    /// Notes that the provider gave no answer, and has it asked again in `seconds`.
-    pub(crate) async fn postpone_grant(&self, used: &DueGrant, seconds: i64) -> Result<()> {
+    /// Notes that the provider gave no answer, and has it asked again with `next` in `seconds`.
+    pub(crate) async fn postpone_grant(
+        &self,
+        used: &DueGrant,
+        next: &Sealed,
+        seconds: i64,
+    ) -> Result<()> {
         query(
-            "UPDATE refresh_grants SET not_before = $3, failing_since = $4
+            "UPDATE refresh_grants SET not_before = $3, failing_since = $4, wrapped = $5
             WHERE email = $1 AND wrapped = $2",
         )
         .bind(used.email.as_str())
         .bind(used.wrapped.to_string())
         .bind(now() + seconds)
         .bind(used.failing_since.unwrap_or_else(now))
+        .bind(next.to_string())
         .execute(&self.pool())
         .await?;
         Ok(())
     }
 
     /// Ends all of the person's sessions and login codes, and gives their orgs. It gives `None` if
-    /// they have logged in anew, or this doubt has ended their sessions before.
+    /// they have logged in anew. An outage then counts from now, so it ends later sessions too.
     pub(crate) async fn doubt_grant(
         &self,
         used: &DueGrant,
@@ -101,13 +108,14 @@ impl Store {
         // A login takes the same lock, so none can start a session that this misses.
         let mut tx = self.begin_writing_under_lock(email).await?;
         let marked = query(
-            "UPDATE refresh_grants SET wrapped = $3, doubt = $4
-            WHERE email = $1 AND wrapped = $2 AND doubt <> $4",
+            "UPDATE refresh_grants SET wrapped = $3, doubt = $4, failing_since = $5
+            WHERE email = $1 AND wrapped = $2",
         )
         .bind(email)
         .bind(wrapped.as_str())
         .bind(kept)
         .bind(word(doubt))
+        .bind(now())
         .execute(&mut *tx)
         .await?;
         if marked.rows_affected() == 0 {

@@ -55,7 +55,7 @@ impl Store {
              INSERT INTO guards (org_id, project, env, generation, second_person, wrapped, id)
                  VALUES ('org', 'shop', 'live', 2, 0, '{wrapped}', 'g1');
              INSERT INTO refresh_grants (email, wrapped, logged_in, confirmed, not_before, failing_since, doubt)
-                VALUES ('me@example.com', '{wrapped}', 0, 0, 0, 0, '');
+                VALUES ('me@example.com', '{wrapped}', 0, {never}, 0, 0, '');
             INSERT INTO blobs (org_id, id, created, content) VALUES ('org', 'b1', 0, '');
              INSERT INTO revisions (org_id, project, env, seq, parent, blob_id, seal, generation, key_check, removed, created)
                  VALUES ('org', 'shop', 'dev', 1, '', 'b1', '', 2, 'check', 0, 0);

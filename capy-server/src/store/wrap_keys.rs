@@ -6,6 +6,11 @@ use sqlx::{Any, AnyConnection, Result, Row, Transaction, query};
 use super::Store;
 use crate::model::clock::now;
 
+/// A refresh token that has gone unconfirmed for this long may never be used again, as when the
+/// operator has stopped the rechecks. It must not keep an old key for ever.
+#[cfg(feature = "bin")]
+const UNUSED_GRANT_SECONDS: i64 = 30 * 24 * 60 * 60;
+
 /// The lock under which the file of wrap keys is read for use, or written. Without it, replicas
 /// that start together could each make a key of their own.
 pub(crate) struct WrapKeyLock {
@@ -118,8 +123,9 @@ impl WrapKeyLock {
             SELECT g.wrapped, COALESCE(m.org_id, 'none'), 'the refresh token of ' || g.email || ', until its next use'
             FROM refresh_grants g
             LEFT JOIN users u ON u.email = g.email LEFT JOIN memberships m ON m.user_id = u.id
-            WHERE g.wrapped <> ''",
+            WHERE g.wrapped <> '' AND g.confirmed > $1",
         )
+        .bind(now() - UNUSED_GRANT_SECONDS)
         .fetch_all(&mut *self.tx)
         .await?;
         for row in wraps {

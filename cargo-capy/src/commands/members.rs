@@ -137,7 +137,9 @@ impl Listed {
         };
         state += match self.sso {
             Some(SsoDoubt::Refused) => "; logged out, since the provider refuses them",
-            Some(SsoDoubt::Unanswered) => "; logged out, since the provider does not answer",
+            Some(SsoDoubt::Unanswered) => {
+                "; logged out, since the provider gives no answer about them"
+            }
             Some(SsoDoubt::Unchecked) => {
                 "; not checked with the provider until their next `login --sso`"
             }

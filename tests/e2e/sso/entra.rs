@@ -28,6 +28,8 @@ pub(super) struct Tenant {
     /// What each refresh gets in place of an answer.
     pub(super) fault: Option<(u16, Value)>,
     pub(super) withholds_refresh_tokens: bool,
+    /// Whether it renews the tokens of those who are disabled, as GitLab does.
+    pub(super) checks_only_userinfo: bool,
     pub(super) refreshes: usize,
     pub(super) reused_tokens: usize,
     issued: usize,
@@ -68,7 +70,7 @@ impl Tenant {
             self.reused_tokens += 1;
             return invalid_grant("the token was used before");
         };
-        if self.disabled.contains(&person) {
+        if self.disabled.contains(&person) && !self.checks_only_userinfo {
             return invalid_grant(&format!("AADSTS50057: {token} is of a disabled account"));
         }
         Reply::of(200, self.tokens(&person))
@@ -115,11 +117,16 @@ impl Entra {
                     "authorization_endpoint": format!("{url}/authorize"),
                     "device_authorization_endpoint": format!("{url}/device"),
                     "token_endpoint": format!("{url}/token"),
+                    "userinfo_endpoint": format!("{url}/userinfo"),
                     "scopes_supported": ["openid", "profile", "email", "offline_access"],
                     "id_token_signing_alg_values_supported": ["ES256"],
                     "cloud_instance_name": "microsoftonline.com",
                 }),
                 "/keys" => key.key_set(),
+                "/userinfo" if tenant.disabled.contains(&tenant.person) => {
+                    return Reply::of(401, Value::Null);
+                }
+                "/userinfo" => json!({"sub": tenant.person}),
                 "/device" => {
                     tenant.asked = fields(&request.body);
                     json!({

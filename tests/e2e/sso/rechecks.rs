@@ -71,7 +71,7 @@ fn refusal_ends_every_session_and_lease_and_members_says_how_to_finish() {
         (events[0]["email"] == DANA).then_some(())
     });
     let logs = [&server, &replica].map(|server| server.log.lock().unwrap().clone());
-    assert!(logs.concat().contains("AADSTS50057"));
+    assert!(logs.concat().contains("the identity provider refused them"));
     assert!(!logs.concat().contains("canary"));
 
     // A change of password is a refusal too, and then a new login is all that it takes.
@@ -89,9 +89,14 @@ fn outage_or_a_wrong_client_secret_ends_nothing_until_the_limit() {
     for fault in [
         (503, Value::Null),
         (401, json!({"error": "invalid_client"})),
+        (
+            403,
+            json!({"error": "access_denied", "error_description": "Realm not enabled"}),
+        ),
+        (429, json!({"error": "invalid_grant"})),
     ] {
         entra.tenant().fault = Some(fault);
-        await_refreshes(&entra, 2);
+        await_refreshes(&entra, 1);
         assert_eq!(dana.get("A"), "dev-a");
     }
 
@@ -101,6 +106,13 @@ fn outage_or_a_wrong_client_secret_ends_nothing_until_the_limit() {
     });
     dana.capy("get A").exits(4);
     owner.capy("members").ok().hides("kick");
+
+    // A session that starts during the outage lasts for one more limit, and not for its whole term.
+    let later = server.api(DANA);
+    until("the next limit", || {
+        server.sql("UPDATE refresh_grants SET failing_since = 1");
+        (later.get("/session").status == 401).then_some(())
+    });
 
     entra.tenant().fault = None;
     until("an answer", || {
@@ -118,6 +130,38 @@ fn unlock_does_not_wait_for_a_provider_that_hangs() {
         (server.sql("SELECT email FROM refresh_grants WHERE not_before > 0") == 1).then_some(())
     });
     assert_eq!(dana.get("A"), "dev-a");
+}
+
+#[cfg(unix)]
+#[test]
+fn server_that_is_stopped_during_a_check_keeps_the_next_token() {
+    let entra = Entra::start();
+    let (mut server, _owner, _dana) = team(&entra, "");
+    let hanging = entra.tenant();
+    let is_checking = "SELECT email FROM refresh_grants WHERE not_before > 0";
+    until("a check to begin", || {
+        (server.sql(is_checking) == 1).then_some(())
+    });
+    server.signal("TERM");
+    server.logged("stopping");
+    drop(hanging);
+    assert!(server.wait().success());
+    assert_eq!(server.sql(is_checking), 0);
+
+    server.resume();
+    await_refreshes(&entra, 1);
+    assert_eq!(entra.tenant().reused_tokens, 0);
+}
+
+#[test]
+fn renewed_token_does_not_count_if_the_userinfo_turns_it_away() {
+    let gitlab = Entra::start();
+    let (_server, owner, _dana) = team(&gitlab, "");
+    gitlab.tenant().checks_only_userinfo = true;
+    gitlab.tenant().disabled.insert(DANA.into());
+    until("the refusal", || {
+        (doubt_of(&owner, DANA) == "refused").then_some(())
+    });
 }
 
 #[test]

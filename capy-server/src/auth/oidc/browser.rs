@@ -31,7 +31,7 @@ fn challenge_of(verifier: &Credential) -> String {
 
 fn exchange_error(failure: Failure) -> SsoError {
     match failure {
-        Failure::Refused { code, words } if code == "invalid_grant" => {
+        Failure::Refused { code, words, .. } if code == "invalid_grant" => {
             tracing::warn!(cause = words, "the identity provider ended a login");
             SsoError::Denied("this login has ended", Some(words))
         }

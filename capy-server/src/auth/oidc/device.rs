@@ -101,8 +101,8 @@ impl Oidc {
 
 /// Decides whether a failure to get the tokens ends the login, or means that the caller asks again.
 fn poll_error(failure: Failure) -> SsoError {
-    let (code, words) = match failure {
-        Failure::Refused { code, words } => (code, words),
+    let (code, words) = match &failure {
+        Failure::Refused { code, words, .. } => (code.as_str(), words.clone()),
         // The person may still be typing their password, so a short outage must not end the login.
         Failure::Unavailable(cause) => {
             tracing::warn!(
@@ -113,13 +113,13 @@ fn poll_error(failure: Failure) -> SsoError {
         }
         Failure::Broken(_) => return failure.into(),
     };
-    let why = match code.as_str() {
+    let why = match code {
         "authorization_pending" => return SsoError::Pending,
         "slow_down" => return SsoError::SlowDown,
         "access_denied" | "authorization_declined" => "the login was refused at the provider",
         "expired_token" => "the login was not confirmed in time",
         "invalid_grant" | "bad_verification_code" => "this login has ended",
-        _ => return Failure::Refused { code, words }.into(),
+        _ => return failure.into(),
     };
     tracing::warn!(cause = words, "the identity provider ended a login");
     SsoError::Denied(why, Some(words))

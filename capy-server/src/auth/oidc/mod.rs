@@ -26,13 +26,15 @@ use super::id_token::{self, Discovery};
 use super::sso::{Provider, SsoError, SsoResult, Vouched};
 use crate::model::BoxFuture;
 use crate::model::policy::AddressPattern;
-use crate::outside::Bytes;
+use crate::outside::{self, Bytes};
 use address::{Tokens, verified_address};
-pub(crate) use refresh::Verdict;
+pub(crate) use refresh::{Answer, Verdict};
 use request::{Failure, ask, failed};
 
 /// How long the provider's endpoints are remembered. Its signing keys are fetched for each token.
 const DISCOVERY_LIFETIME: Duration = Duration::from_secs(5 * 60);
+/// Nobody waits for a refresh, and giving up on one may lose the token that replaces the spent one.
+const REFRESH_TIMEOUT: Duration = Duration::from_secs(90);
 /// The fields of a form that no log or error may repeat.
 const SECRET_FIELDS: [&str; 4] = ["device_code", "code", "code_verifier", "refresh_token"];
 
@@ -132,7 +134,19 @@ impl Oidc {
             }
         }
         secrets.extend(secret);
-        ask(url, request.body(Bytes::new(body.into_bytes())), &secrets).await
+        let is_refresh = fields.contains(&("grant_type", "refresh_token"));
+        let timeout = if is_refresh {
+            REFRESH_TIMEOUT
+        } else {
+            outside::TIMEOUT
+        };
+        ask(
+            url,
+            request.body(Bytes::new(body.into_bytes())),
+            &secrets,
+            timeout,
+        )
+        .await
     }
 
     /// Asks the token endpoint for the grant in `fields`.

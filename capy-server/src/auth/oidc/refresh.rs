@@ -1,29 +1,46 @@
 //! Asks the provider whether it still knows a person, by using their refresh token.
 
+use axum::http::StatusCode;
 use capy_core::wire::Credential;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::request::Failure;
-use super::{Oidc, SecretIn};
+use super::{Oidc, SecretIn, userinfo};
+use crate::auth::id_token::Discovery;
 use crate::auth::sso::RefreshGrant;
 
-/// The errors that speak of the person. Any other, such as `invalid_client` after the client's
-/// secret has expired, would meet everybody at once, and so counts as an outage. Dex answers a dead
-/// token with `invalid_request`.
-const REFUSALS: [&str; 6] = [
-    "invalid_grant",
-    "invalid_request",
-    "access_denied",
-    "interaction_required",
-    "login_required",
-    "consent_required",
-];
+/// Whether an error speaks of the person. Any other, such as `invalid_client` after the client's
+/// secret has expired, would meet everybody at once, and so counts as an outage.
+fn is_refusal(status: StatusCode, code: &str) -> bool {
+    match code {
+        "invalid_grant" | "interaction_required" | "login_required" | "consent_required" => {
+            status != StatusCode::TOO_MANY_REQUESTS
+        }
+        // Dex answers a dead token with the first. Keycloak gives both with 403, for a whole realm.
+        "invalid_request" | "access_denied" => status == StatusCode::BAD_REQUEST,
+        _ => false,
+    }
+}
+
+pub(crate) struct Answer {
+    pub(crate) verdict: Verdict,
+    /// What replaces the grant, if that was used. Many providers take a token only once.
+    pub(crate) next: Option<RefreshGrant>,
+}
+
+impl From<Verdict> for Answer {
+    fn from(verdict: Verdict) -> Self {
+        Self {
+            verdict,
+            next: None,
+        }
+    }
+}
 
 /// What the provider says of a person.
 pub(crate) enum Verdict {
-    /// It still knows them. This replaces the grant, since many providers take a token only once.
-    Confirmed(RefreshGrant),
+    Confirmed,
     /// It has refused them, in these words.
     Refused(String),
     /// It has said nothing of them, for this cause.
@@ -40,9 +57,8 @@ struct Grant {
 
 #[derive(Deserialize)]
 struct Refreshed {
-    /// Only a reply with an access token is a yes.
-    #[serde(rename = "access_token")]
-    _access_token: Credential,
+    access_token: Credential,
+    id_token: Option<Credential>,
     refresh_token: Option<Credential>,
 }
 
@@ -57,34 +73,55 @@ impl Oidc {
         RefreshGrant(Zeroizing::new(json))
     }
 
-    pub(crate) async fn ask_again(&self, grant: &[u8]) -> Verdict {
+    pub(crate) async fn ask_again(&self, grant: &[u8]) -> Answer {
         let Ok(grant) = serde_json::from_slice::<Grant>(grant) else {
-            return Verdict::Unknown("the stored refresh token is from another release".into());
+            return Verdict::Unknown("the stored refresh token is from another release".into())
+                .into();
         };
         // After a change of provider, the new one must not be handed the old one's tokens.
         if grant.issuer != *self.settings.issuer || grant.client_id != self.settings.client_id {
-            return Verdict::Unknown("the refresh token is of another provider or client".into());
+            return Verdict::Unknown("the refresh token is of another provider or client".into())
+                .into();
         }
-        match self.refresh(&grant.token).await {
-            Ok(refreshed) => {
-                let token = refreshed.refresh_token.unwrap_or(grant.token);
-                Verdict::Confirmed(self.grant_of(token))
+        match self.refresh(grant.token).await {
+            Ok(answer) => answer,
+            Err(Failure::Refused {
+                status,
+                code,
+                words,
+            }) if is_refusal(status, &code) => Verdict::Refused(words).into(),
+            Err(Failure::Refused { words, .. }) => Verdict::Unknown(words).into(),
+            Err(Failure::Unavailable(cause) | Failure::Broken(cause)) => {
+                Verdict::Unknown(cause).into()
             }
-            Err(Failure::Refused { code, words }) if REFUSALS.contains(&code.as_str()) => {
-                Verdict::Refused(words)
-            }
-            Err(Failure::Refused { words, .. }) => Verdict::Unknown(words),
-            Err(Failure::Unavailable(cause) | Failure::Broken(cause)) => Verdict::Unknown(cause),
         }
     }
 
-    async fn refresh(&self, token: &Credential) -> Result<Refreshed, Failure> {
+    async fn refresh(&self, token: Credential) -> Result<Answer, Failure> {
         let discovery = self.discovery().await?;
         let fields = [
             ("grant_type", "refresh_token"),
             ("refresh_token", token.expose()),
         ];
-        self.request_tokens(&discovery, SecretIn::likeliest(&discovery), &fields)
-            .await
+        let refreshed: Refreshed = self
+            .request_tokens(&discovery, SecretIn::likeliest(&discovery), &fields)
+            .await?;
+        Ok(Answer {
+            verdict: judge(&discovery, &refreshed).await,
+            next: Some(self.grant_of(refreshed.refresh_token.unwrap_or(token))),
+        })
+    }
+}
+
+/// GitLab renews a token without looking at its owner. It does look to make an ID token or a
+/// userinfo, so one of those must follow.
+async fn judge(discovery: &Discovery, refreshed: &Refreshed) -> Verdict {
+    let (None, Some(url)) = (&refreshed.id_token, &discovery.userinfo_endpoint) else {
+        return Verdict::Confirmed;
+    };
+    match userinfo::knows_owner(url, &refreshed.access_token).await {
+        Ok(true) => Verdict::Confirmed,
+        Ok(false) => Verdict::Refused("its userinfo endpoint turns their new token away".into()),
+        Err(cause) => Verdict::Unknown(cause),
     }
 }

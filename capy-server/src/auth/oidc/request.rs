@@ -1,5 +1,7 @@
 //! Sends one request to the identity provider, and sorts its failures without repeating a secret.
 
+use std::time::Duration;
+
 use axum::http::{Request, StatusCode};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
@@ -15,6 +17,7 @@ const MAX_REASON_CHARS: usize = 200;
 pub(super) enum Failure {
     /// The provider answered with an OAuth error.
     Refused {
+        status: StatusCode,
         code: String,
         /// The code and its description, made safe to show and to log.
         words: String,
@@ -55,8 +58,9 @@ pub(super) async fn ask<T: DeserializeOwned>(
     url: &str,
     request: axum::http::Result<Request<Bytes>>,
     secrets: &[&str],
+    timeout: Duration,
 ) -> Result<T, Failure> {
-    ask_with(url, request, secrets, |body| {
+    ask_with(url, request, secrets, timeout, |body| {
         serde_json::from_slice(body).ok()
     })
     .await
@@ -67,9 +71,10 @@ pub(super) async fn ask_with<T>(
     url: &str,
     request: axum::http::Result<Request<Bytes>>,
     secrets: &[&str],
+    timeout: Duration,
     parse_answer: fn(&[u8]) -> Option<T>,
 ) -> Result<T, Failure> {
-    let http = outside::client(url).map_err(Failure::Broken)?;
+    let http = outside::client_waiting(url, timeout).map_err(Failure::Broken)?;
     let request = request.map_err(|error| Failure::Broken(error.to_string()))?;
     let (status, body) = outside::send(http, request)
         .await
@@ -84,7 +89,7 @@ pub(super) async fn ask_with<T>(
     if status.is_server_error() {
         return Err(Failure::Unavailable(answered));
     }
-    if let Some(refusal) = parse_refusal(&body, secrets) {
+    if let Some(refusal) = parse_refusal(status, &body, secrets) {
         return Err(refusal);
     }
     if status == StatusCode::TOO_MANY_REQUESTS {
@@ -95,7 +100,7 @@ pub(super) async fn ask_with<T>(
     )))
 }
 
-fn parse_refusal(body: &[u8], secrets: &[&str]) -> Option<Failure> {
+fn parse_refusal(status: StatusCode, body: &[u8], secrets: &[&str]) -> Option<Failure> {
     let fields: Claims = serde_json::from_slice(body).ok()?;
     let field = |name| fields.get(name).and_then(Value::as_str);
     // Google reports a spent quota in `error_code`.
@@ -109,6 +114,7 @@ fn parse_refusal(body: &[u8], secrets: &[&str]) -> Option<Failure> {
     }
     let words = blank_control(words);
     Some(Failure::Refused {
+        status,
         code: code.into(),
         words: words.chars().take(MAX_REASON_CHARS).collect(),
     })

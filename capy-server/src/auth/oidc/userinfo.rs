@@ -1,6 +1,6 @@
 //! Fetches the provider's userinfo, and checks its signature if it has one.
 
-use axum::http::Request;
+use axum::http::{Request, StatusCode};
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use capy_core::wire::Credential;
 use openidconnect::JsonWebKey;
@@ -16,7 +16,7 @@ use super::request::{ask_with, failed};
 use crate::auth::id_token::{self, Claims, PUBLIC_KEY_ALGORITHMS};
 use crate::auth::sso::SsoResult;
 use crate::model::clock::now;
-use crate::outside::Bytes;
+use crate::outside::{self, Bytes};
 
 enum Reply {
     Plain(Claims),
@@ -33,17 +33,39 @@ fn parse(body: &[u8]) -> Option<Reply> {
     Some(Reply::Signed(token.to_owned(), claims))
 }
 
+fn request_for(url: &str, access_token: &Credential) -> axum::http::Result<Request<Bytes>> {
+    let bearer = Zeroizing::new(["Bearer ", access_token.expose()].concat());
+    Request::get(url)
+        .header("authorization", bearer.as_str())
+        .body(Bytes::default())
+}
+
+/// Whether the provider describes the token's owner, or else turns the token away.
+pub(super) async fn knows_owner(url: &str, access_token: &Credential) -> Result<bool, String> {
+    let request = request_for(url, access_token).map_err(|error| error.to_string())?;
+    match outside::send(outside::client(url)?, request).await? {
+        (StatusCode::OK, _) => Ok(true),
+        (StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN, _) => Ok(false),
+        (status, _) => Err(format!("{url} answered {status}")),
+    }
+}
+
 pub(super) async fn fetch(
     settings: &Settings,
     keys: &CoreJsonWebKeySet,
     url: &str,
     access_token: &Credential,
 ) -> SsoResult<Claims> {
-    let bearer = Zeroizing::new(["Bearer ", access_token.expose()].concat());
-    let request = Request::get(url)
-        .header("authorization", bearer.as_str())
-        .body(Bytes::default());
-    let (token, claims) = match ask_with(url, request, &[access_token.expose()], parse).await? {
+    let request = request_for(url, access_token);
+    let (token, claims) = match ask_with(
+        url,
+        request,
+        &[access_token.expose()],
+        outside::TIMEOUT,
+        parse,
+    )
+    .await?
+    {
         Reply::Plain(claims) => return Ok(claims),
         Reply::Signed(token, claims) => (token, claims),
     };

@@ -37,8 +37,8 @@ pub(super) async fn mail_code(
     }
     let is_welcome = service.welcomes(&email).await?;
     // A mailbox can outlive an account at the identity provider, and must not get around its refusal.
-    let is_refused = service.store.is_refused(&email).await?;
-    if is_welcome && !is_refused {
+    let is_doubted = service.store.is_doubted(&email).await?;
+    if is_welcome && !is_doubted {
         mailer(email, code);
     }
     Ok(StatusCode::ACCEPTED)

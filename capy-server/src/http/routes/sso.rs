@@ -49,6 +49,8 @@ async fn admit(service: &Service, Vouched { email, grant }: Vouched) -> ApiResul
         let keys = service.wrap_keys.newest().await?;
         let wrapped = keys.wrap(&Binding::of_refresh_grant(&email), &grant.0);
         service.store.keep_refresh_grant(&email, &wrapped).await?;
+    } else {
+        service.store.forget_refresh_grant(&email).await?;
     }
     let (code, hash) = new_login_code(&email);
     service

@@ -81,6 +81,7 @@ pub(super) async fn run(opts: ServeOpts) -> Outcome {
     }
     tokio::spawn(service.store.clone().follow_the_primary());
     tokio::spawn(tidy(service.clone(), network, opts.limits.audit_retention));
+    let rechecking = recheck.as_ref().map(|recheck| recheck.busy.clone());
     if let Some(recheck) = recheck {
         tokio::spawn(recheck.run());
     }
@@ -88,6 +89,11 @@ pub(super) async fn run(opts: ServeOpts) -> Outcome {
     tokio::spawn(shut_down_after(stop, handle.clone(), service.store.clone()));
 
     listen(listener, tls, handle, router, idle).await?;
+    // A refresh token that has been used is lost unless its successor is stored.
+    let _no_more_rechecks = match &rechecking {
+        Some(busy) => tokio::time::timeout(GRACE, busy.lock()).await.ok(),
+        None => None,
+    };
     close(&service).await
 }
 

@@ -4,11 +4,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use capy_core::Sealed;
 use capy_core::wire::SsoDoubt;
 use futures_util::future::join_all;
+use tokio::sync::Mutex;
 
 use crate::audit::{self, AuditContext};
-use crate::auth::oidc::{Oidc, Verdict};
+use crate::auth::oidc::{Answer, Oidc, Verdict};
 use crate::http::Service;
 use crate::keys::wrap_key::Binding;
 use crate::model::clock::now;
@@ -19,6 +21,8 @@ use crate::store::DueGrant;
 /// How many people are asked about at once.
 const BATCH: i64 = 16;
 const LOOK_EVERY: Duration = Duration::from_secs(30);
+const RECORD_ATTEMPTS: u32 = 20;
+const RECORD_EVERY: Duration = Duration::from_secs(5);
 const RETRY_EVERY: Duration = Duration::from_secs(5 * 60);
 
 pub(super) struct Recheck {
@@ -26,6 +30,8 @@ pub(super) struct Recheck {
     pub(super) provider: Arc<Oidc>,
     pub(super) interval: Duration,
     pub(super) outage_limit: Duration,
+    /// Held from the use of a batch of tokens until their successors are stored.
+    pub(super) busy: Arc<Mutex<()>>,
 }
 
 fn seconds(span: Duration) -> i64 {
@@ -46,6 +52,7 @@ impl Recheck {
         let store = &self.service.store;
         unless_silent(async { Ok(store.forget_idle_grants().await?) }).await?;
         loop {
+            let _busy = self.busy.lock().await;
             let claim = async {
                 Ok(store
                     .claim_due_grants(seconds(self.interval), BATCH)
@@ -66,41 +73,57 @@ impl Recheck {
     }
 
     async fn check(&self, grant: &DueGrant) -> Outcome {
-        let Service {
-            store, wrap_keys, ..
-        } = &self.service;
+        let wrap_keys = &self.service.wrap_keys;
         let binding = Binding::of_refresh_grant(&grant.email);
         // The key is fetched first, since a token that is spent and not replaced ends the sessions.
         let keys = wrap_keys
             .newest()
             .await
             .map_err(|_| "the newest wrap key is not at hand")?;
-        let verdict = match keys.strip(&binding, &grant.wrapped) {
+        let Answer { verdict, next } = match keys.strip(&binding, &grant.wrapped) {
             Some(opened) => self.provider.ask_again(opened.as_bytes()).await,
-            None => Verdict::Unknown("the stored refresh token does not open".into()),
+            None => Verdict::Unknown("the stored refresh token does not open".into()).into(),
         };
-        match verdict {
-            Verdict::Confirmed(next) => {
-                store
-                    .confirm_grant(grant, &keys.wrap(&binding, &next.0))
-                    .await?;
+        let next = match next {
+            Some(next) => keys.wrap(&binding, &next.0),
+            None => grant.wrapped.clone(),
+        };
+
+        // Only this task has the next token, so it waits out a failover of the database.
+        for _ in 1..RECORD_ATTEMPTS {
+            if self.record(grant, &verdict, &next).await.is_ok() {
+                return Ok(());
             }
-            Verdict::Refused(words) => self.end_sessions(grant, SsoDoubt::Refused, &words).await?,
-            Verdict::Unknown(cause) => self.bear_outage(grant, &blank_control(cause)).await?,
+            tokio::time::sleep(RECORD_EVERY).await;
         }
-        Ok(())
+        self.record(grant, &verdict, &next).await
+    }
+
+    async fn record(&self, grant: &DueGrant, verdict: &Verdict, next: &Sealed) -> Outcome {
+        match verdict {
+            Verdict::Confirmed => Ok(self.service.store.confirm_grant(grant, next).await?),
+            Verdict::Refused(words) => self.end_sessions(grant, SsoDoubt::Refused, words).await,
+            Verdict::Unknown(cause) => self.bear_outage(grant, next, &blank_control(cause)).await,
+        }
     }
 
     /// The limit counts from the first failure, so time in which this server was down is no outage.
-    async fn bear_outage(&self, grant: &DueGrant, cause: &str) -> Outcome {
+    async fn bear_outage(&self, grant: &DueGrant, next: &Sealed, cause: &str) -> Outcome {
         tracing::warn!(cause, "the identity provider gave no answer about a person");
         let retry = seconds(RETRY_EVERY.min(self.interval));
-        self.service.store.postpone_grant(grant, retry).await?;
+        self.service
+            .store
+            .postpone_grant(grant, next, retry)
+            .await?;
         let has_lasted_too_long = grant
             .failing_since
             .is_some_and(|since| now() - since >= seconds(self.outage_limit));
         if has_lasted_too_long {
-            self.end_sessions(grant, SsoDoubt::Unanswered, cause)
+            let postponed = DueGrant {
+                wrapped: next.clone(),
+                ..grant.clone()
+            };
+            self.end_sessions(&postponed, SsoDoubt::Unanswered, cause)
                 .await?;
         }
         Ok(())

@@ -76,6 +76,7 @@ pub(super) async fn open(opts: &ServeOpts, address: SocketAddr) -> Outcome<Opene
             service: service.clone(),
             provider,
             interval,
+            busy: Arc::default(),
             outage_limit: login.oidc_outage_limit,
         }),
         _ => None,
