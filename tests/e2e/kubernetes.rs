@@ -61,7 +61,9 @@ fn service_accounts_token_works_once_the_cluster_shows_its_keys_to_anyone() {
     pod.write("../token", key.sign(&[&claims]));
     let variables = [(CODE, &*code), ("CAPY_ID_TOKEN_FILE", "../token")];
 
-    pod.capy_in(&variables, "get A").exits(5);
+    // The server says to come back later, and a short timeout keeps the pod from waiting for that.
+    let impatient = [variables[0], variables[1], ("CAPY_TIMEOUT", "1")];
+    pod.capy_in(&impatient, "get A").exits(5);
     server.logged("system:service-account-issuer-discovery");
 
     is_public.store(true, Ordering::SeqCst);

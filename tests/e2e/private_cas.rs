@@ -111,7 +111,11 @@ fn issuer_may_have_a_public_or_a_private_ca_beside_a_private_transit() {
         .exits(5)
         .says("add a private CA");
     let token = key.sign(&[&json!({"iss": unknown_issuer.url, "aud": server.url, "sub": SUBJECT})]);
-    let job = [(CODE, &*mint(&unknown_issuer)), ("CAPY_ID_TOKEN", &token)];
+    let job = [
+        (CODE, &*mint(&unknown_issuer)),
+        ("CAPY_ID_TOKEN", &token),
+        ("CAPY_TIMEOUT", "1"),
+    ];
     runner.capy_in(&job, "get A").exits(5);
     server.logged("add a private CA");
     assert!(unknown_issuer.take().is_empty());

@@ -1,6 +1,5 @@
 //! Stands between the CLI and a real server, to record what passes and to alter it.
 
-use std::path::Path;
 use std::sync::{Arc, Mutex};
 
 use axum::extract::{DefaultBodyLimit, State};
@@ -80,8 +79,9 @@ impl Proxy {
     }
 
     /// A mock on HTTPS, with the `cert.pem` and `key.pem` that are in `dir` now.
+    #[cfg(target_os = "linux")]
     pub(crate) fn mock_with_tls(
-        dir: &Path,
+        dir: &std::path::Path,
         answer: impl Fn(&Request, &str) -> Reply + Send + Sync + 'static,
     ) -> Self {
         let pems = ["cert.pem", "key.pem"].map(|name| std::fs::read(dir.join(name)).unwrap());
