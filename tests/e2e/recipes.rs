@@ -201,5 +201,6 @@ fn service_whose_variable_an_old_systemd_dropped_is_told_what_to_write() {
         .capy_in(&[credentials], "get A")
         .exits(4)
         .says("systemd before 251")
-        .says("/run/credentials/%n");
+        .says("/run/credentials/%n")
+        .says("cargo capy redeem");
 }

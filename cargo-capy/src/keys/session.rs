@@ -88,9 +88,6 @@ pub(super) fn no_key(home: &Home, org: &OrgId, address: &ServerUrl) -> Error {
         "{} holds no key of yours for org {org}",
         home.path().display()
     );
-    if let Some(help) = KeyFile::help_under_systemd() {
-        return Error::denied(cause, help);
-    }
     let help = match address {
         ServerUrl::Local => {
             "this project is in local mode, so its key is on the machine that ran `cargo capy init`; run `cargo capy recover` with its phrase, or check CAPY_HOME"
@@ -99,6 +96,10 @@ pub(super) fn no_key(home: &Home, org: &OrgId, address: &ServerUrl) -> Error {
             "run `cargo capy redeem` with a code from `cargo capy invite` or `device add`, or `cargo capy recover` with the phrase; to manage members, devices and codes, `cargo capy login` is enough"
         }
     };
+    // A person's shell can inherit a service's variables, so the usual advice stays.
+    if let Some(for_service) = KeyFile::help_under_systemd() {
+        return Error::denied(cause, format!("{for_service}; otherwise, {help}"));
+    }
     Error::denied(cause, help)
 }
 
