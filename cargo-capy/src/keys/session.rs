@@ -96,6 +96,10 @@ pub(super) fn no_key(home: &Home, org: &OrgId, address: &ServerUrl) -> Error {
             "run `cargo capy redeem` with a code from `cargo capy invite` or `device add`, or `cargo capy recover` with the phrase; to manage members, devices and codes, `cargo capy login` is enough"
         }
     };
+    // A person's shell can inherit a service's variables, so the usual advice stays.
+    if let Some(for_service) = KeyFile::help_under_systemd() {
+        return Error::denied(cause, format!("{for_service}; otherwise, {help}"));
+    }
     Error::denied(cause, help)
 }
 
