@@ -110,7 +110,7 @@ fn nobody_without_the_key_can_turn_a_file_into_a_text_or_back() {
         repo.edit(name, Some(&repo.raw(name).replacen(from, to, 1)));
         repo.capy(&format!("get {name}"))
             .exits(6)
-            .says("does not open");
+            .says("damaged snippet");
         repo.write(".env", &intact);
     }
 }
