@@ -36,6 +36,8 @@ pub(crate) enum Warrant {
 #[derive(Clone, Default)]
 pub(crate) struct Claim {
     pub(crate) command: String,
+    /// What follows the command on the page of an approval, if it copies values.
+    pub(crate) copy: String,
     /// The environments, with commas between them.
     pub(crate) envs: String,
     /// The file name of the program that is to get the values.

@@ -6,6 +6,7 @@ use capy_core::EnvName;
 
 use super::Command;
 use crate::approvals::Claim;
+use crate::commands::env::EnvCommand;
 use crate::context::named_or_capy_env;
 
 /// `name` is the command as it is typed, and `envs` has each `--env`.
@@ -45,9 +46,29 @@ pub(super) fn of(command: &Command, name: String, envs: &[EnvName]) -> Claim {
     if envs.is_empty() && defaults_to_dev {
         envs.push(EnvName::dev());
     }
+    let copy = copy_of(command, envs.first().unwrap_or(&EnvName::dev()));
     Claim {
+        copy,
         command: name,
         envs: crate::text::whole_list(envs),
         program: program.unwrap_or_default(),
     }
+}
+
+/// Where a command copies values, so that whoever approves a read sees where they go.
+fn copy_of(command: &Command, env: &EnvName) -> String {
+    let (source, destination) = match command {
+        Command::Set(opts) => (&opts.from, env),
+        Command::Import(opts) => (&opts.from, env),
+        Command::Env(EnvCommand::Add { name, from }) => (from, name),
+        _ => return String::new(),
+    };
+    let mut words = String::new();
+    if let Some(source) = source.as_ref().filter(|source| *source != destination) {
+        words = format!(", copying {source} to {destination}");
+    }
+    if matches!(command, Command::Set(opts) if opts.everywhere) {
+        words += ", and wherever the value is the same";
+    }
+    words
 }

@@ -291,7 +291,7 @@ fn dispatch(cx: &Context, command: Command, arguments: &Arguments) -> Result<()>
         Command::Status(opts) => status::run(cx, &opts),
         Command::List(opts) => list::run(cx, &opts),
         Command::Get(opts) => get::run(cx, &opts),
-        Command::Set(opts) => set::run(cx, opts),
+        Command::Set(opts) => set::run(cx, &opts),
         Command::Unset(opts) => unset::run(cx, opts),
         Command::Exec(opts) => exec::run(cx, &opts),
         Command::Check(opts) => check::run(cx, &opts),

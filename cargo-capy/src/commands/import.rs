@@ -10,6 +10,7 @@ use clap::Args;
 use zeroize::Zeroizing;
 
 use crate::context::Context;
+use crate::engine::copying::Original;
 use crate::engine::difference::{self, Difference, Kind};
 use crate::engine::reading::Source;
 use crate::engine::{history, sync};
@@ -17,9 +18,9 @@ use crate::error::{Error, Result};
 use crate::formats::{self, Input};
 use crate::keys::UnlockedOrg;
 use crate::text;
-use crate::ui::options::{Message, examples};
+use crate::ui::options::{Message, checked, examples};
 use crate::ui::prompt::{self, Need};
-use crate::ui::{questions, shell};
+use crate::ui::{copies, questions, shell};
 use crate::workspace::{FileKind, Project};
 
 pub(crate) const EXAMPLES: &str = examples![
@@ -34,6 +35,9 @@ pub(crate) struct Opts {
     /// Its format [default: by its extension, or else its contents]
     #[arg(long)]
     format: Option<Input>,
+    /// Take the values of this environment, in place of a file
+    #[arg(long, value_name = "ENV", conflicts_with_all = ["file", "format"], value_parser = checked::<EnvName>)]
+    pub(crate) from: Option<EnvName>,
     /// Add only the names that are new
     #[arg(long)]
     keep_existing: bool,
@@ -48,9 +52,36 @@ pub(crate) struct Opts {
 const INITIAL_BUFFER_BYTES: usize = 1 << 20;
 
 pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
+    match &opts.from {
+        Some(source) => from_environment(cx, opts, source),
+        None => from_file(cx, opts),
+    }
+}
+
+fn from_environment(cx: &Context, opts: &Opts, source: &EnvName) -> Result<()> {
     let project = Project::open(cx)?;
     let env = cx.env_or_dev();
-    let member = project.as_member()?;
+    project.as_member()?;
+    let access = UnlockedOrg::unlock(&project)?;
+    let mut original = Original::read(&project, &access, source, &env)?;
+    let Some(review) = review(&project, &access, &original.values, opts)? else {
+        return Ok(());
+    };
+    let is_copied = |name: &Name| {
+        review
+            .differences
+            .iter()
+            .any(|difference| difference.name == *name)
+    };
+    original.values.retain(|name, _| is_copied(name));
+    copies::confirm(&project, &access, &original, &review.present, &env)?;
+    push(&project, access, &review.differences, opts)
+}
+
+fn from_file(cx: &Context, opts: &Opts) -> Result<()> {
+    let project = Project::open(cx)?;
+    let env = cx.env_or_dev();
+    project.as_member()?;
     let file = opts.file.as_deref().filter(|file| *file != Path::new("-"));
     let origin = formats::Origin { file, env: &env };
     let stored = Source::find(&project, &env).ok();
@@ -60,42 +91,75 @@ pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
     let imported = formats::read(cx, &read_input(file)?, origin, opts.format, &is_stored)?;
 
     let access = UnlockedOrg::unlock(&project)?;
+    let Some(review) = review(&project, &access, &imported, opts)? else {
+        return Ok(());
+    };
+    push(&project, access, &review.differences, opts)?;
+    if let Some(file) = file {
+        warn_of_plaintext(file, &project.working_copy_path(&env));
+    }
+    Ok(())
+}
+
+/// What the environment holds, and what an import changes in it.
+struct Review {
+    present: Values,
+    differences: Vec<Difference>,
+}
+
+/// Shows the names that would change. Gives nothing if there is nothing to push.
+fn review(
+    project: &Project,
+    access: &UnlockedOrg,
+    imported: &Values,
+    opts: &Opts,
+) -> Result<Option<Review>> {
+    let env = project.cx.env_or_dev();
     let action = if opts.dry_run {
         Action::Read
     } else {
         Action::Change
     };
-    access.approve_env(&project, action, &env)?;
-    let present = history::present_values(&project, &access, &env)?;
-    let differences = changes_to_push(&present, &imported, opts);
+    access.approve_env(project, action, &env)?;
+    let present = history::present_values(project, access, &env)?;
+    let differences = changes_to_push(&present, imported, opts);
     if differences.is_empty() {
         shell::status(
             "Fresh",
             format_args!("{env} already has all {} of the names", imported.len()),
         );
-        return Ok(());
+        return Ok(None);
     }
     shell::lines(&differences)?;
     if opts.dry_run {
         shell::status("Dry run", "nothing was pushed");
-        return Ok(());
+        return Ok(None);
     }
-    confirm_overwriting(cx, &env, &differences)?;
+    Ok(Some(Review {
+        present,
+        differences,
+    }))
+}
 
-    let permit = project.permit_writes(member)?;
+fn push(
+    project: &Project,
+    access: UnlockedOrg,
+    differences: &[Difference],
+    opts: &Opts,
+) -> Result<()> {
+    let env = project.cx.env_or_dev();
+    confirm_overwriting(&project.cx, &env, differences)?;
+    let permit = project.permit_writes(project.as_member()?)?;
+    let message = opts.message.text.clone();
     sync::push_reviewed(
         &permit,
-        &project,
-        Some(access),
+        project,
+        &mut Some(access).into(),
         &env,
-        &differences,
-        opts.message.text.clone(),
+        differences,
+        message,
         questions::ask,
-    )?;
-    if let Some(file) = file {
-        warn_of_plaintext(file, &project.working_copy_path(&env));
-    }
-    Ok(())
+    )
 }
 
 /// Reads `file`, or else stdin. It need not be a regular file, since `<(sops decrypt …)` is a pipe.

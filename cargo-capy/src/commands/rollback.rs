@@ -94,7 +94,7 @@ pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
     sync::push_reviewed(
         &permit,
         &project,
-        Some(access),
+        &mut Some(access).into(),
         &env,
         &differences,
         Some(message),

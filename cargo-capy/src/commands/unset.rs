@@ -22,5 +22,11 @@ pub(crate) struct Opts {
 pub(crate) fn run(cx: &Context, opts: Opts) -> Result<()> {
     let name = opts.variable.name()?;
     let project = Project::open(cx)?;
-    variable::push(&project, &name, None, opts.message, &mut LazyOrg::default())
+    variable::push(
+        &project,
+        &name,
+        None,
+        &opts.message,
+        &mut LazyOrg::default(),
+    )
 }

@@ -1,6 +1,7 @@
 //! What the commands do, apart from any terminal. Nothing here prints, prompts or ends the process:
 //! it returns its results, hands notices to the context's reporter, and leaves questions to its caller.
 
+pub(crate) mod copying;
 pub(crate) mod deploy_codes;
 pub(crate) mod difference;
 mod earlier_values;
@@ -27,6 +28,7 @@ pub(crate) mod rotation;
 pub(crate) mod secrets;
 mod seen_values;
 pub(crate) mod setup;
+pub(crate) mod shared_values;
 pub(crate) mod sync;
 pub(crate) mod template_values;
 mod trust;

@@ -4,6 +4,7 @@ pub(crate) mod adoption;
 pub(crate) mod approver;
 mod browser;
 pub(crate) mod codes;
+pub(crate) mod copies;
 pub(crate) mod editor;
 pub(crate) mod first_sync;
 mod hidden_input;

@@ -14,7 +14,7 @@ pub(crate) fn push(
     project: &Project,
     name: &Name,
     value: Option<Value>,
-    message: Message,
+    message: &Message,
     access: &mut LazyOrg,
 ) -> Result<()> {
     let cx = &project.cx;
@@ -25,7 +25,7 @@ pub(crate) fn push(
         reviewed: None,
     };
     let mut request = Request::new(Scope::One(env.clone()), intent, cx.yes, questions::ask);
-    request.options.message = message.text;
+    request.options.message = message.text.clone();
     sync::run(&permit, project, access, &request)?;
     note_override(project, &env, name);
     Ok(())

@@ -7,11 +7,12 @@ mod rotate;
 
 use std::time::Duration;
 
-use capy_core::{EnvName, Generation};
+use capy_core::{EnvName, Generation, Values};
 use clap::Subcommand;
 use serde::Serialize;
 
 use crate::context::Context;
+use crate::engine::copying::Original;
 use crate::engine::guarded;
 use crate::engine::plaintext_check::{self, GitHistory};
 use crate::engine::sync::{self, Files, Intent, OnRollback, Request, Scope};
@@ -20,11 +21,12 @@ use crate::keys::{LazyOrg, UnlockedOrg};
 use crate::text;
 use crate::ui::options::{Format, KeepAccess, checked, examples};
 use crate::ui::prompt::{self, Need};
-use crate::ui::{first_sync, questions, shell};
+use crate::ui::{copies, first_sync, questions, shell};
 use crate::workspace::{Project, ignores};
 
 pub(crate) const EXAMPLES: &str = examples![
     "cargo capy env add production",
+    "cargo capy env add preview-42 --from staging",
     "cargo capy env guard production",
     "cargo capy env rotate production --keep-access"
 ];
@@ -38,6 +40,9 @@ pub(crate) enum EnvCommand {
         /// Its name
         #[arg(value_parser = checked::<EnvName>)]
         name: EnvName,
+        /// Start it as a copy of this environment
+        #[arg(long, value_name = "ENV", value_parser = checked::<EnvName>)]
+        from: Option<EnvName>,
     },
     /// Make each read or change of an environment take a person's approval
     Guard(guard::Opts),
@@ -65,7 +70,7 @@ pub(crate) fn run(cx: &Context, command: EnvCommand) -> Result<()> {
     let project = Project::open(cx)?;
     match command {
         EnvCommand::List(format) => list(&project, &format),
-        EnvCommand::Add { name } => add(&project, name),
+        EnvCommand::Add { name, from } => add(&project, name, from.as_ref()),
         EnvCommand::Remove { name } => remove(&project, name),
         EnvCommand::Rotate { name, access } => rotate::run(&project, &name, &access),
         EnvCommand::Guard(opts) => guard::run(&project, &opts),
@@ -74,22 +79,59 @@ pub(crate) fn run(cx: &Context, command: EnvCommand) -> Result<()> {
     }
 }
 
-fn add(project: &Project, name: EnvName) -> Result<()> {
+fn add(project: &Project, name: EnvName, from: Option<&EnvName>) -> Result<()> {
     let permit = project.permit_writes(project.as_member()?)?;
     first_sync::warn_of_other_readings(project, &name);
     let mut access = LazyOrg::default();
     // The file is read first, so that a typo in it is reported even with the server down.
     Files::read(project, &Scope::One(name.clone()))?;
+    let first_values = match from {
+        Some(source) => copied(project, access.get(project)?, source, &name)?,
+        None => Values::new(),
+    };
     guard::renew_after_removal(project, access.get(project)?, &name)?;
-    let request = Request::new(
+    let mut request = Request::new(
         Scope::One(name),
         Intent::Add,
         project.cx.yes,
         questions::ask,
     );
+    // The copy is part of the first revision, so that no interruption leaves the environment empty.
+    request.first_values = first_values;
     sync::run(&permit, project, &mut access, &request)?;
     ignores::ignore_working_copies(project)?;
     plaintext_check::warn_of_plaintext(project, GitHistory::Search)
+}
+
+/// The values with which the new environment `name` starts as a copy of `source`.
+fn copied(
+    project: &Project,
+    access: &UnlockedOrg,
+    source: &EnvName,
+    name: &EnvName,
+) -> Result<Values> {
+    let heads = access
+        .client
+        .heads(&access.org, &project.settings.project)?;
+    if heads.get(name).is_some_and(|head| !head.removed) {
+        return Err(Error::failed(
+            format!("{name} already exists"),
+            format!("`cargo capy import --env {name} --from {source}` brings over what it lacks"),
+        ));
+    }
+    let file = project.working_copy(name)?;
+    if file.plaintext().next().is_some() {
+        return Err(Error::failed(
+            format!(
+                "{} has values of its own, which the copy would mix with",
+                file.name
+            ),
+            "move it aside, and import it afterwards",
+        ));
+    }
+    let original = Original::read(project, access, source, name)?;
+    copies::confirm(project, access, &original, &Values::new(), name)?;
+    Ok(original.values)
 }
 
 fn remove(project: &Project, name: EnvName) -> Result<()> {

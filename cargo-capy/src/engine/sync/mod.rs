@@ -25,7 +25,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use capy_core::EnvId;
 use capy_core::wire::Reason;
-use capy_core::{EnvName, Name, ProjectId, Revision};
+use capy_core::{EnvName, Name, ProjectId, Revision, Values};
 
 pub(crate) use decide::{Answer, Question};
 pub(crate) use env::Env;
@@ -55,7 +55,7 @@ type AlreadyPushed = BTreeMap<EnvName, Changes>;
 pub(crate) fn push_reviewed(
     permit: &WritePermit,
     project: &Project,
-    access: Option<UnlockedOrg>,
+    access: &mut LazyOrg,
     env: &EnvName,
     differences: &[Difference],
     message: Option<String>,
@@ -73,7 +73,7 @@ pub(crate) fn push_reviewed(
     };
     let mut request = Request::new(Scope::as_kept(project, env), intent, project.cx.yes, ask);
     request.options.message = message;
-    run(permit, project, &mut access.into(), &request)
+    run(permit, project, access, &request)
 }
 
 /// Runs a request in one project.
@@ -399,6 +399,7 @@ fn as_pull_if_read_only(
         scope: request.scope.clone(),
         options: request.options.clone(),
         intent: Intent::Pull,
+        first_values: Values::new(),
         ..*request
     }))
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use capy_core::wire::Action;
-use capy_core::{Name, Value};
+use capy_core::{Name, Value, Values};
 
 use super::decide::{Answer, Question};
 use super::files::Scope;
@@ -37,6 +37,8 @@ pub(crate) type Ask = fn(&Question) -> Result<Option<Answer>>;
 pub(crate) struct Request {
     pub(crate) scope: Scope,
     pub(crate) intent: Intent,
+    /// What an environment that is added starts with, beside its working copy.
+    pub(crate) first_values: Values,
     pub(crate) options: Options,
     /// Whether `--yes` was passed. It answers every question but a conflict.
     pub(crate) yes: bool,
@@ -72,6 +74,7 @@ impl Request {
         Self {
             scope,
             intent,
+            first_values: Values::new(),
             options: Options::default(),
             yes,
             is_planned: false,

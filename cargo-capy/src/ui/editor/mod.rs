@@ -19,6 +19,7 @@ use crate::deploy_code::AsMember;
 use crate::engine::guarded;
 use crate::engine::sync::{self, Files, OnRollback, Scope};
 use crate::error::{Error, Result};
+use crate::keys::LazyOrg;
 use crate::keys::UnlockedOrg;
 use crate::sys::process;
 use crate::ui::keyboard::{Keyboard, start_marking_pastes, stop_marking_pastes};
@@ -113,7 +114,7 @@ fn push(
         sync::push_reviewed(
             &permit,
             project,
-            None,
+            &mut LazyOrg::default(),
             &column.env,
             &differences,
             message.map(str::to_owned),

@@ -36,6 +36,11 @@ impl Decider<'_> {
         {
             edits.pushes = changes.clone();
         }
+        if already_pushed.is_none() {
+            for (name, value) in &self.request.first_values {
+                edits.pushes.insert(name.clone(), Some(value.clone()));
+            }
+        }
         edits
             .pushes
             .retain(|name, value| remote.values().get(name) != value.as_ref());

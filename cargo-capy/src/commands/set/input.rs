@@ -1,44 +1,16 @@
-//! `set`: reads a value from stdin, a file or a hidden prompt, and pushes it.
+//! Reads the text of a value from stdin, a file or a hidden prompt.
 
 use std::io::IsTerminal;
-use std::path::PathBuf;
+use std::path::Path;
 
 use capy_core::text::Encoding;
-use capy_core::wire::Action;
 use capy_core::{MAX_VALUE_BYTES, Name, Value};
-use clap::Args;
 
-use crate::context::Context;
-use crate::engine::history;
 use crate::error::{Error, Result};
-use crate::keys::LazyOrg;
 use crate::sys::{PIPES_REWRITE_LINE_ENDS, terminal};
-use crate::ui::options::{Message, Variable, examples};
-use crate::ui::prompt::Need;
-use crate::ui::{prompt, shell, stored_file, variable};
-use crate::workspace::Project;
-
-pub(crate) const EXAMPLES: &str = examples![
-    "cargo capy set STRIPE_KEY --env production -m rotated",
-    "cargo capy set SSH_KEY --file id_ed25519",
-    "cargo capy set TLS_KEY --as-file key.p12"
-];
+use crate::ui::{prompt, shell};
 
 const FROM_FILE: &str = "`cargo capy set NAME --file FILE`";
-
-#[derive(Args)]
-pub(crate) struct Opts {
-    #[command(flatten)]
-    variable: Variable,
-    /// Read the value from this file
-    #[arg(long, value_name = "FILE")]
-    file: Option<PathBuf>,
-    /// Store this file's bytes. Programs get the path of a private copy
-    #[arg(long, value_name = "FILE", conflicts_with = "file")]
-    as_file: Option<PathBuf>,
-    #[command(flatten)]
-    message: Message,
-}
 
 /// Whether the line ends of an input are still those that its author wrote.
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -48,28 +20,15 @@ enum LineEnds {
     MayBeRewritten,
 }
 
-pub(crate) fn run(cx: &Context, opts: Opts) -> Result<()> {
-    let name = opts.variable.name()?;
-    let project = Project::open(cx)?;
-    if let Some(path) = &opts.as_file {
-        let file = Value::file(stored_file::read(&name, path)?);
-        variable::push(
-            &project,
-            &name,
-            Some(file),
-            opts.message,
-            &mut LazyOrg::default(),
-        )?;
-        stored_file::advise(path);
-        return Ok(());
-    }
-    let (encoding, input) = match &opts.file {
+/// Reads `file`, or else stdin.
+pub(super) fn read(name: &Name, file: Option<&Path>) -> Result<Value> {
+    let (encoding, input) = match file {
         Some(path) => prompt::secret_in_file(path, MAX_VALUE_BYTES)?,
         None => {
             prompt::secret_with_encoding(&format!("Value of {name} (hidden):"), MAX_VALUE_BYTES)?
         }
     };
-    let text = if opts.file.is_some() {
+    let text = if file.is_some() {
         as_piped(&input, LineEnds::Intact)?
     } else if std::io::stdin().is_terminal() {
         as_pasted(&input)?
@@ -77,46 +36,8 @@ pub(crate) fn run(cx: &Context, opts: Opts) -> Result<()> {
         as_piped(&input, line_ends_of_stdin())?
     };
     let value = Value::literal(text)?;
-    describe_input(&name, text, encoding);
-    let is_typed = opts.file.is_none() && std::io::stdin().is_terminal();
-    let mut access = LazyOrg::default();
-    let mut blanks_a_value = false;
-    if text.trim().is_empty() && !is_typed {
-        blanks_a_value = confirm_blanking(&project, &name, &mut access)?;
-    }
-
-    variable::push(&project, &name, Some(value), opts.message, &mut access)?;
-    if blanks_a_value {
-        let env = cx.env_or_dev();
-        shell::warn(format_args!(
-            "{name} had a value in {env}; if the command that gave the input failed, `cargo capy log --env {env}` shows the revision to give to `cargo capy rollback`"
-        ));
-    }
-    Ok(())
-}
-
-/// A command that fails at the start of a pipe leaves the input empty. Gives whether that replaces a value.
-fn confirm_blanking(project: &Project, name: &Name, access: &mut LazyOrg) -> Result<bool> {
-    let env = project.cx.env_or_dev();
-    project.as_member()?;
-    let access = access.get(project)?;
-    access.approve_env(project, Action::Change, &env)?;
-    let present = history::present_values(project, access, &env)?;
-    if present
-        .get(name)
-        .is_none_or(|value| value.text().is_some_and(|text| text.trim().is_empty()))
-    {
-        return Ok(false);
-    }
-
-    let question = format!("Replace the value of {name} in {env} with nothing?");
-    if !prompt::confirm(&question, project.cx.yes, Need::YesInTerminalBesidePipe)? {
-        return Err(Error::needs_decision(
-            format!("the input was empty, so {name} was left as it is"),
-            "check the command that gave the input, or pass --yes",
-        ));
-    }
-    Ok(true)
+    describe_input(name, text, encoding);
+    Ok(value)
 }
 
 /// Says what may surprise the user about a value that they cannot see.
