@@ -7,6 +7,7 @@
 #![forbid(unsafe_code)]
 
 mod error;
+mod file_paths;
 mod file_value;
 mod ids;
 mod name;
@@ -62,9 +63,8 @@ mod verified;
 #[cfg(feature = "wire")]
 pub use email::Email;
 pub use error::{Error, ErrorKind, Result};
-pub use file_value::{
-    FILES_VARIABLE, FileValue, MAX_FILE_VALUE_BYTES, TAKES_FILES_VARIABLE, needing_paths,
-};
+pub use file_paths::needing_paths;
+pub use file_value::{FILES_VARIABLE, FileValue, MAX_FILE_VALUE_BYTES, TAKES_FILES_VARIABLE};
 #[cfg(feature = "hash")]
 pub use hashed::Blob;
 pub use ids::{
@@ -89,7 +89,7 @@ pub use {cipher::SecretKey, random::random_bytes};
 #[cfg(feature = "client")]
 pub use {
     draft::Draft,
-    file_value::{with_blank_paths, without_files},
+    file_paths::{with_blank_paths, without_files},
     keys::{
         DeviceSecret, GuardRoot, GuardedKey, Identity, InnerKey, InviteCode, InviteKey,
         InviteToken, Keyring, MasterKey, Passphrase, Phrase, WrappedKeyring,
