@@ -124,6 +124,68 @@ fn branch_behind(dir: &Path, reference: &str) -> Option<String> {
     Some(name.trim_end().to_owned())
 }
 
+/// The id of the commit that `revision` names, which may be anything that `git rev-parse` takes.
+pub(crate) fn commit_of(dir: &Path, revision: &str) -> Result<String> {
+    let commit = format!("{revision}^{{commit}}");
+    let unknown = Error::failed(
+        format!("git has no commit named {revision}"),
+        "check the name; a shallow clone may have to fetch more, as with `git fetch --deepen 1`",
+    );
+    let id = match run(dir, &["rev-parse", "--verify", "--end-of-options", &commit]) {
+        Ok(id) => String::from_utf8_lossy(&id).trim_end().to_owned(),
+        Err(failure) => {
+            run(dir, &["rev-parse", "--git-dir"])?;
+            return Err(unknown.listing(failure.details));
+        }
+    };
+    // Git also verifies an exclusion such as `^main`, which names no commit.
+    if !id.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+        return Err(unknown);
+    }
+    Ok(id)
+}
+
+/// A file as `commit` has it, by its path from `dir`. It is `None` only if the commit's tree lacks
+/// the path, since a failure of git must not pass for a file that is absent.
+pub(crate) fn file_in(
+    dir: &Path,
+    commit: &str,
+    path: &str,
+    max_bytes: usize,
+) -> Result<Option<Vec<u8>>> {
+    let listed = run(
+        dir,
+        &[
+            "--literal-pathspecs",
+            "ls-tree",
+            "--long",
+            commit,
+            "--",
+            path,
+        ],
+    )?;
+    let listed = String::from_utf8_lossy(&listed);
+    let fields = Vec::from_iter(listed.split_whitespace());
+    match fields[..] {
+        [] => Ok(None),
+        ["100644" | "100755", _, id, size, ..] => {
+            if !size.parse().is_ok_and(|size: usize| size <= max_bytes) {
+                return Err(Error::failed(
+                    format!(
+                        "{path} is missing from git's objects, or has more than {max_bytes} bytes"
+                    ),
+                    "compare another commit",
+                ));
+            }
+            run(dir, &["cat-file", "blob", id]).map(Some)
+        }
+        _ => Err(Error::failed(
+            format!("{path} is a link or a folder"),
+            "compare a commit in which it is a file",
+        )),
+    }
+}
+
 /// Those of `files` that any commit on any branch has touched.
 pub(crate) fn once_tracked(dir: &Path, files: &[String]) -> Result<Vec<String>> {
     if files.is_empty() {

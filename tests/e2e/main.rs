@@ -79,6 +79,7 @@ mod repair;
 mod replicas;
 mod restores;
 mod retired_keys;
+mod review;
 mod rotation;
 mod saved_files;
 mod scan;

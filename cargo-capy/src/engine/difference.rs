@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use capy_core::{Name, Value, Values};
+use capy_core::{Name, Value, Values, VerifiedRevision};
 use serde::Serialize;
 
 #[derive(Clone, Copy, Eq, PartialEq, Serialize)]
@@ -35,6 +35,11 @@ pub(crate) fn between(old: &Values, new: &Values) -> Vec<Difference> {
         .collect()
 }
 
+/// A revision's values, unless it removes its environment.
+pub(crate) fn live_values(revision: &VerifiedRevision) -> Option<&Values> {
+    (!revision.revision().removed).then(|| revision.variables().values())
+}
+
 /// The names of one kind.
 pub(crate) fn names(differences: &[Difference], kind: Kind) -> Vec<Name> {
     differences
@@ -51,6 +56,11 @@ impl Difference {
             (_, None) => Kind::Removed,
             _ => Kind::Changed,
         }
+    }
+
+    pub(crate) fn has_file(&self) -> bool {
+        let mut values = self.old.iter().chain(&self.new);
+        values.any(|value| value.as_file().is_some())
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use capy_core::workspace::Section;
 use capy_core::{EnvKeys, EnvName, Revision, Values, VerifiedRevision};
 
 use crate::context::Context;
@@ -107,6 +108,14 @@ impl<'a> History<'a> {
             .verify(key, &blob)
             .map(Some)
             .map_err(Error::from_server)
+    }
+
+    /// Like [`History::open`], for a lockfile's section, which need not be on the chain.
+    pub(crate) fn open_section(&self, section: &Section) -> Result<Option<VerifiedRevision>> {
+        if self.keys.named_by(section.revision()).is_err() {
+            return Ok(None);
+        }
+        Ok(Some(section.verify(&self.keys)?))
     }
 
     /// The revisions that repairs took off the chain and that a key holder made, oldest first.

@@ -39,6 +39,15 @@ impl LastChange {
         }
         change
     }
+
+    /// Who made the change and why, to follow its name on a line.
+    pub(crate) fn credit(&self) -> String {
+        if !self.is_exact {
+            return format!("in revision {} or earlier", self.seq);
+        }
+        let credit = format!("{}  {}", self.author, self.message);
+        credit.trim().to_owned()
+    }
 }
 
 /// Walks back from the end of `chain`, which is oldest first, until each of `names` was added,
@@ -95,4 +104,89 @@ fn value_in<'a>(revision: &'a VerifiedRevision, name: &Name) -> Option<&'a Value
         return None;
     }
     revision.variables().values().get(name)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::rc::Rc;
+
+    use capy_core::{Abandoned, Note};
+
+    use super::*;
+    use crate::engine::sync::samples::{self, seal};
+    use crate::error::Error;
+
+    fn by(author: &str) -> Note {
+        Note {
+            author: author.to_owned(),
+            ..Note::default()
+        }
+    }
+
+    /// The credit for each of A, B, GONE and NEVER, where opening revision 1 gives `first`.
+    fn credits(
+        history: &[Rc<VerifiedRevision>],
+        first: &Result<Option<VerifiedRevision>>,
+    ) -> Result<String> {
+        let chain = Vec::from_iter(history.iter().map(|link| link.revision().clone()));
+        let open = |revision: &Revision| match revision.seq {
+            1 => first.clone(),
+            _ => {
+                let found = history.iter().find(|link| link.revision() == revision);
+                Ok(found.map(|link| VerifiedRevision::clone(link)))
+            }
+        };
+        let names = ["A", "B", "GONE", "NEVER"].map(|name| name.parse().unwrap());
+        let found = find(&chain, &open, &names.into())?;
+        let credits = found
+            .iter()
+            .map(|(name, change)| format!("{name}: {}", change.credit()));
+        Ok(Vec::from_iter(credits).join(", "))
+    }
+
+    /// Ann makes it, Bob changes A and removes GONE, and Cy rotates the key.
+    fn history() -> Vec<Rc<VerifiedRevision>> {
+        let keys = samples::keys();
+        let first = seal(&keys, None, "A=1 B=1 GONE=1", by("ann"));
+        let second = seal(&keys, Some(&first), "A=2 B=1", by("bob"));
+        let third = seal(&samples::keys(), Some(&second), "A=2 B=1", by("cy"));
+        vec![first, second, third]
+    }
+
+    #[test]
+    fn a_rotation_is_no_change() {
+        let history = history();
+        let first = Ok(Some(VerifiedRevision::clone(&history[0])));
+        assert_eq!(
+            credits(&history, &first).unwrap(),
+            "A: bob, B: ann, GONE: bob"
+        );
+    }
+
+    #[test]
+    fn nobody_is_credited_where_the_past_cannot_be_read_and_an_outage_is_an_error() {
+        let history = history();
+        for first in [Ok(None), Err(Error::integrity("damaged", ""))] {
+            let credits = credits(&history, &first).unwrap();
+            assert!(credits.starts_with("A: in revision 2 or earlier, B: in revision 2 or"));
+        }
+        let outage = Err(Error::new(ErrorKind::Unreachable, "down", ""));
+        assert_eq!(credits(&history, &outage).unwrap_err().cause, "down");
+    }
+
+    #[test]
+    fn whoever_restores_a_change_is_not_its_author() {
+        let keys = samples::keys();
+        let first = seal(&keys, None, "A=1 B=1", by("ann"));
+        let note = Note {
+            abandoned: Some(Abandoned::unnamed(1)),
+            ..by("bob")
+        };
+        let restore = seal(&keys, Some(&first), "A=2 B=1", note);
+        let opened = Ok(Some(VerifiedRevision::clone(&first)));
+        assert_eq!(
+            credits(&[first, restore], &opened).unwrap(),
+            "A: in revision 2 or earlier, B: ann"
+        );
+    }
 }

@@ -16,6 +16,7 @@ pub(crate) mod history;
 pub(crate) mod inherited;
 pub(crate) mod invites;
 pub(crate) mod last_changes;
+pub(crate) mod lock_diff;
 pub(crate) mod log_entry;
 pub(crate) mod passkeys;
 pub(crate) mod plaintext_check;

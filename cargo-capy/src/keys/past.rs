@@ -61,7 +61,7 @@ impl UnlockedOrg {
         self.keys(id, past.generation)
     }
 
-    pub(super) fn head_of(&self, id: &EnvId) -> Result<Option<Revision>> {
+    pub(crate) fn head_of(&self, id: &EnvId) -> Result<Option<Revision>> {
         Ok(self.client.heads(&self.org, &id.project)?.remove(&id.env))
     }
 

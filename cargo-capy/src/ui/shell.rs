@@ -124,10 +124,12 @@ pub(crate) fn line(text: impl Display) -> Result<()> {
 
 /// Prints each item on a line of its own.
 pub(crate) fn lines(items: impl IntoIterator<Item = impl Display>) -> Result<()> {
+    let mut out = String::new();
     for item in items {
-        line(item)?;
+        out += &escape_control(item);
+        out.push('\n');
     }
-    Ok(())
+    raw(out.as_bytes())
 }
 
 /// Prints rows with their columns lined up.

@@ -5,7 +5,7 @@ use capy_core::workspace::LOCKFILE;
 
 use super::decide::Outcome;
 use super::lineage::ancestors_of_child;
-use super::{AlreadyPushed, report};
+use super::{AlreadyPushed, lock_changes, report};
 use crate::api::Pushed;
 use crate::error::Result;
 use crate::keys::UnlockedOrg;
@@ -33,6 +33,10 @@ pub(super) fn apply(
     outcomes: &[Outcome<'_>],
     pushed: &mut AlreadyPushed,
 ) -> Result<Applied> {
+    // The authors are fetched first, so that no request stands between a push and the files it changes.
+    let describe = |outcome| lock_changes::describe(project, access, outcome, "Locking");
+    let lock_changes = Vec::from_iter(outcomes.iter().map(describe));
+
     // Stage before pushing: a full disk or a read-only folder then changes nothing anywhere.
     let mut staged_envs = Vec::new();
     for outcome in outcomes {
@@ -50,11 +54,12 @@ pub(super) fn apply(
         }
     }
 
-    for (outcome, staged) in outcomes.iter().zip(staged_envs) {
+    for ((outcome, staged), mut notices) in outcomes.iter().zip(staged_envs).zip(lock_changes) {
         if replace(permit, project, outcome, staged)? == Applied::StartOver {
             return Ok(Applied::StartOver);
         }
-        for notice in report::applied(project, outcome) {
+        notices.extend(report::applied(project, outcome));
+        for notice in notices {
             project.cx.report(notice);
         }
     }

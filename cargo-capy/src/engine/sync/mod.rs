@@ -11,6 +11,7 @@ mod env;
 mod files;
 mod head_trust;
 mod lineage;
+mod lock_changes;
 mod locked;
 mod pending;
 mod plaintext;
@@ -333,7 +334,9 @@ impl Run<'_> {
         }
         if request.options.dry_run {
             for outcome in &outcomes {
-                for notice in report::dry_run(project, outcome) {
+                let mut notices = lock_changes::describe(project, access, outcome, "To lock");
+                notices.extend(report::dry_run(project, outcome));
+                for notice in notices {
                     project.cx.report(notice);
                 }
             }

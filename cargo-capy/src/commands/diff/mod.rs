@@ -1,5 +1,8 @@
 //! `diff`: the working copy, revisions and environments, side by side.
 
+mod commits;
+mod review;
+
 use capy_core::wire::Action;
 use capy_core::{EnvName, Name, Value, Values};
 use clap::Args;
@@ -19,12 +22,13 @@ use crate::workspace::Project;
 pub(crate) const EXAMPLES: &str = examples![
     "cargo capy diff",
     "cargo capy diff 12 14 --values",
-    "cargo capy diff staging production"
+    "cargo capy diff staging production",
+    "cargo capy diff git:main git:HEAD"
 ];
 
 #[derive(Args)]
 pub(crate) struct Opts {
-    /// From and to: SEQ, ENV, ENV@SEQ, local or ENV@local [default: the server's newest, and local]
+    /// From and to: SEQ, ENV, ENV@SEQ, local, ENV@local or git:REV [default: the server's newest, and local]
     #[arg(value_name = "SIDE")]
     sides: Vec<String>,
     /// Show the values
@@ -75,7 +79,7 @@ impl Side {
         Self::try_parse(text, default_env).ok_or_else(|| {
             Error::usage(
                 "that is not a side to compare",
-                "give a revision, an environment or `local`, as in 14, production, production@14 or production@local",
+                "give a revision, an environment or `local`, as in 14, production, production@14, production@local or git:main",
             )
         })
     }
@@ -139,11 +143,7 @@ impl<'a> Listed<'a> {
             change: difference.kind(),
             old: None,
             new: None,
-            file: difference
-                .old
-                .iter()
-                .chain(&difference.new)
-                .any(|value| value.as_file().is_some()),
+            file: difference.has_file(),
         }
     }
 
@@ -157,6 +157,13 @@ impl<'a> Listed<'a> {
 }
 
 pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
+    if opts
+        .sides
+        .iter()
+        .any(|side| side.starts_with(commits::PREFIX))
+    {
+        return commits::run(cx, opts);
+    }
     let [from, to] = sides(cx, &opts.sides)?;
     let project = Project::open(cx)?;
     let access = UnlockedOrg::unlock(&project)?;
@@ -175,7 +182,11 @@ pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
         format_args!("{} with {}: {count}", old.label, new.label),
     );
     print(&differences, opts)?;
-    if opts.exit_code && !differences.is_empty() {
+    exit_as_asked(opts, !differences.is_empty())
+}
+
+fn exit_as_asked(opts: &Opts, sides_differ: bool) -> Result<()> {
+    if opts.exit_code && sides_differ {
         return Err(Error::failed("the two sides differ", ""));
     }
     Ok(())
@@ -206,19 +217,18 @@ fn print(differences: &[Difference], opts: &Opts) -> Result<()> {
     if !opts.values {
         return shell::lines(differences);
     }
-    for Difference { name, old, new } in differences {
-        if let Some(old) = old {
-            print_value('-', name, old)?;
-        }
-        if let Some(new) = new {
-            print_value('+', name, new)?;
-        }
-    }
-    Ok(())
+    shell::lines(differences.iter().flat_map(value_lines))
 }
 
-fn print_value(sign: char, name: &Name, value: &Value) -> Result<()> {
-    // A line end is printed as `\n`, so a backslash is doubled to tell it from such an escape.
-    let text = value.shown().replace('\\', "\\\\");
-    shell::line(format_args!("{sign} {name}={text}"))
+/// A line for the old value and one for the new, where there is one.
+fn value_lines(difference: &Difference) -> Vec<String> {
+    let mut lines = Vec::new();
+    for (sign, value) in [('-', &difference.old), ('+', &difference.new)] {
+        if let Some(value) = value {
+            // A line end is printed as `\n`, so a backslash is doubled to tell it from such an escape.
+            let text = value.shown().replace('\\', "\\\\");
+            lines.push(format!("{sign} {}={text}", difference.name));
+        }
+    }
+    lines
 }
