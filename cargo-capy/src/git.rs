@@ -134,6 +134,7 @@ pub(crate) fn commit_of(dir: &Path, revision: &str) -> Result<String> {
     let id = match run(dir, &["rev-parse", "--verify", "--end-of-options", &commit]) {
         Ok(id) => String::from_utf8_lossy(&id).trim_end().to_owned(),
         Err(failure) => {
+            // A missing git or repository has its own error, so that the name is not blamed for it.
             run(dir, &["rev-parse", "--git-dir"])?;
             return Err(unknown.listing(failure.details));
         }
