@@ -44,6 +44,7 @@ mod keychain;
 mod kills;
 mod kubernetes;
 mod layers;
+mod layout;
 mod leases;
 mod leavers;
 mod letter_case;

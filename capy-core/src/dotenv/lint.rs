@@ -116,7 +116,7 @@ fn looks_like_assignment(line: &str) -> bool {
     })
 }
 
-fn may_hold_secret(comment: &str) -> bool {
+pub(super) fn may_hold_secret(comment: &str) -> bool {
     let Some((name, value)) = comment.split_once('=') else {
         return false;
     };

@@ -10,6 +10,8 @@ mod interpret;
 #[cfg(feature = "client")]
 mod lint;
 #[cfg(feature = "client")]
+mod outline;
+#[cfg(feature = "client")]
 mod rewrite;
 #[cfg(feature = "client")]
 mod salvage;
@@ -25,6 +27,7 @@ pub use interpret::WELL_KNOWN;
 pub use {
     dialect::Dialect,
     lint::Warning,
+    outline::Outline,
     rewrite::{can_hold, quote},
 };
 

@@ -358,3 +358,34 @@ fn salvage_leaves_out_each_doubtful_line_and_what_refers_to_it() {
         );
     }
 }
+
+#[test]
+fn outline_keeps_a_templates_words_and_order_and_none_of_its_values() {
+    let entries = parse("A=1\nB=2\n").entries().clone();
+    for (template, expected) in [
+        ("# Top\nB=x\n\nA=y", "# Top\nB=2\n\nA=1"),
+        ("\u{feff}B=\r\n# é\r\nA=\r\n", "B=2\n# é\nA=1\n"),
+        (
+            "A= # why\nexport B='x'# how\n",
+            "A=1 # why\nexport B=2 # how\n",
+        ),
+        ("A=  x\nB=\"$(run)\"\n", "A=1\nB=2\n"),
+        ("A=${B}\nB=${A}\n", "A=1\nB=2\n"),
+        ("A=x\nB=\nA=y\n", "A=1\nB=2\n# A=\n"),
+        (
+            "# Its key\nC=\"x\ny\" # PEM\nA=\nB=\n",
+            "# Its key\n# C= # PEM\nA=1\nB=2\n",
+        ),
+        (
+            "# PORT=80\n# TOKEN=x # old\nA=\nB=\n",
+            "# PORT=80\n# TOKEN= # old\nA=1\nB=2\n",
+        ),
+        ("A=x # KEY=y\nB=\n", "A=1 # KEY=\nB=2\n"),
+        ("B=\n\n\n", "B=2\n\n# Not in the template\nA=1\n"),
+    ] {
+        let outline = capy_core::dotenv::Outline::parse(template.as_bytes()).unwrap();
+        let filled = String::from_utf8(outline.fill(&entries).unwrap().to_vec()).unwrap();
+        assert_eq!(filled, expected, "{template}");
+        assert_eq!(parse(&filled).warnings(), []);
+    }
+}

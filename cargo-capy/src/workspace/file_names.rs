@@ -69,6 +69,25 @@ fn original_of_copy(name: &str) -> Option<&str> {
     (suffix.contains("copy") || is_numbered).then_some(original)
 }
 
+/// What a template's name says it is for, as `production` for `.env.production.example` and nothing
+/// for `.env.example`. With it comes a rank, which is lower the more usual the kind of name is.
+pub(super) fn template_subject(name: &str) -> Option<(String, usize)> {
+    const SEPARATORS: [char; 3] = ['.', '-', '_'];
+    let name = name.to_ascii_lowercase();
+    let stem = env_stem(&name)?;
+    let rank_of = |word: &str| TEMPLATES.iter().position(|kind| *kind == word);
+    let (before_last, last) = stem.rsplit_once(SEPARATORS).unwrap_or(("", stem));
+    if let Some(rank) = rank_of(last) {
+        return Some((before_last.to_owned(), rank));
+    }
+    if let Some((first, after_first)) = stem.split_once(SEPARATORS)
+        && let Some(rank) = rank_of(first)
+    {
+        return Some((after_first.to_owned(), rank));
+    }
+    Some((before_last.to_owned(), TEMPLATES.len()))
+}
+
 impl FileKind {
     /// Gives `None` for a file that is not named like a `.env`.
     pub(crate) fn of(name: &str) -> Option<Self> {
@@ -130,5 +149,21 @@ fn each_name_has_its_kind() {
         for name in names.split(' ') {
             assert_eq!(FileKind::of(name), kind, "{name}");
         }
+    }
+}
+
+#[test]
+fn templates_name_says_what_it_is_for() {
+    for (name, subject) in [
+        (".env.example", ""),
+        ("example.env", ""),
+        (".env-sample", ""),
+        (".env.local", ""),
+        (".env.production.example", "production"),
+        (".env.preview-42.dist", "preview-42"),
+        (".env.example.production", "production"),
+        (".env.local.example", "local"),
+    ] {
+        assert_eq!(template_subject(name).unwrap().0, subject, "{name}");
     }
 }

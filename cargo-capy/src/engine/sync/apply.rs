@@ -10,7 +10,7 @@ use crate::api::Pushed;
 use crate::error::Result;
 use crate::keys::UnlockedOrg;
 use crate::sys::files::Staged;
-use crate::workspace::{LoadedLockfile, Project, Rewrite, Rewritten, WritePermit};
+use crate::workspace::{LoadedLockfile, Project, Rewritten, StagedCopy, WritePermit};
 
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(super) enum Applied {
@@ -21,7 +21,7 @@ pub(super) enum Applied {
 
 /// One environment's new files, written beside the old ones. A file that stays as it is has none.
 struct StagedEnv {
-    copy: Option<Rewrite>,
+    copy: StagedCopy,
     base: Option<Staged>,
 }
 
@@ -80,8 +80,8 @@ pub(super) fn apply(
 
 fn stage(permit: &WritePermit, project: &Project, outcome: &Outcome<'_>) -> Result<StagedEnv> {
     let copy = match (outcome.env.copy, &outcome.entries) {
-        (Some(copy), Some(entries)) => copy.stage(entries)?,
-        _ => None,
+        (Some(copy), Some(entries)) => project.stage_copy(&outcome.env.name, copy, entries)?,
+        _ => StagedCopy::default(),
     };
     let base = if needs_new_base(project, outcome) {
         let unasked = outcome.unasked.clone();
@@ -155,7 +155,7 @@ fn replace(
     outcome: &Outcome<'_>,
     staged: StagedEnv,
 ) -> Result<Applied> {
-    if let (Some(file), Some(new_copy)) = (outcome.env.copy, staged.copy) {
+    if let (Some(file), Some(new_copy)) = (outcome.env.copy, staged.copy.rewrite) {
         let leaves_plaintext = file.is_hard_linked() && file.plaintext_names().next().is_some();
         if new_copy.commit(permit, project, file)? == Rewritten::SavedMeanwhile {
             project.cx.status(
@@ -171,6 +171,9 @@ fn replace(
                 file.name
             ));
         }
+    }
+    if let Some(notice) = staged.copy.notice {
+        project.cx.report(notice);
     }
     if let Some(new_base) = staged.base {
         new_base.commit()?;
