@@ -80,19 +80,20 @@ impl DeploySession {
 
     /// The revisions after `seen`, oldest first, and then the head, which may be `seen` or older.
     fn chain_after(&self, seen: &Revision) -> Result<Vec<Revision>> {
-        let page = |after: u32| {
-            self.routes
-                .json::<Chain>(&format!("revisions?after={after}&follows=true"))
-        };
-        let Chain { head, revisions } = page(seen.seq)?;
+        let Chain { head, revisions } = self.page(seen.seq)?;
         let mut first_page = Some(revisions);
         let next_page = |after: u32| match first_page.take() {
             Some(revisions) => Ok(revisions),
-            None => page(after).map(|chain| chain.revisions),
+            None => self.page(after).map(|chain| chain.revisions),
         };
         let mut chain = revisions_between(self.routes.url(), seen.seq, &head, next_page)?;
         chain.push(head);
         Ok(chain)
+    }
+
+    fn page(&self, after: u32) -> Result<Chain> {
+        self.routes
+            .json(&format!("revisions?after={after}&follows=true"))
     }
 
     /// Refuses a chain by which the server would roll the runner back, or give it a forged head.
@@ -142,19 +143,28 @@ impl DeploySession {
 
     /// Fetches and decrypts a head that [`DeploySession::head`] gave.
     pub fn open(&self, head: &Revision) -> Result<VerifiedRevision> {
-        let body = self.routes.post(&format!("blobs/{}", head.blob))?;
-        let blob = match std::str::from_utf8(&body).map(str::parse::<Blob>) {
-            Ok(Ok(blob)) => blob,
-            Ok(Err(error)) if error.kind() == capy_core::ErrorKind::TooNew => {
-                return Err(error.into());
-            }
-            Ok(Err(_)) | Err(_) => return Err(Error::malformed(self.routes.url())),
-        };
+        let blob = self.blob(head)?;
         let verified = head.verify(&self.key, &blob).map_err(Error::from_server)?;
         if head.removed {
             let cause = format!("the environment {} was removed", head.env_id.env);
             return Err(Fault::Denied.because(cause, "mint a code for one that exists"));
         }
         Ok(verified)
+    }
+
+    /// The contents of a revision, which are not yet verified.
+    pub fn blob(&self, revision: &Revision) -> Result<Blob> {
+        let body = self.routes.post(&format!("blobs/{}", revision.blob))?;
+        match std::str::from_utf8(&body).map(str::parse::<Blob>) {
+            Ok(Ok(blob)) => Ok(blob),
+            Ok(Err(error)) if error.kind() == capy_core::ErrorKind::TooNew => Err(error.into()),
+            Ok(Err(_)) | Err(_) => Err(Error::malformed(self.routes.url())),
+        }
+    }
+
+    /// The revisions that are numbered below `last`, oldest first. They are not yet verified.
+    pub fn revisions_before(&self, last: &Revision) -> Result<Vec<Revision>> {
+        let page = |after: u32| self.page(after).map(|chain| chain.revisions);
+        revisions_between(self.routes.url(), 0, last, page)
     }
 }

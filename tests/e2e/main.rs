@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod adopt;
+mod ages;
 mod backups;
 mod bad_input;
 mod blind;

@@ -4,7 +4,9 @@ use toml_edit::{Array, DocumentMut, Item, Table, TableLike, Value, value};
 
 use super::Manifest;
 use super::manifest::HELP;
-use super::settings::{GUARDS_VERSION, JUDGED_VERSION, PROJECTS_VERSION};
+use super::versions::{
+    AGES_VERSION, GUARDS_VERSION, JUDGE_PUBLIC, JUDGED_VERSION, PROJECTS_VERSION,
+};
 use crate::text::line_end_of;
 use crate::{EnvName, Error, Name, OrgId, ProjectId, Result};
 
@@ -109,6 +111,17 @@ impl ManifestEdit<'_> {
         self.require_version(JUDGED_VERSION)
     }
 
+    /// Writes `judge-public` where the first `public` name needs it. No value was readable before that.
+    fn state_judging(&mut self) -> Result<()> {
+        let is_stated = self.manifest.setting(JUDGE_PUBLIC)?.is_some();
+        let root = self.table(&[self.manifest.settings_owner(), "metadata", "capy"])?;
+        let version = root.get("version").and_then(Item::as_integer);
+        if !is_stated && version.is_some_and(|version| version >= AGES_VERSION) {
+            root.insert(JUDGE_PUBLIC, value(true));
+        }
+        Ok(())
+    }
+
     /// Makes a file that is named like a personal one a mere template.
     pub fn add_template(&mut self, folder: &str, file: &str) -> Result<()> {
         self.require_version(GUARDS_VERSION)?;
@@ -158,6 +171,9 @@ impl ManifestEdit<'_> {
     ) -> Result<()> {
         if names.is_empty() {
             return Ok(());
+        }
+        if list == "public" {
+            self.state_judging()?;
         }
         let table = self.settings(folder, Some(env))?;
         let is_new = table.get(list).is_none();

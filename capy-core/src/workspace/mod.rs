@@ -6,6 +6,7 @@ mod conflict;
 mod edit;
 mod lockfile;
 mod manifest;
+mod max_age;
 mod needs;
 mod pieces;
 mod reading;
@@ -15,11 +16,13 @@ mod settings;
 mod toml;
 #[cfg(feature = "client")]
 mod verify;
+mod versions;
 
 #[cfg(feature = "client")]
 pub use edit::ManifestEdit;
 pub use lockfile::{LOCKFILE, Lockfile, MAX_LOCKFILE_BYTES, Section, SectionEntry};
 pub use manifest::{Declaration, Declarations, Manifest};
+pub use max_age::{MaxAge, MaxAges};
 pub use needs::{Gap, Needs, field_name};
 pub use root::{Location, normalize};
 pub use secret_type::SecretType;

@@ -3,23 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
+use super::max_age::{self, MaxAges};
 use super::root::normalize;
 use super::toml::{Node, children_of};
+use super::versions::{MAX_AGE, VERSION_3_KEYS};
 use super::{LOCKFILE, Lockfile, MAX_LOCKFILE_BYTES, Manifest};
 use crate::text::read_file;
 use crate::{EnvName, Error, Name, OrgId, ProjectId, Result};
-
-const VERSION_1_KEYS: [&str; 6] = ["version", "org", "project", "server", "public", "build-env"];
-/// These take `version = 2`, which makes a release that does not know them say to upgrade.
-const VERSION_2_KEYS: [&str; 3] = ["env", "projects", "exempt"];
-pub(super) const PROJECTS_VERSION: i64 = 2;
-/// These take `version = 3`, in any project's table.
-const VERSION_3_KEYS: [&str; 2] = ["never-secret", "templates"];
-/// A workspace with a guarded environment has at least this version too.
-pub(super) const GUARDS_VERSION: i64 = 3;
-/// From this version on, no `public` name shows a value that may be a secret. An earlier release
-/// would write any value under such a name in plaintext.
-pub(super) const JUDGED_VERSION: i64 = 4;
 
 /// One project's settings. A workspace has one project in its root, and one in each listed folder.
 #[derive(Clone, Debug, Eq, PartialEq)]
@@ -51,6 +41,7 @@ struct EnvSettings {
     public: Option<BTreeSet<Name>>,
     build_env: Option<BTreeSet<Name>>,
     file: Option<String>,
+    max_ages: MaxAges,
 }
 
 impl Settings {
@@ -101,6 +92,22 @@ impl Settings {
             .flatten()
             .cloned()
             .collect()
+    }
+
+    /// The limits that this project's own table sets for `env`.
+    pub fn max_ages(&self, env: &EnvName) -> MaxAges {
+        self.applying_to(env)
+            .flat_map(|settings| settings.max_ages.clone())
+            .collect()
+    }
+
+    /// Each name with a limit in this project's own table, with the environment if it is for only one.
+    pub fn names_with_max_age(&self) -> Vec<(Option<&EnvName>, &Name)> {
+        let mut names = Vec::from_iter(self.every_env.max_ages.keys().map(|name| (None, name)));
+        for (env, own) in &self.envs {
+            names.extend(own.max_ages.keys().map(|name| (Some(env), name)));
+        }
+        names
     }
 
     /// The path of `env`'s working copy, from the project's folder. It is not yet checked.
@@ -180,6 +187,7 @@ impl EnvSettings {
         if let Some(file) = get("file")? {
             settings.file = Some(relative_path(file, file.text()?)?);
         }
+        settings.max_ages = max_age::parse_table(get(MAX_AGE)?)?;
         Ok(settings)
     }
 
@@ -187,26 +195,13 @@ impl EnvSettings {
     fn parse_each(get: Getter<'_, '_>) -> Result<BTreeMap<EnvName, Self>> {
         let mut envs = BTreeMap::new();
         for table in children_of(get("env")?)? {
-            table.only(&["public", "build-env", "file"])?;
+            table.only(&["public", "build-env", "file", MAX_AGE])?;
             let env = table.parse_key()?;
             let settings = Self::parse(&|key| Ok(table.get(key)))?;
             envs.insert(env, settings);
         }
         Ok(envs)
     }
-}
-
-/// Refuses each of `keys`, which are of a later `version` than the settings say.
-fn refuse_keys(table: Node<'_>, keys: &[&str], version: i64) -> Result<()> {
-    let Some(setting) = keys.iter().find_map(|key| table.get(key)) else {
-        return Ok(());
-    };
-    let cause = format!(
-        "`{}` is a setting that older releases do not know",
-        setting.key
-    );
-    let help = format!("put `version = {version}` in Capy's table, so that those say to upgrade");
-    Err(setting.error(cause).with_help(help))
 }
 
 fn parse_never_secret(get: Getter<'_, '_>) -> Result<BTreeSet<Name>> {
@@ -284,56 +279,6 @@ impl Manifest {
         }
     }
 
-    /// Capy's table under `owner`, once its version is known and has all of its keys.
-    pub(super) fn checked_table(&self, owner: &str) -> Result<Option<Node<'_>>> {
-        let Some(table) = self.capy(owner) else {
-            return Ok(None);
-        };
-        let version = table.known_version("Capy's metadata", JUDGED_VERSION)?;
-        let owners_keys: &[&str] = if owner == "package" {
-            &["secrets"]
-        } else {
-            &[]
-        };
-        table.only(
-            &[
-                &VERSION_1_KEYS[..],
-                &VERSION_2_KEYS,
-                &VERSION_3_KEYS,
-                owners_keys,
-            ]
-            .concat(),
-        )?;
-        if version < PROJECTS_VERSION {
-            refuse_keys(table, &VERSION_2_KEYS, PROJECTS_VERSION)?;
-        }
-        if version < GUARDS_VERSION {
-            for project in children_of(table.get("projects"))?.chain([table]) {
-                refuse_keys(project, &VERSION_3_KEYS, GUARDS_VERSION)?;
-            }
-        }
-        Ok(Some(table))
-    }
-
-    fn settings_version(&self) -> Result<i64> {
-        match self.capy(self.settings_owner_of_org()) {
-            Some(table) => table.known_version("Capy's metadata", JUDGED_VERSION),
-            None => Ok(1),
-        }
-    }
-
-    /// The table that has `org`, if either has.
-    fn settings_owner_of_org(&self) -> &'static str {
-        let is_in_package = self
-            .capy("package")
-            .is_some_and(|table| table.get("org").is_some());
-        if is_in_package {
-            "package"
-        } else {
-            "workspace"
-        }
-    }
-
     fn parse_projects(&self) -> Result<Vec<Settings>> {
         self.checked_table("workspace")?;
         self.checked_table("package")?;
@@ -371,7 +316,7 @@ impl Manifest {
                 server,
                 folder: String::new(),
                 dir: self.dir().to_owned(),
-                judges_every_value: self.settings_version()? >= JUDGED_VERSION,
+                judges_every_value: self.judges_every_value()?,
                 never_secret: parse_never_secret(&get)?,
                 templates: parse_templates(&get)?,
                 every_env,
@@ -387,7 +332,7 @@ impl Manifest {
     fn parse_listed_project(&self, node: Node<'_>, root: &Settings) -> Result<Settings> {
         node.only(
             &[
-                &["project", "public", "build-env", "env"][..],
+                &["project", "public", "build-env", "env", MAX_AGE][..],
                 &VERSION_3_KEYS,
             ]
             .concat(),

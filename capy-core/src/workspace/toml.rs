@@ -208,7 +208,7 @@ impl<'a> Node<'a> {
         self.get(key).map_or(Ok(false), Self::boolean)
     }
 
-    fn boolean(self) -> Result<bool> {
+    pub(super) fn boolean(self) -> Result<bool> {
         if let Content::Boolean(truth) = self.item.content {
             Ok(truth)
         } else {

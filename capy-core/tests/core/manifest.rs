@@ -117,7 +117,7 @@ fn wrong_settings_are_named_with_their_line() {
             format!("{good}version = 3\nnew = 1\n"),
             ":7: `new` is not a key",
         ),
-        (format!("{good}version = 5\nnew = 1\n"), "newer release"),
+        (format!("{good}version = 6\nnew = 1\n"), "newer release"),
         (
             format!("{good}exempt = []\n"),
             ":6: `exempt` is a setting that older",
@@ -202,4 +202,87 @@ fn root_is_the_one_that_cargo_finds() {
             "{start}"
         );
     }
+}
+
+fn settings_with(lines: &str) -> capy_core::Result<capy_core::workspace::Settings> {
+    let text = registered("[workspace]\n") + lines;
+    Ok(read(&text)?.settings()?.unwrap())
+}
+
+#[test]
+fn max_age_is_hours_days_or_weeks_and_an_environments_own_wins() {
+    let settings = settings_with(
+        "version = 5\nmax-age = { A = '90d', 'b.c' = '2w' }\nenv.dev.max-age.A = '12h'\n",
+    )
+    .unwrap();
+    let hours = |env: &str| {
+        let limits = settings.max_ages(&env.parse().unwrap());
+        Vec::from_iter(
+            limits
+                .values()
+                .map(|limit| limit.duration().as_secs() / 3600),
+        )
+    };
+    assert_eq!(hours("dev"), [12, 336]);
+    assert_eq!(hours("production"), [2160, 336]);
+
+    for wrong in [
+        "'3m'",
+        "'0d'",
+        "'+1d'",
+        "'d'",
+        "'90'",
+        "90",
+        "'1.5d'",
+        "'99999999999w'",
+        "'9é'",
+    ] {
+        let error = settings_with(&format!("version = 5\nmax-age.A = {wrong}\n")).unwrap_err();
+        assert!(
+            error.to_string().contains(":7: the `max-age` of A"),
+            "{error}"
+        );
+    }
+}
+
+#[test]
+fn max_age_takes_version_5_wherever_it_stands() {
+    for table in ["", "env.dev.", "projects.api.", "projects.api.env.dev."] {
+        let error = settings_with(&format!("version = 4\n{table}max-age.A = '1d'\n")).unwrap_err();
+        assert!(error.help().contains("`version = 5`"), "{table}: {error}");
+    }
+}
+
+#[test]
+fn version_5_never_changes_unasked_how_public_values_are_treated() {
+    let judges = |lines: &str| settings_with(lines).map(|settings| settings.judges_every_value);
+    for (version, judged) in [(2, false), (3, false), (4, true)] {
+        let before = format!("version = {version}\nenv.dev.public = ['A']\n");
+        assert_eq!(judges(&before), Ok(judged));
+
+        let with_limit = before + "max-age.B = '1d'\n";
+        let line = format!("judge-public = {judged}");
+        assert!(judges(&with_limit).unwrap_err().help().contains(&line));
+
+        let raised = with_limit.replace(&format!("version = {version}"), "version = 5");
+        let unstated = judges(&raised).unwrap_err();
+        assert!(unstated.to_string().contains("needs `judge-public`"));
+        assert_eq!(judges(&(raised + &line)), Ok(judged));
+    }
+    assert_eq!(judges("version = 5\npublic = []\n"), Ok(true));
+}
+
+#[test]
+fn first_public_name_in_version_5_comes_with_its_rule() {
+    let manifest = read(&(registered("[workspace]\n") + "version = 5\n")).unwrap();
+    let mut edit = manifest.edit().unwrap();
+    edit.add_names(
+        "",
+        &"dev".parse().unwrap(),
+        "public",
+        &["A".parse().unwrap()],
+    )
+    .unwrap();
+    let edited = read(&String::from_utf8(edit.to_bytes()).unwrap()).unwrap();
+    assert!(edited.settings().unwrap().unwrap().judges_every_value);
 }

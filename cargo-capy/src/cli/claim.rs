@@ -34,6 +34,7 @@ pub(super) fn of(command: &Command, name: String, envs: &[EnvName]) -> Claim {
             Command::Get(_)
                 | Command::Set(_)
                 | Command::Unset(_)
+                | Command::List(_)
                 | Command::Log(_)
                 | Command::Rollback(_)
                 | Command::Import(_)

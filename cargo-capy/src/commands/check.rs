@@ -9,21 +9,25 @@ use clap::Args;
 use serde::Serialize;
 
 use crate::context::Context;
+use crate::engine::ages::{self, Archive, Dated, Finding, State};
 use crate::engine::template_values;
 use crate::error::{Error, Result};
-use crate::keys::{Offline, OpenedLockfile, Sections, open_lockfiles};
+use crate::keys::{LazyOrg, Offline, OpenedLockfile, Sections, open_lockfiles};
 use crate::ui::options::{Format, examples};
 use crate::ui::shell;
 use crate::workspace::{LoadedLockfile, Packages, Project, is_named_like_production};
 use crate::{letter_case, text};
 
-pub(crate) const EXAMPLES: &str = examples!["cargo capy check --env production"];
+pub(crate) const EXAMPLES: &str = examples!["cargo capy check --env production --deny-old"];
 
 #[derive(Args)]
 pub(crate) struct Opts {
     /// Only this package
     #[arg(long, short, value_name = "NAME")]
     package: Option<String>,
+    /// Fail if a value is past its max-age, or cannot be dated
+    #[arg(long)]
+    deny_old: bool,
     #[command(flatten)]
     format: Format,
 }
@@ -41,6 +45,9 @@ struct Report {
     errors: Vec<String>,
     warnings: Vec<String>,
     unused: BTreeSet<Name>,
+    /// The values with a `max-age` that are not known to be fresh.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    ages: Vec<Finding>,
 }
 
 struct ClosedEnv {
@@ -65,14 +72,58 @@ pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
     let members = Packages::list(project.location.root.path())?;
 
     let mut report = Report::default();
-    for lockfile in open_lockfiles(lockfiles, cx.env(), Offline::Fail)? {
+    let mut access = LazyOrg::default();
+    for lockfile in open_lockfiles(lockfiles, cx.env(), Offline::Fail, &mut access)? {
         let packages = packages_with_secrets(&lockfile.project, &members, only_package)?;
         report
             .check_project(&lockfile, packages, only_package)
+            .and_then(|()| report.check_ages(&lockfile, &mut access, opts.deny_old))
             .map_err(|failure| lockfile.project.blame(failure))?;
     }
     report.sum_up();
     report.show(&opts.format)
+}
+
+/// Where the history of an opened lockfile comes from. A key file has no way to it.
+fn archive<'a>(
+    lockfile: &'a OpenedLockfile,
+    access: &'a mut LazyOrg,
+) -> Result<Option<Archive<'a>>> {
+    if let Some(session) = &lockfile.session {
+        return Ok(Some(Archive::Runner(session)));
+    }
+    if !lockfile.project.holds_key() {
+        return Ok(None);
+    }
+    Ok(Some(Archive::Member(access.get(&lockfile.project)?)))
+}
+
+/// Dates the values as the lockfile has them, since those are what a build ships.
+fn find_old_values(lockfile: &OpenedLockfile, access: &mut LazyOrg) -> Result<Vec<Finding>> {
+    let project = &lockfile.project;
+    let mut findings = Vec::new();
+    for (env, section) in &lockfile.sections {
+        let is_passed_over = project.has_seen_guard(env) && project.cx.env().is_none();
+        let state = if is_passed_over {
+            State::Unchecked
+        } else {
+            State::Undated
+        };
+        let unopened = ages::unopened(project, section, state);
+        // With no limit, the server is not asked, so that a lease still serves by itself.
+        let Some(keys) = lockfile.keys.get(env).filter(|_| !unopened.is_empty()) else {
+            findings.extend(unopened);
+            continue;
+        };
+        let revision = &LoadedLockfile::verify(section, keys)?;
+        let dated = Dated {
+            project,
+            keys,
+            revision,
+        };
+        findings.extend(dated.findings(archive(lockfile, access))?);
+    }
+    Ok(findings)
 }
 
 fn live_sections(project: &Project) -> Result<Sections> {
@@ -182,6 +233,25 @@ impl Report {
             values.insert(env.clone(), resolved);
         }
         Ok(values)
+    }
+
+    fn check_ages(
+        &mut self,
+        lockfile: &OpenedLockfile,
+        access: &mut LazyOrg,
+        deny_old: bool,
+    ) -> Result<()> {
+        self.warnings.extend(lockfile.project.idle_max_ages());
+        for finding in find_old_values(lockfile, access)? {
+            let is_fault = matches!(finding.state, State::Due | State::Undated);
+            if is_fault && deny_old {
+                self.errors.push(finding.to_string());
+            } else {
+                self.warnings.push(finding.to_string());
+            }
+            self.ages.push(finding);
+        }
+        Ok(())
     }
 
     /// Warns of names that clash on Windows, which ignores their case.

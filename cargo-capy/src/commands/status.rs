@@ -6,6 +6,7 @@ use capy_core::{EnvId, EnvName, Name, OrgId, ProjectId, VerifiedRevision};
 use serde::Serialize;
 
 use crate::context::Context;
+use crate::engine::ages::{self, Archive, Dated, Finding, State};
 use crate::engine::former_members::{self, KnownValues};
 use crate::engine::guarded;
 use crate::engine::guarded_values::{self, ShutOut};
@@ -31,6 +32,9 @@ struct Report<'a> {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     shut_out: Vec<ShutOut>,
     passed_over: Vec<PassedOver>,
+    /// The values with a `max-age` that are not known to be fresh. They do not count for `in_sync`.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    ages: Vec<Finding>,
 }
 
 #[derive(Serialize)]
@@ -76,6 +80,12 @@ pub(crate) fn run(cx: &Context, format: &Format) -> Result<()> {
     for file in &report.passed_over {
         shell::warn(file);
     }
+    for finding in &report.ages {
+        match finding.state {
+            State::Due | State::Undated => shell::warn(finding),
+            State::Fresh | State::Unchecked => shell::note(finding),
+        }
+    }
     if format.json {
         return shell::json(&report);
     }
@@ -104,14 +114,18 @@ impl<'a> Report<'a> {
         let only = own_project.cx.env();
         let mut projects = Vec::new();
         let mut seen = Vec::new();
+        let mut ages = Vec::new();
         let covered = sync::within_reach(own_project.covered(), access, only)?;
         if let Some(env) = only {
             access.approve_reads(&Vec::from_iter(&covered), env)?;
         }
         for project in &covered {
-            let report = ProjectReport::of(project, access, only, &mut seen)
+            let report = ProjectReport::of(project, access, only, &mut seen, &mut ages)
                 .map_err(|failure| project.blame(failure))?;
             projects.push(report);
+            for warning in project.idle_max_ages() {
+                shell::warn(warning);
+            }
         }
         let unlocked = access.get(own_project)?;
         let is_shown = |id: &EnvId| seen.contains(id);
@@ -135,6 +149,7 @@ impl<'a> Report<'a> {
             exposed,
             shut_out: of_guards.shut_out,
             passed_over: own_project.passed_over()?,
+            ages,
         })
     }
 }
@@ -151,12 +166,13 @@ impl ProjectReport {
         }
     }
 
-    /// Adds each environment that it looks at to `seen`.
+    /// Adds each environment that it looks at to `seen`, and what it finds of old values to `findings`.
     fn of(
         project: &Project,
         access: &mut LazyOrg,
         only: Option<&EnvName>,
         seen: &mut Vec<EnvId>,
+        findings: &mut Vec<Finding>,
     ) -> Result<Self> {
         let scope = only.cloned().into();
         let mut files = Files::read(project, &scope)?;
@@ -177,6 +193,23 @@ impl ProjectReport {
         {
             let known = files.lockfile.lockfile.live_sections().map(|(env, _)| env);
             return Err(no_such_env(env, known, "`cargo capy env list` shows them"));
+        }
+        for env in &envs {
+            let Some(revision) = env.live_head() else {
+                continue;
+            };
+            let keys = &env.keys;
+            let dated = Dated {
+                project,
+                keys,
+                revision,
+            };
+            findings.extend(dated.findings(Ok(Some(Archive::Member(access))))?);
+        }
+        for (env, section) in files.lockfile.lockfile.live_sections() {
+            if guarded.iter().any(|passed| passed.name == *env) {
+                findings.extend(ages::unopened(project, section, State::Unchecked));
+            }
         }
         let has_merge_markers = files.lockfile.had_merge_markers;
         Ok(Self {

@@ -83,13 +83,7 @@ impl<'a> History<'a> {
         let mut keys = access.keys_of_head(head)?;
         let mut chain = access.client.revisions_between(&access.org, 0, head)?;
         chain.push(head.clone());
-        if let Some(broken) = first_broken_link(&chain) {
-            let cause = format!(
-                "the server dropped or altered the history of {} before revision {}",
-                head.env_id.env, broken.seq
-            );
-            return Err(Error::integrity(cause, "tell its operator"));
-        }
+        check_links(&chain)?;
         keys.learn(chain.iter());
         Ok(Self {
             access,
@@ -167,6 +161,18 @@ impl<'a> History<'a> {
         }
         Ok(found)
     }
+}
+
+/// Refuses a chain that does not lead by hashes from its last revision back to the first of all.
+pub(super) fn check_links(chain: &[Revision]) -> Result<()> {
+    let Some(broken) = first_broken_link(chain) else {
+        return Ok(());
+    };
+    let cause = format!(
+        "the server dropped or altered the history of {} before revision {}",
+        broken.env_id.env, broken.seq
+    );
+    Err(Error::integrity(cause, "tell its operator"))
 }
 
 /// The first revision whose parent is not the one before it. The chain's first must have no parent.

@@ -2,6 +2,7 @@
 //! it returns its results, hands notices to the context's reporter, and leaves questions to its caller.
 
 pub(crate) mod copying;
+pub(crate) mod ages;
 pub(crate) mod deploy_codes;
 pub(crate) mod difference;
 mod earlier_values;

@@ -59,7 +59,7 @@ pub(crate) fn secrets(
         let sections = covered.settled_lockfile()?.lockfile.into_live_sections();
         unopened.push((covered, sections));
     }
-    let lockfiles = open_lockfiles(unopened, only, offline)?;
+    let lockfiles = open_lockfiles(unopened, only, offline, &mut LazyOrg::default())?;
     check_missing_keys(project, &lockfiles)?;
 
     let mut found = Found::default();

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use capy_client::DeploySession;
 use capy_core::wire::Action;
 use capy_core::workspace::Section;
 use capy_core::{EnvKeys, EnvName, Revision};
@@ -23,6 +24,8 @@ pub(crate) struct OpenedLockfile {
     pub(crate) sections: Sections,
     /// The keys of those sections that this machine can open, which may be none.
     pub(crate) keys: KeysByEnv,
+    /// The use of a deploy code that gave the keys. Further requests within it spend no other.
+    pub(crate) session: Option<DeploySession>,
 }
 
 /// What to do about the environments that have no lease, if the server is down.
@@ -38,6 +41,7 @@ pub(crate) fn open_lockfiles(
     mut lockfiles: Vec<(Project, Sections)>,
     only: Option<&EnvName>,
     offline: Offline,
+    access: &mut LazyOrg,
 ) -> Result<Vec<OpenedLockfile>> {
     if let Some(env) = only {
         keep_only(&mut lockfiles, env)?;
@@ -56,7 +60,8 @@ pub(crate) fn open_lockfiles(
     }
     let has_leases = unopened.iter().any(|lockfile| !lockfile.leased.is_empty());
     let mut opener = Opener {
-        access: LazyOrg::default(),
+        access,
+        session: None,
         has_runners_key: unopened.iter().any(Unopened::fits_runners_key),
         may_go_offline: offline == Offline::UseLeases && has_leases,
         is_offline: false,
@@ -107,8 +112,10 @@ impl Unopened {
 }
 
 /// What the projects share while they are opened in turn.
-struct Opener {
-    access: LazyOrg,
+struct Opener<'a> {
+    access: &'a mut LazyOrg,
+    /// The use of a deploy code for the project that is being opened.
+    session: Option<DeploySession>,
     /// Whether a deploy code or a key file fits one of the projects.
     has_runners_key: bool,
     may_go_offline: bool,
@@ -118,7 +125,7 @@ struct Opener {
     is_named: bool,
 }
 
-impl Opener {
+impl Opener<'_> {
     /// Asks once for all the projects in which the named environment is guarded.
     fn approve_together(&mut self, lockfiles: &[Unopened], env: &EnvName) -> Result<()> {
         let projects = lockfiles
@@ -145,6 +152,7 @@ impl Opener {
             project,
             sections,
             keys,
+            session: self.session.take(),
         })
     }
 
@@ -161,11 +169,11 @@ impl Opener {
         };
         let is_all_leased = sections.keys().all(is_served);
         let unlocked = if !source.is_member() {
-            unlock_as_runner(project, sections, source, &mut self.access)
+            self.unlock_as_runner(project, sections, source)
         } else if self.is_offline || is_all_leased {
             return use_leases(project, leased);
         } else {
-            unlock_as_member(project, sections, &mut self.access, self.is_named)
+            unlock_as_member(project, sections, self.access, self.is_named)
         };
         match unlocked {
             Ok(keys) => Ok(keys),
@@ -184,25 +192,32 @@ impl Opener {
             }
         }
     }
-}
 
-/// The keys of the one section that a deploy code or a key file is for.
-fn unlock_as_runner(
-    project: &Project,
-    sections: &Sections,
-    source: KeySource,
-    access: &mut LazyOrg,
-) -> Result<KeysByEnv> {
-    let env = source.env.clone();
-    let Some(section) = sections.get(&env) else {
-        return Err(no_such_env(
-            &env,
-            sections.keys(),
-            "have a member sync, and commit capy.lock",
-        ));
-    };
-    let keys = source.unlock(project, Held::Lockfile(section.revision()), access)?;
-    Ok(KeysByEnv::from([(env, keys)]))
+    /// The keys of the one section that a deploy code or a key file is for.
+    fn unlock_as_runner(
+        &mut self,
+        project: &Project,
+        sections: &Sections,
+        source: KeySource,
+    ) -> Result<KeysByEnv> {
+        let env = source.env.clone();
+        let Some(section) = sections.get(&env) else {
+            return Err(no_such_env(
+                &env,
+                sections.keys(),
+                "have a member sync, and commit capy.lock",
+            ));
+        };
+        let revision = section.revision();
+        let keys = match source.code() {
+            Some(code) => self
+                .session
+                .insert(DeploySession::unlock(code)?)
+                .keys_for(revision)?,
+            None => source.unlock(project, Held::Lockfile(revision), self.access)?,
+        };
+        Ok(KeysByEnv::from([(env, keys)]))
+    }
 }
 
 /// The keys of every section that the member may read.

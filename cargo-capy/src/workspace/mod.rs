@@ -18,6 +18,7 @@ pub(crate) mod hooks;
 pub(crate) mod ignores;
 mod locate;
 mod lockfile;
+mod max_ages;
 mod packages;
 mod passed_over;
 mod project;

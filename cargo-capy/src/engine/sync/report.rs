@@ -173,7 +173,7 @@ fn encrypted_though_public(project: &Project, outcome: &Outcome<'_>) -> Option<N
         copy.name
     );
     if readable.tolerates(first) {
-        note += ", and `version = 4` there has new clones encrypt these too";
+        note += ", and `version = 4` there, or `judge-public = true` from version 5 on, has new clones encrypt these too";
     }
     Some(Notice::Note(note))
 }

@@ -1,4 +1,6 @@
-//! `list`: the variables' names. It takes no key.
+//! `list`: the variables' names. It takes no key, unless it is to date them.
+
+mod long;
 
 use capy_core::dotenv::Entry;
 use capy_core::{Name, Snippet};
@@ -14,13 +16,17 @@ use crate::ui::options::{Format, examples};
 use crate::ui::shell;
 use crate::workspace::Project;
 
-pub(crate) const EXAMPLES: &str = examples!["cargo capy list --env production"];
+pub(crate) const EXAMPLES: &str =
+    examples!["cargo capy list --env production", "cargo capy list --long"];
 
 #[derive(Args)]
 pub(crate) struct Opts {
     /// Only those that this package declares
     #[arg(long, short, value_name = "NAME")]
     package: Option<String>,
+    /// Add when and by whom each value last changed, which takes a member's key
+    #[arg(long, short)]
+    long: bool,
     #[command(flatten)]
     format: Format,
 }
@@ -43,6 +49,9 @@ pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
         // Names need no key, so a deploy code that cannot be used does not stop the listing.
         Err(_) => cx.env_or_dev(),
     };
+    if opts.long {
+        return long::run(&project, &env, declared.as_ref(), &opts.format);
+    }
     let source = Source::find(&project, &env)?;
     let mut names = source.names();
     if let Some(declared) = &declared {
