@@ -16,21 +16,19 @@ pub(crate) struct LastChange {
     pub(crate) time: u64,
     /// Empty unless `is_exact`.
     pub(crate) message: String,
-    /// The value that was replaced, if there was one and it can be read.
-    pub(crate) before: Option<Value>,
+
     /// False if the change was made in this revision or in an earlier one that cannot be read.
     pub(crate) is_exact: bool,
 }
 
 impl LastChange {
-    fn new(revision: &VerifiedRevision, before: Option<&Value>, is_exact: bool) -> Self {
+    fn new(revision: &VerifiedRevision, is_exact: bool) -> Self {
         let note = revision.note();
         let mut change = Self {
             seq: revision.revision().seq,
             author: String::new(),
             time: note.time,
             message: String::new(),
-            before: before.cloned(),
             is_exact,
         };
         if is_exact {
@@ -82,7 +80,7 @@ pub(crate) fn find(
             if is_past_known && before == value_in(&revision, name) {
                 unchanged.push(name);
             } else {
-                found.insert(name.clone(), LastChange::new(&revision, before, is_exact));
+                found.insert(name.clone(), LastChange::new(&revision, is_exact));
             }
         }
         sought = unchanged;

@@ -1,8 +1,8 @@
 //! What the commands do, apart from any terminal. Nothing here prints, prompts or ends the process:
 //! it returns its results, hands notices to the context's reporter, and leaves questions to its caller.
 
-pub(crate) mod copying;
 pub(crate) mod ages;
+pub(crate) mod copying;
 pub(crate) mod deploy_codes;
 pub(crate) mod difference;
 mod earlier_values;
