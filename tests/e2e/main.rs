@@ -26,6 +26,7 @@ mod exec;
 mod export;
 mod failover;
 mod false_alarms;
+mod file_paths;
 mod file_values;
 mod former_members;
 mod guards;

@@ -23,7 +23,8 @@ use crate::context::Context;
 use crate::error::{EXIT_CODES, Result};
 use crate::home::Home;
 use crate::run::cargo::{Arguments, run_as_runner};
-use crate::sys::process;
+use crate::run::files;
+use crate::sys::{WATCHER_COMMAND, private_folder, process};
 use crate::ui::approver::TerminalApprover;
 use crate::ui::options::{Format, Message, PrecedenceFlag, Variable, checked, examples};
 use crate::ui::{prompt, shell};
@@ -174,6 +175,8 @@ enum Command {
         target: String,
         words: Vec<OsString>,
     },
+    #[command(name = WATCHER_COMMAND, hide = true)]
+    RemoveFiles { folder: PathBuf },
     #[command(name = "__values", hide = true)]
     Values {
         #[arg(value_parser = checked::<Name>)]
@@ -242,6 +245,11 @@ impl Command {
     fn prints_failure_record(&self) -> bool {
         matches!(self, Self::Values { .. } | Self::Dotenv(_))
     }
+
+    /// Whether another `cargo capy`, which has just swept, has started it.
+    fn follows_sweep(&self) -> bool {
+        matches!(self, Self::Runner { .. } | Self::RemoveFiles { .. })
+    }
 }
 
 /// Runs the command that the arguments of the process name.
@@ -261,6 +269,9 @@ pub fn run() -> ExitCode {
         color,
     } = global;
     shell::configure(color.unwrap_or_else(color_from_variable), quiet);
+    if !command.follows_sweep() {
+        private_folder::sweep();
+    }
     let claim = claim::of(&command, name, &envs);
     let cx = Context {
         manifest_path,
@@ -276,6 +287,7 @@ pub fn run() -> ExitCode {
     let Err(error) = outcome else {
         return ExitCode::SUCCESS;
     };
+    files::discard();
     shell::error(&error);
     if prints_failure_record {
         failure_record::print(&error);
@@ -340,6 +352,7 @@ fn dispatch(cx: &Context, command: Command, arguments: &Arguments) -> Result<()>
             words,
         } => run_as_runner(&socket, target, words),
         Command::Values { names } => exec::values(cx, &names),
+        Command::RemoveFiles { folder } => exec::remove_files(&folder),
         Command::Overrides => exec::overrides(cx),
     }
 }

@@ -8,6 +8,7 @@ use clap::{CommandFactory, FromArgMatches, Parser};
 use super::{Cli, Command, Global, color_from_variable, failure_record, help};
 use crate::commands::{dotenv, exec};
 use crate::run::cargo::Arguments;
+use crate::sys::WATCHER_COMMAND;
 use crate::text;
 
 fn holds_code(word: &OsString) -> bool {
@@ -50,7 +51,10 @@ impl Cli {
     }
 
     pub(super) fn parse_words(mut words: Vec<OsString>) -> std::result::Result<Self, clap::Error> {
-        if let Some(cli) = Self::parse_exec(&words).or_else(|| Self::parse_dotenv(&words)) {
+        let parsed_alone = Self::parse_exec(&words)
+            .or_else(|| Self::parse_dotenv(&words))
+            .or_else(|| Self::parse_watcher(&words));
+        if let Some(cli) = parsed_alone {
             return Ok(cli);
         }
         let cargo = Arguments::split_off(&mut words).unwrap_or_default();
@@ -123,6 +127,24 @@ impl Cli {
             },
             cargo: Default::default(),
             name: "__dotenv".into(),
+        })
+    }
+
+    /// Parses the watcher's command alone, since it shares the processor with a program that is starting.
+    fn parse_watcher(words: &[OsString]) -> Option<Self> {
+        let [command, folder] = words else {
+            return None;
+        };
+        if command != WATCHER_COMMAND {
+            return None;
+        }
+        Some(Self {
+            command: Command::RemoveFiles {
+                folder: folder.into(),
+            },
+            global: Global::default(),
+            cargo: Default::default(),
+            name: WATCHER_COMMAND.into(),
         })
     }
 }

@@ -17,7 +17,9 @@ use crate::error::{Error, Result};
 use crate::keys::{KeySource, LazyOrg};
 use crate::letter_case;
 use crate::run::build_values::{self, BuildValues};
+use crate::run::files::{Delivery, Wanted, with_paths};
 use crate::run::program::{self, Unlocked};
+use crate::sys::private_folder::Owner;
 use crate::ui::shell;
 use crate::workspace::{DotenvFile, Project, nearby, owner_anywhere};
 
@@ -144,7 +146,7 @@ impl Outer {
         }
         let unlocked = Unlocked::open(&self.project, Some(&self.loaded.id.env), access)?;
         let given = unlocked
-            .resolve(Precedence::Stored, |_| true, |_| None)?
+            .resolve(Precedence::Stored, Delivery::Unwritten, |_| true, |_| None)?
             .all();
         names.retain(|name| {
             let Ok(in_process) = std::env::var(name.as_str()).map(Text::new) else {
@@ -274,6 +276,8 @@ fn decrypt(
     key_source: KeySource,
     yielding_outer: Option<Outer>,
 ) -> Result<Answer> {
+    // This command ends at once, so the files are for the program that has asked.
+    let delivery = Delivery::Path(Owner::parent());
     let mut access = LazyOrg::default();
     let env = key_source.env.clone();
     let files = ValueFiles::for_program(project, &env)?;
@@ -299,8 +303,15 @@ fn decrypt(
     };
 
     // The program has not said which precedence it will load with, so both are resolved and checked.
-    let resolve =
-        |precedence| program::resolve_values(project, &env, &values, &process, precedence);
+    let resolve = |precedence| {
+        let wanted = Wanted {
+            matters: &|_| true,
+            process: &process,
+            precedence,
+        };
+        let (values, _) = with_paths(project, &values, &wanted, delivery)?;
+        program::resolve_values(project, &env, &values, &process, precedence)
+    };
     let callers = resolve(Precedence::Caller)?;
     let stored = resolve(Precedence::Stored)?;
     letter_case::refuse_clashes(letter_case::texts(&stored))?;

@@ -3,6 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
+use std::path::Path;
 
 use capy_core::dotenv::Entry;
 use capy_core::{FileValue, Name, Precedence, TAKES_FILES_VARIABLE, Values, needing_paths};
@@ -13,10 +14,11 @@ use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::keys::LazyOrg;
 
+use crate::run::files::Delivery;
 use crate::run::program::{self, ResolvedEnv, Unlocked};
 use crate::run::redact::Secrets;
 use crate::run::{cargo, redact, watch};
-use crate::sys::process;
+use crate::sys::{private_folder, process};
 use crate::text;
 use crate::ui::options::{PrecedenceFlag, WatchFlag, examples};
 use crate::ui::shell;
@@ -67,7 +69,12 @@ pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
     if opts.watch.is_on && watch::is_possible(&project, cx.env_to_run()?.as_ref())? {
         let mut masked = Secrets::new();
         let prepare = |unlocked: Unlocked| {
-            let resolved_env = unlocked.resolve(opts.precedence.get(), matters, |_| None)?;
+            let resolved_env = unlocked.resolve(
+                opts.precedence.get(),
+                Delivery::TO_OWN_PROGRAM,
+                matters,
+                |_| None,
+            )?;
             for warning in resolved_env.warnings() {
                 shell::warn(warning);
             }
@@ -142,7 +149,12 @@ pub(crate) fn values(cx: &Context, names: &[Name]) -> Result<()> {
     let unlocked = Unlocked::open(&project, cx.env(), &mut LazyOrg::default())?;
     let files = files_among(unlocked.values(), &names)?;
     let is_asked_for = |name: &Name| names.contains(name) && !files.contains_key(name);
-    let resolved_env = unlocked.resolve(Precedence::Caller, is_asked_for, |_| None)?;
+    let resolved_env = unlocked.resolve(
+        Precedence::Caller,
+        Delivery::Unwritten,
+        is_asked_for,
+        |_| None,
+    )?;
     for warning in resolved_env.warnings() {
         cx.warn(warning);
     }
@@ -186,6 +198,11 @@ fn files_among<'a>(
         files.insert(name, file);
     }
     Ok(files)
+}
+
+/// `__remove-files`, which waits for the end of the program that has the files in `folder`.
+pub(crate) fn remove_files(folder: &Path) -> Result<()> {
+    private_folder::remove_after_owner(folder).map_err(|error| Error::io("remove", folder, &error))
 }
 
 /// `__overrides`, which prints `.env.local` for release 0.1.0 of `capy-runtime`: `NAME=text`,

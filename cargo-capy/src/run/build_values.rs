@@ -1,9 +1,9 @@
 //! What a build script or a macro gets when it loads a working copy. Whatever it reads can end up in
-//! `target/` or in the binary, so that is only the `public` and the `build-env` names.
+//! `target/` or in the binary, so that is only the `public` and the `build-env` names, and no file.
 
 use std::collections::BTreeSet;
 
-use capy_core::{EnvName, Name, Precedence, Resolved, Value, Values};
+use capy_core::{EnvName, Name, Precedence, Resolved, Value, Values, without_files};
 
 use super::program::resolve_values;
 use crate::context::named_or_capy_env;
@@ -64,7 +64,7 @@ impl BuildValues {
         values.extend(given.clone());
         let is_complete = names.iter().all(|name| is_whole(name, &values, &all_names));
         if !is_complete && let Some(unlocked) = unlock(project, env, files) {
-            values = unlocked;
+            values = without_files(&unlocked);
             values.extend(given);
         }
         names.retain(|name| is_whole(name, &values, &all_names));

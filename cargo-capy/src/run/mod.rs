@@ -2,6 +2,7 @@
 
 pub(crate) mod build_values;
 pub(crate) mod cargo;
+pub(crate) mod files;
 pub(crate) mod program;
 pub(crate) mod redact;
 pub(crate) mod watch;

@@ -1,5 +1,6 @@
 //! Hands an environment to a program.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
 use std::ffi::{OsStr, OsString};
@@ -9,11 +10,13 @@ use std::process::Command;
 
 use capy_core::workspace::{Declarations, LOCKFILE, normalize};
 use capy_core::{
-    EnvId, EnvName, Exported, Loaded, Name, Precedence, Resolved, Values, callers_value, resolve,
+    EnvId, EnvName, Exported, FILES_VARIABLE, Loaded, Name, Precedence, Resolved, Values,
+    callers_value, resolve,
 };
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
+use super::files::{self, Delivery, StoredFiles, Wanted};
 use crate::engine::exported::ForeignExports;
 use crate::engine::inherited::{Inherited, Receipt};
 use crate::engine::reading::{ReadKeys, Reader, ValueFiles};
@@ -41,6 +44,7 @@ pub(crate) struct ResolvedEnv {
     foreign: ForeignExports,
     /// The names that the caller's environment won, also with the stored text.
     callers: Vec<Name>,
+    files: StoredFiles,
     receipt: Option<String>,
 }
 
@@ -123,6 +127,7 @@ impl Unlocked {
     pub(crate) fn resolve(
         &self,
         precedence: Precedence,
+        delivery: Delivery,
         matters: impl Fn(&Name) -> bool,
         from_cargo: impl Fn(&str) -> Option<OsString>,
     ) -> Result<ResolvedEnv> {
@@ -140,13 +145,18 @@ impl Unlocked {
             }
             std::env::var_os(name)
         };
-        let mut resolved = resolve_values(
-            &self.project,
-            &self.id.env,
-            &self.values,
-            &process,
+        let wanted = Wanted {
+            matters: &matters,
+            process: &process,
             precedence,
-        )?;
+        };
+        let (values, files) = match self.outer {
+            None => files::with_paths(&self.project, &self.values, &wanted, delivery)?,
+            Some(_) => (Cow::Borrowed(&self.values), StoredFiles::of_outer_command()),
+        };
+        let matters = |name: &Name| matters(name) || files.is_written(name);
+        let mut resolved =
+            resolve_values(&self.project, &self.id.env, &values, &process, precedence)?;
         resolved.values.retain(|name, _| matters(name));
         resolved.shadowed.retain(|name| matters(name));
         resolved.unset.retain(|(name, _)| matters(name));
@@ -154,7 +164,7 @@ impl Unlocked {
         let is_callers = |name: &&Name| matters(name) && !resolved.values.contains_key(*name);
         // Only an unlock shows what is stored, so inherited values keep the receipt that came with them.
         let receipt = match self.outer {
-            None => Receipt::for_program(&self.project, &self.values, &resolved.values),
+            None => Receipt::for_program(&self.project, &values, &resolved.values),
             Some(_) => None,
         };
         Ok(ResolvedEnv {
@@ -163,6 +173,7 @@ impl Unlocked {
             callers: self.values.keys().filter(is_callers).cloned().collect(),
             receipt: receipt.as_ref().map(Receipt::to_text),
             resolved,
+            files,
         })
     }
 }
@@ -207,7 +218,8 @@ pub(crate) fn unread_warning(project: &Project, dir: &Path, env: &EnvName) -> Op
 }
 
 impl ResolvedEnv {
-    /// Unlocks an environment, and reports what may surprise among the names that `matters` accepts.
+    /// Unlocks an environment for this process's program, and reports what may surprise among the
+    /// names that `matters` accepts.
     pub(crate) fn unlock(
         project: &Project,
         named: Option<&EnvName>,
@@ -215,7 +227,8 @@ impl ResolvedEnv {
         matters: impl Fn(&Name) -> bool,
     ) -> Result<Self> {
         let unlocked = Unlocked::open(project, named, &mut LazyOrg::default())?;
-        let resolved_env = unlocked.resolve(precedence, matters, |_| None)?;
+        let resolved_env =
+            unlocked.resolve(precedence, Delivery::TO_OWN_PROGRAM, matters, |_| None)?;
         for warning in resolved_env.warnings() {
             project.cx.warn(warning);
         }
@@ -242,7 +255,7 @@ impl ResolvedEnv {
     }
 
     /// The texts to mask in a program's output: each value that may be a secret. Where the caller's
-    /// environment won, that is the caller's text.
+    /// environment won, that is the caller's text. Of a file it is the content, and not the path.
     pub(crate) fn secrets(&self, readable: &Readable) -> Vec<(String, Zeroizing<String>)> {
         let callers = self
             .callers
@@ -257,8 +270,9 @@ impl ResolvedEnv {
         // With the receipt, a reader of the output could test guesses of the values.
         let receipt = self.receipt.clone();
         let receipt = receipt.map(|text| (Receipt::VARIABLE.to_owned(), text.into()));
-        all.filter(|(name, text)| !readable.shows_text(name, text))
+        all.filter(|(name, text)| !self.files.contains(name) && !readable.shows_text(name, text))
             .map(|(name, text)| (name.to_string(), text))
+            .chain(self.files.texts())
             .chain(receipt)
             .collect()
     }
@@ -314,8 +328,9 @@ impl ResolvedEnv {
         if let Some((package, declared)) = package {
             self.refuse_missing(package, declared)?;
         }
-        let mut additions =
-            self.only(|name| package.is_none_or(|(_, declared)| declared.contains_key(name)));
+        let is_declared =
+            |name: &Name| package.is_none_or(|(_, declared)| declared.contains_key(name));
+        let mut additions = self.only(|name| is_declared(name) || self.files.is_written(name));
         additions.refuse_clashes()?;
         let loaded = Loaded {
             id: self.id.clone(),
@@ -326,6 +341,9 @@ impl ResolvedEnv {
         // The program has none of those values, so a nested command must not look for them.
         if self.foreign.is_all_set_aside() {
             additions.insert(Exported::VARIABLE, String::new());
+        }
+        if let Some(listing) = self.files.listing() {
+            additions.insert(FILES_VARIABLE, listing);
         }
         if let Some(receipt) = &self.receipt {
             additions.insert(Receipt::VARIABLE, receipt.clone());

@@ -5,12 +5,13 @@ use std::io;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::Duration;
 
-use capy_core::EnvName;
+use capy_core::{EnvName, FILES_VARIABLE};
 
 use crate::context::Context;
 use crate::engine::inherited::{Inherited, Receipt};
 use crate::engine::watch::Watch;
 use crate::error::{Error, Result};
+use crate::run::files;
 use crate::run::program::{self, Additions, Unlocked};
 use crate::run::redact::{Masking, Secrets};
 use crate::sys::process;
@@ -85,6 +86,9 @@ pub(crate) fn run(
         }
         if let Some(prepared) = next.take_if_it_can_start(cx) {
             program = program.restart(cx, &mut supervisor, prepared, grace)?;
+            // The earlier files stay until now, since a start that fails falls back on them.
+            let given = program.prepared.additions.set.values();
+            files::keep_only(given.map(|text| text.as_str()));
         }
     }
 }
@@ -229,5 +233,7 @@ fn changed_names(old: &Additions, new: &Additions) -> String {
         .filter(|name| old.set.get(*name) != new.set.get(*name));
     let gone = old.set.keys().filter(|name| !new.set.contains_key(*name));
     let changed = differing.chain(gone);
-    text::list(changed.filter(|name| *name != Receipt::VARIABLE))
+    // These two describe values that the program may not have.
+    let describing = [Receipt::VARIABLE, FILES_VARIABLE];
+    text::list(changed.filter(|name| !describing.contains(&name.as_str())))
 }

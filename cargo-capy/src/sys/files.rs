@@ -130,6 +130,12 @@ pub(crate) fn read_start(path: &Path, most: usize) -> Option<Vec<u8>> {
     Some(bytes)
 }
 
+/// Whether this is a regular file with just these bytes.
+pub(crate) fn holds_exactly(path: &Path, bytes: &[u8]) -> bool {
+    let read = capy_core::text::read_file(path, bytes.len());
+    read.is_ok_and(|found| found.is_some_and(|found| **found == *bytes))
+}
+
 /// The names in a folder, sorted. A missing folder has none.
 pub(crate) fn entries(dir: &Path) -> Vec<String> {
     let entries = fs::read_dir(dir).into_iter().flatten().flatten();

@@ -17,6 +17,7 @@ pub(crate) mod memory;
 #[cfg_attr(unix, path = "unix/mod.rs")]
 #[cfg_attr(windows, path = "windows/mod.rs")]
 pub(crate) mod os;
+pub(crate) mod private_folder;
 #[cfg_attr(target_os = "linux", path = "whole_file/unnamed.rs")]
 #[cfg_attr(not(target_os = "linux"), path = "whole_file/named.rs")]
 mod whole_file;
@@ -30,6 +31,9 @@ pub(crate) enum Inherits {
     Surroundings,
     Nothing,
 }
+
+/// The hidden command that removes a private folder once its owner has ended.
+pub(crate) const WATCHER_COMMAND: &str = "__remove-files";
 
 /// Whether `foo` and `FOO` are one variable of a process.
 pub(crate) const ENVIRONMENT_IGNORES_CASE: bool = cfg!(windows);

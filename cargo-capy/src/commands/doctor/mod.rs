@@ -2,6 +2,7 @@
 
 mod access;
 mod files;
+mod paths;
 mod report;
 
 use crate::context::Context;
@@ -30,6 +31,7 @@ pub(crate) fn run(cx: &Context, format: &Format) -> Result<()> {
     report.add("workspace", files::workspace_members(&project));
     report.add("files", files::passed_over(&project));
     report.add("readers", files::raw_readers(&project));
+    report.add("paths", paths::folder(&project, &covered));
     report.add("hooks", Ok(files::commit_hook(&project)));
 
     report.print(format)?;

@@ -14,6 +14,7 @@ use super::values::ProjectValues;
 use crate::error::{Error, Result};
 use crate::keys::LazyOrg;
 use crate::letter_case;
+use crate::run::files::Delivery;
 use crate::run::program::{self, Additions};
 use crate::run::watch;
 
@@ -89,9 +90,13 @@ impl Launcher {
             }
         };
         let mut access = LazyOrg::default();
-        let resolved_env = self
-            .values
-            .resolve(project, &mut access, matters, from_cargo)?;
+        let resolved_env = self.values.resolve(
+            project,
+            &mut access,
+            Delivery::TO_OWN_PROGRAM,
+            matters,
+            from_cargo,
+        )?;
         if let Some(warning) = program::unread_warning(project, &package.dir, resolved_env.env()) {
             self.values.warn_once(warning);
         }

@@ -12,6 +12,7 @@ use crate::context::Context;
 use crate::engine::reading::Source;
 use crate::error::Result;
 use crate::keys::{KeySource, LazyOrg};
+use crate::run::files::Delivery;
 use crate::run::program::{Additions, ResolvedEnv, Unlocked};
 use crate::workspace::Project;
 use crate::{letter_case, text};
@@ -82,13 +83,14 @@ impl ProjectValues {
         &mut self,
         project: &Project,
         access: &mut LazyOrg,
+        delivery: Delivery,
         matters: impl Fn(&Name) -> bool,
         from_cargo: impl Fn(&str) -> Option<OsString>,
     ) -> Result<ResolvedEnv> {
         let precedence = self.precedence;
         let resolved_env = self
             .unlock(project, access)?
-            .resolve(precedence, matters, from_cargo)?;
+            .resolve(precedence, delivery, matters, from_cargo)?;
         for warning in resolved_env.warnings() {
             self.warn_once(warning);
         }
@@ -139,12 +141,14 @@ impl ProjectValues {
             let from_cargo = |name: &str| {
                 letter_case::is_same(name, "CARGO_MANIFEST_DIR").then(|| package_dir.into())
             };
-            let resolved_env =
-                self.resolve(project, access, |name| names.contains(name), from_cargo)?;
+            self.unlock(project, access)?;
             // The unlock may have found a guard that this machine had not seen.
             if self.build_env(project).is_empty() {
                 continue;
             }
+            let is_listed = |name: &Name| names.contains(name);
+            let resolved_env =
+                self.resolve(project, access, Delivery::ToBuild, is_listed, from_cargo)?;
             let lacking = text::list(resolved_env.lacking(names.iter()));
             if !lacking.is_empty() {
                 self.cx.warn(format_args!(

@@ -8,9 +8,10 @@ use std::path::{Path, PathBuf};
 
 pub(crate) use std::os::unix::net::UnixStream as Stream;
 
+use super::private_places;
+
 /// A socket's path must fit in 104 bytes on macOS.
 const MAX_TEMP_DIR_BYTES: usize = 70;
-const RIGHTS_OF_GROUP_AND_OTHERS: u32 = 0o077;
 
 /// Where a process of this user may listen under `name`. Every process must arrive at the same
 /// place, so `TMPDIR` has no say.
@@ -42,9 +43,7 @@ pub(crate) fn new_address() -> io::Result<(PathBuf, tempfile::TempDir)> {
 /// folder in `/tmp` first, and would then be sent the secrets.
 fn check_folder(address: &Path) -> io::Result<()> {
     let about = capy_files::folder_of(address).symlink_metadata()?;
-    let is_own = about.uid() == rustix::process::geteuid().as_raw();
-    let is_private = about.mode() & RIGHTS_OF_GROUP_AND_OTHERS == 0;
-    if about.is_dir() && is_own && is_private {
+    if private_places::is_private(&about) {
         Ok(())
     } else {
         Err(io::ErrorKind::ConnectionRefused.into())

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::process::Child;
 
 use super::signals;
+use crate::sys::WATCHER_COMMAND;
 
 const INIT: i32 = 1;
 
@@ -55,8 +56,7 @@ impl Family {
         while let Some(parent) = parents.pop() {
             for process in by_parent.remove(&parent).unwrap_or_default() {
                 let is_stranger = self.strangers.iter().any(|other| other.is_same(&process));
-                // The agent keeps the leases of every command, whichever of them happened to start it.
-                if !is_stranger && !table::is_agent(process.id) {
+                if !is_stranger && !process.is_spared() {
                     parents.push(process.id);
                     found.push(process);
                 }
@@ -79,12 +79,27 @@ impl Process {
         table::living(self.id).is_some_and(|now| now.is_same(self))
     }
 
+    /// The agent keeps the leases of every command, whichever of them happened to start it. A watcher
+    /// has to outlive the owner of its folder.
+    pub(super) fn is_spared(&self) -> bool {
+        let first_argument = table::first_argument(self.id);
+        ["__agent", WATCHER_COMMAND].contains(&first_argument.as_str())
+    }
+
     pub(super) fn send(&self, signal: i32) {
         // The id of a process that has ended may already be another's.
         if self.is_running() {
             signals::send_to(self.id, signal);
         }
     }
+}
+
+/// Gives nothing for a process that has ended, or that the system does not show.
+pub(super) fn start_time(id: i32) -> Option<u64> {
+    if !table::has_own_ids() {
+        return None;
+    }
+    Some(table::living(id)?.started)
 }
 
 /// Where there is no `/proc` like Linux's, a program has to stop its own children.
@@ -99,10 +114,14 @@ mod table {
     const THREADS: usize = 17;
     const START_TIME: usize = 19;
 
-    pub(super) fn ids() -> Vec<i32> {
-        // A `/proc` of another namespace has other ids, and a signal to those would hit strangers.
+    /// A `/proc` of another namespace has other ids, and a signal to those would hit strangers.
+    pub(super) fn has_own_ids() -> bool {
         let own = std::fs::read_link("/proc/self").unwrap_or_default();
-        if own.as_os_str() != std::process::id().to_string().as_str() {
+        own.as_os_str() == std::process::id().to_string().as_str()
+    }
+
+    pub(super) fn ids() -> Vec<i32> {
+        if !has_own_ids() {
             return Vec::new();
         }
         let entries = std::fs::read_dir("/proc").into_iter().flatten().flatten();
@@ -129,9 +148,10 @@ mod table {
         })
     }
 
-    pub(super) fn is_agent(id: i32) -> bool {
+    pub(super) fn first_argument(id: i32) -> String {
         let words = std::fs::read(format!("/proc/{id}/cmdline")).unwrap_or_default();
-        words.split(|byte| *byte == 0).nth(1) == Some(b"__agent")
+        let argument = words.split(|byte| *byte == 0).nth(1);
+        String::from_utf8_lossy(argument.unwrap_or_default()).into_owned()
     }
 }
 
@@ -173,9 +193,14 @@ mod table {
         })
     }
 
-    /// The agent is a child of init with a group of its own here, so it is never found in a family.
-    pub(super) fn is_agent(_id: i32) -> bool {
-        false
+    /// The agent and a watcher are children of init with a group of their own here, so they are never
+    /// found in a family.
+    pub(super) fn first_argument(_id: i32) -> String {
+        String::new()
+    }
+
+    pub(super) fn has_own_ids() -> bool {
+        true
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::io;
+use std::os::fd::RawFd;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 
@@ -20,16 +21,11 @@ pub(crate) fn detach(arguments: &[&OsStr], inherits: Inherits) -> io::Result<()>
     if let Inherits::Nothing = inherits {
         command.env_clear().current_dir("/");
     }
-    let listed = std::fs::read_dir("/dev/fd").into_iter().flatten().flatten();
-    let open: Vec<i32> = listed
-        .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
-        .collect();
+    let inherited = inherited_descriptors();
     // SAFETY: each of these calls is safe between `fork` and `exec`, and nothing allocates.
     let leave = move || unsafe {
-        for &descriptor in &open {
-            if descriptor > libc::STDERR_FILENO {
-                libc::fcntl(descriptor, libc::F_SETFD, libc::FD_CLOEXEC);
-            }
+        for &descriptor in &inherited {
+            libc::fcntl(descriptor, libc::F_SETFD, libc::FD_CLOEXEC);
         }
         libc::setsid();
         // The child ends at once, and its own child goes on to start the program.
@@ -43,4 +39,13 @@ pub(crate) fn detach(arguments: &[&OsStr], inherits: Inherits) -> io::Result<()>
     unsafe { command.pre_exec(leave) };
     command.status()?;
     Ok(())
+}
+
+/// The descriptors that this process has open besides the three standard ones.
+pub(super) fn inherited_descriptors() -> Vec<RawFd> {
+    let listed = std::fs::read_dir("/dev/fd").into_iter().flatten().flatten();
+    listed
+        .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
+        .filter(|descriptor| *descriptor > libc::STDERR_FILENO)
+        .collect()
 }

@@ -3,13 +3,16 @@
 pub(crate) mod channel;
 mod descendants;
 mod detached;
+pub(crate) mod lifetime;
 mod orphans;
 mod preflight;
+pub(crate) mod private_places;
 pub(crate) mod process;
 mod signals;
 pub(crate) mod stand_in;
 pub(crate) mod supervisor;
 pub(crate) mod terminal;
+mod watcher;
 mod writers;
 
 use std::fs::{self, File, Permissions, TryLockError};

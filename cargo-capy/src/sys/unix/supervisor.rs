@@ -188,7 +188,9 @@ impl Supervisor {
                 if start.elapsed() >= within {
                     return Ok(false);
                 }
-                if self.look(child)?.is_some() && !told.iter().any(Process::is_running) {
+                // A watcher that was still loading could not be told from the program's own processes.
+                let is_awaited = |process: &Process| process.is_running() && !process.is_spared();
+                if self.look(child)?.is_some() && !told.iter().any(is_awaited) {
                     break;
                 }
                 std::thread::sleep(LOOK_EVERY);

@@ -9,6 +9,8 @@ pub(crate) mod channel;
 mod detached;
 mod job;
 mod keys;
+pub(crate) mod lifetime;
+pub(crate) mod private_places;
 pub(crate) mod process;
 pub(crate) mod stand_in;
 pub(crate) mod supervisor;
