@@ -118,8 +118,11 @@ pub(crate) fn to_json(data: &impl Serialize) -> String {
 
 /// A time from the server, in RFC 3339.
 pub(crate) fn time(seconds: i64) -> String {
-    const END_OF_9999: i64 = 253_402_300_799;
-    let since = std::time::Duration::from_secs(seconds.clamp(0, END_OF_9999).cast_unsigned());
+    let since = std::time::Duration::from_secs(
+        seconds
+            .clamp(0, capy_core::wire::LAST_END_DATE)
+            .cast_unsigned(),
+    );
     humantime::format_rfc3339_seconds(std::time::UNIX_EPOCH + since).to_string()
 }
 

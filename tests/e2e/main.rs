@@ -19,6 +19,7 @@ mod dotenv_cases;
 mod editor;
 mod embed;
 mod embedded_files;
+mod end_dates;
 mod ended_codes;
 mod environments;
 mod everywhere;

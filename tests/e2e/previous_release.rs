@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::sync::LazyLock;
 
+use crate::end_dates::{date_of, reach_end_dates};
 use crate::file_values::{keystore, store};
 use crate::harness::*;
 use crate::release::release;
@@ -332,4 +333,44 @@ fn its_server_is_named_as_what_keeps_a_file_from_being_stored() {
     repo.write("../key.p12", keystore(1));
     repo.refuses("set KEY --as-file ../key.p12", 1)
         .says("upgrade capy-server");
+}
+
+#[test]
+#[ignore = "builds the last release from git's history"]
+fn its_server_refuses_an_end_date_and_changes_nothing() {
+    let mut server = Server::stopped(None);
+    server.program = old_server();
+    server.resume();
+    let owner = Repo::team(&server.url, &server);
+    owner.teammate(&server, "dana", "");
+    let before = owner.capy("members --json").json();
+    for command in [
+        "invite carl@example.com --until 30d",
+        "members set dana@example.com --until 30d",
+        "members set dana@example.com --role admin --env dev --until 30d --yes",
+    ] {
+        let refused = owner.refuses(command, 1).says("upgrade capy-server");
+        assert_eq!(refused.stdout, "");
+    }
+    assert_eq!(owner.capy("members --json").json(), before);
+
+    server.kill();
+    server.program = binary("capy-server");
+    server.resume();
+    owner.capy("members set dana@example.com --until 30d").ok();
+}
+
+#[test]
+#[ignore = "builds the last release from git's history"]
+fn it_neither_erases_nor_outlives_an_end_date() {
+    let server = Server::start();
+    let owner = Repo::team(&server.url, &server);
+    let carl = owner.teammate(&server, "carl", "--until 2099-06-30");
+    old_capy(&owner, &[], "members set carl@example.com --role admin").ok();
+    old_capy(&carl, &[], "invite alt@example.com").ok();
+    for name in ["carl", "alt"] {
+        assert_eq!(date_of(&owner, name), "2099-07-01T00:00:00Z");
+    }
+    reach_end_dates(&server);
+    old_capy(&carl, &[], "get A").exits(4).says("end date");
 }

@@ -23,6 +23,8 @@ pub enum Cutoff {
     DeviceRevoked,
     /// The person was kicked, or left.
     Removed,
+    /// The person's end date has come.
+    Lapsed,
     /// The person was given other environments.
     ScopeChanged,
     /// A rotation of the seed did not keep it.

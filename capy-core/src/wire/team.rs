@@ -5,10 +5,12 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use super::RotatedGuards;
-use crate::{Email, EnvId, KeyCheck, RecordId, Revision};
+use crate::{Email, EnvId, KeyCheck, RecordId, Revision, Sealed};
 
 /// The longest that an invite can last.
 pub const MAX_INVITE_SECONDS: u32 = 30 * 24 * 60 * 60;
+/// The latest end date, which is the last second of the year 9999.
+pub const LAST_END_DATE: i64 = 253_402_300_799;
 /// The most events in one reply.
 pub const EVENTS_PER_PAGE: u32 = 1000;
 
@@ -71,6 +73,11 @@ impl Grant {
     }
 }
 
+/// Whether access that ends at `until` goes on after `limit`. With `None`, either has no end.
+pub fn outlasts(until: Option<i64>, limit: Option<i64>) -> bool {
+    limit.is_some_and(|limit| until.is_none_or(|until| until > limit))
+}
+
 /// An org's people. Only admins are shown the invites.
 #[derive(Debug, Deserialize, Serialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
@@ -91,6 +98,9 @@ pub struct Teammate {
     pub invited_by: Option<Email>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sso: Option<super::SsoDoubt>,
+    /// When their access ends by itself.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub until: Option<i64>,
 }
 
 #[derive(Debug, Deserialize, Serialize)]
@@ -100,6 +110,9 @@ pub struct PendingInvite {
     pub grant: Grant,
     pub by: Email,
     pub expires: i64,
+    /// When the access that it gives ends.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub until: Option<i64>,
 }
 
 /// Replaces a member's grant. With `step_down`, the caller becomes an admin in the same step.
@@ -109,6 +122,29 @@ pub struct Regrant {
     pub email: Email,
     pub grant: Grant,
     pub step_down: bool,
+}
+
+/// Replaces a member's grant and their end date in one step.
+#[derive(Debug, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+pub struct DatedRegrant {
+    pub regrant: Regrant,
+    /// When their access ends, in seconds since 1970. With 0 it no longer ends.
+    pub until: i64,
+}
+
+/// Asks for an invite whose access ends by itself, and for the outer wrap around `inner`.
+#[derive(Debug, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+pub struct DatedInvite {
+    pub inner: Sealed,
+    pub key_check: KeyCheck,
+    pub email: Email,
+    pub grant: Grant,
+    /// How long the code works.
+    pub seconds: u32,
+    /// When the access ends, in seconds since 1970.
+    pub until: i64,
 }
 
 /// What a kick ended.
@@ -134,6 +170,9 @@ pub struct Exposure {
     /// Whether they held that key's master key, which gives the environment's later generations too.
     #[serde(default)]
     pub held_master: bool,
+    /// The end date that removed them, if one did. Only admins are told.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lapsed: Option<i64>,
 }
 
 /// Moves the whole org to a new phrase, at once or not at all.

@@ -39,6 +39,7 @@ impl ApiError {
             Cutoff::SessionEnded => "the session has expired or ended",
             Cutoff::DeviceRevoked => "this device was revoked",
             Cutoff::Removed => "you were removed from this org",
+            Cutoff::Lapsed => "your access to this org has reached its end date",
             Cutoff::ScopeChanged => "your environments were changed, which ended this key",
             Cutoff::NewPhrase => "the org has a new phrase, which was not handed to this machine",
             Cutoff::Unknown => {
@@ -160,6 +161,14 @@ impl From<DomainError> for ApiError {
             E::LeaverKeepsDeploys => Self::new(Reason::Forbidden, "whoever leaves cannot keep the deploy codes that they minted"),
             E::WrongPhrase => Self::new(Reason::StaleKey, "this key is from another phrase than the org's"),
             E::OrgMoved => Self::new(Reason::Moved, "this org has moved to another server, and takes no more pushes here"),
+
+            E::BadEndDate => Self::new(Reason::BadRequest, "an end date must be in the future by the server's clock, and before the year 10000"),
+            E::DatedOwner => Self::new(Reason::Forbidden, "an owner cannot have an end date; change the role with `members set --role`, or drop the date with `--until never`"),
+            E::OwnEndDate => Self::new(Reason::Forbidden, "nobody may change their own end date"),
+            E::DatedAdminSetsDate => Self::new(Reason::Forbidden, "only an admin who has no end date may change one"),
+            E::BeyondOwnEndDate => Self::new(Reason::Forbidden, "your access has an end date, so you may give or keep nothing that would last beyond it"),
+            E::InviteChangesEndDate => Self::new(Reason::Forbidden, "that person is a member, and an invite cannot change their end date; use `members set --until`"),
+            E::OutlastsInvite => Self::new(Reason::InviteEnded, "this invite gives environments only until a date, and your membership lasts beyond that"),
 
             E::NoSuchDevice => Self::new(Reason::NotFound, "there is no such device"),
             E::NotOnOwnDevice => Self::new(Reason::Forbidden, "this machine is not a device of yours"),

@@ -67,6 +67,8 @@ pub(crate) struct ShownLink {
 pub(crate) struct Standing {
     pub(crate) user: User,
     pub(crate) grant: Option<Grant>,
+    /// When the membership ends by itself.
+    pub(crate) until: Option<i64>,
     /// What ended the session for this org, if anything has.
     pub(crate) barred: Option<Cutoff>,
     /// The live device on the session's machine.
@@ -160,6 +162,7 @@ impl Right for Member {
             user: standing.user,
             org: org.clone(),
             grant,
+            until: standing.until,
         })
     }
 }
@@ -236,6 +239,7 @@ mod tests {
         Standing {
             user,
             grant: Some(Grant::OWNER),
+            until: None,
             barred,
             device: Some(device),
             has_leases: false,

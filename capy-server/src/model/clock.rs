@@ -1,6 +1,8 @@
 //! The server's time, and how long things last.
 
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use capy_core::wire::LAST_END_DATE;
 
 pub(crate) const LOGIN_CODE_SECONDS: i64 = 15 * 60;
 /// How new a login must be to add a device, make an owner or rotate the seed. The session on a
@@ -35,4 +37,10 @@ pub(crate) fn now() -> i64 {
 
 pub(crate) fn whole_seconds(micros: u128) -> i64 {
     (micros / 1_000_000).try_into().unwrap_or(i64::MAX)
+}
+
+/// Seconds since 1970, as RFC 3339.
+pub(crate) fn format_time(seconds: i64) -> String {
+    let since = Duration::from_secs(seconds.clamp(0, LAST_END_DATE).cast_unsigned());
+    humantime::format_rfc3339_seconds(UNIX_EPOCH + since).to_string()
 }

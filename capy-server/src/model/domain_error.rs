@@ -34,6 +34,15 @@ pub(crate) enum DomainError {
     WrongPhrase,
     OrgMoved,
 
+    // End dates
+    BadEndDate,
+    DatedOwner,
+    OwnEndDate,
+    DatedAdminSetsDate,
+    BeyondOwnEndDate,
+    InviteChangesEndDate,
+    OutlastsInvite,
+
     // Devices and rotations
     NoSuchDevice,
     NotOnOwnDevice,

@@ -1,7 +1,7 @@
 //! Users, members, and what their grants allow.
 
 use capy_core::SecretHash;
-use capy_core::wire::{Cutoff, Deploy, Grant, Role};
+use capy_core::wire::{Cutoff, Deploy, Grant, LAST_END_DATE, Role, outlasts};
 use capy_core::{Email, EnvId, MachineId, OrgId, UserId};
 
 use super::clock::{FRESH_LOGIN_SECONDS, now};
@@ -32,6 +32,8 @@ pub(crate) struct Member {
     pub(crate) user: User,
     pub(crate) org: OrgId,
     pub(crate) grant: Grant,
+    /// When the membership ends by itself.
+    pub(crate) until: Option<i64>,
 }
 
 impl User {
@@ -78,6 +80,22 @@ impl Member {
         ensure(self.grant.covers(grant), DomainError::BeyondOwnGrant)
     }
 
+    /// Refuses to give anything that ends at `until`, if that is after this member's own end date.
+    /// They could otherwise give it to a second address, and use it there once they have lapsed.
+    pub(crate) fn require_to_last(&self, until: Option<i64>) -> DomainResult<()> {
+        ensure(!outlasts(until, self.until), DomainError::BeyondOwnEndDate)
+    }
+
+    /// Cuts a lease of `seconds` short at the end date. The present second has partly passed, so it
+    /// does not count.
+    pub(crate) fn lease_seconds(&self, seconds: u32, now: i64) -> u32 {
+        let Some(until) = self.until else {
+            return seconds;
+        };
+        let left = (until - now - 1).max(0);
+        seconds.min(left.try_into().unwrap_or(u32::MAX))
+    }
+
     /// Ending or taking somebody else's deploy code changes what runs, so it takes write access.
     pub(crate) fn may_change(&self, deploy: &Deploy) -> bool {
         !self.grant.read_only || deploy.maker == self.user.email
@@ -104,6 +122,13 @@ pub(crate) fn widened(held: Grant, invited: &Grant) -> DomainResult<Grant> {
         (None, _) | (_, None) => None,
     };
     Ok(Grant { scope, ..held })
+}
+
+pub(crate) fn check_end_date(until: i64) -> DomainResult<()> {
+    ensure(
+        now() < until && until <= LAST_END_DATE,
+        DomainError::BadEndDate,
+    )
 }
 
 /// Refuses a grant that names too many environments.
@@ -145,6 +170,25 @@ mod tests {
             user,
             org: OrgId::random(),
             grant,
+            until: None,
+        }
+    }
+
+    #[test]
+    fn lease_ends_before_the_end_date() {
+        for (until, lasts) in [
+            (None, 600),
+            (Some(LAST_END_DATE), 600),
+            (Some(1601), 600),
+            (Some(1600), 599),
+            (Some(1001), 0),
+            (Some(900), 0),
+        ] {
+            let member = Member {
+                until,
+                ..member(Grant::OWNER, 0)
+            };
+            assert_eq!(member.lease_seconds(600, 1000), lasts, "{until:?}");
         }
     }
 

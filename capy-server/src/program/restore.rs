@@ -9,6 +9,7 @@ use std::process::ExitCode;
 
 use super::options::StorageOpts;
 use super::{NEEDS_DECISION, Outcome, say};
+use crate::model::clock::format_time;
 use crate::model::error::{Error, at_path};
 use crate::model::text::blank_control;
 use crate::store::data_dir::{DATABASE, open_private};
@@ -168,7 +169,10 @@ fn describe(record: &AccessRecord) -> String {
         AccessKind::Session { hash, email } => format!("session {hash:.8} of {email}"),
         AccessKind::Passkey { id, name, email } => format!("passkey {id} ({name}) of {email}"),
     };
-    format!("org {}: {what}", record.org)
+    let Some(until) = record.until else {
+        return format!("org {}: {what}", record.org);
+    };
+    format!("org {}: {what}, until {}", record.org, format_time(until))
 }
 
 #[cfg(test)]
@@ -180,6 +184,7 @@ mod tests {
         let record = |kind| AccessRecord {
             org: "o".into(),
             kind,
+            until: None,
         };
         let member = |rights: &str| {
             record(AccessKind::Member {

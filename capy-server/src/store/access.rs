@@ -7,12 +7,15 @@ use sqlx::query_scalar;
 use sqlx::{Result, Row, query};
 
 use super::Store;
+use super::columns::read_nonzero;
 use crate::model::clock::now;
 
 /// One way into an org. Its fields are unchecked text, since they may come from a backup file.
 pub(crate) struct AccessRecord {
     pub(crate) org: String,
     pub(crate) kind: AccessKind,
+    /// The end date of a member or an invite.
+    pub(crate) until: Option<i64>,
 }
 
 pub(crate) enum AccessKind {
@@ -51,11 +54,10 @@ pub(crate) enum AccessKind {
     },
 }
 
-const MEMBERS: &str =
-    "SELECT m.org_id, u.email, m.rights FROM memberships m JOIN users u ON u.id = m.user_id";
+const MEMBERS: &str = "SELECT m.org_id, u.email, m.rights, m.ends FROM memberships m JOIN users u ON u.id = m.user_id";
 const DEVICES: &str =
     "SELECT d.org_id, d.id, u.email FROM devices d JOIN users u ON u.id = d.user_id";
-const INVITES: &str = "SELECT org_id, id, email FROM invites WHERE used = 0 AND expires > $1";
+const INVITES: &str = "SELECT org_id, id, email, ends FROM invites WHERE used = 0 AND expires > $1";
 const DEPLOYS: &str = "SELECT org_id, id, name, env, maker FROM deploys
     WHERE (expires = 0 OR expires > $1) AND (max_uses = 0 OR uses < max_uses)";
 const KEYS: &str = "SELECT org_id, project, env, generation, key_check
@@ -70,7 +72,18 @@ const PASSKEYS: &str = "SELECT org_id, id, name, email FROM passkeys WHERE suspe
 impl AccessRecord {
     fn read(row: &AnyRow, kind: AccessKind) -> Result<Self> {
         let org = row.try_get("org_id")?;
-        Ok(Self { org, kind })
+        Ok(Self {
+            org,
+            kind,
+            until: None,
+        })
+    }
+
+    fn read_dated(row: &AnyRow, kind: AccessKind) -> Result<Self> {
+        Ok(Self {
+            until: read_nonzero(row, "ends")?,
+            ..Self::read(row, kind)?
+        })
     }
 }
 
@@ -85,7 +98,7 @@ impl Store {
                 email: row.try_get("email")?,
                 rights: row.try_get("rights")?,
             };
-            records.push(AccessRecord::read(&row, member)?);
+            records.push(AccessRecord::read_dated(&row, member)?);
         }
         for row in query(DEVICES).fetch_all(&mut *tx).await? {
             let device = AccessKind::Device {
@@ -99,7 +112,7 @@ impl Store {
                 id: row.try_get("id")?,
                 email: row.try_get("email")?,
             };
-            records.push(AccessRecord::read(&row, invite)?);
+            records.push(AccessRecord::read_dated(&row, invite)?);
         }
         for row in query(DEPLOYS).bind(now).fetch_all(&mut *tx).await? {
             let deploy = AccessKind::Deploy {

@@ -1,7 +1,7 @@
 //! Users, login codes and sessions.
 
 use capy_core::wire::{Cutoff, Login, Membership};
-use capy_core::{Email, MachineId, Sealed, UserId};
+use capy_core::{Email, MachineId, OrgId, Sealed, UserId};
 use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, Result, Row, query, query_scalar};
 
@@ -9,7 +9,6 @@ use super::Store;
 use super::columns::{parse, parse_rights, read_flag, word};
 use crate::model::clock::{LOGIN_CODE_SECONDS, now};
 use crate::model::credential_hash::CredentialHash;
-use crate::model::member::Member;
 
 /// How many unspent codes may be mailed to one address within a code's life. Anyone can ask for
 /// one, so without a limit anyone could flood a mailbox.
@@ -189,9 +188,10 @@ impl Store {
     pub(crate) async fn memberships(&self, user: &UserId) -> Result<Vec<Membership>> {
         let rows = query(
             "SELECT m.org_id, m.rights, o.moved FROM memberships m JOIN orgs o ON o.id = m.org_id
-             WHERE m.user_id = $1 ORDER BY m.org_id",
+             WHERE m.user_id = $1 AND (m.ends = 0 OR m.ends > $2) ORDER BY m.org_id",
         )
         .bind(user.as_str())
+        .bind(now())
         .fetch_all(&self.pool())
         .await?;
         rows.iter().map(read_membership).collect()
@@ -239,33 +239,33 @@ fn read_membership(row: &AnyRow) -> Result<Membership> {
     })
 }
 
-/// Bars a user's sessions from the caller's org: all of them, or only those of one `machine`.
+/// Bars a user's sessions from an org: all of them, or only those of one `machine`.
 ///
 /// A session serves all of a user's orgs, and an admin of one has no say over another. So the
 /// sessions end outright only if the user has no other org, or is revoking their own machine.
 pub(super) async fn bar_sessions(
     db: &mut AnyConnection,
-    caller: &Member,
+    org: &OrgId,
     user: &UserId,
     machine: Option<&str>,
+    is_own_machine: bool,
     cause: Cutoff,
 ) -> Result<()> {
     query(
         "INSERT INTO barred_sessions (hash, org_id, cause) SELECT hash, $1, $4 FROM sessions
          WHERE user_id = $2 AND ($3 = '' OR machine = $3) ON CONFLICT DO NOTHING",
     )
-    .bind(caller.org.as_str())
+    .bind(org.as_str())
     .bind(user.as_str())
     .bind(machine.unwrap_or_default())
     .bind(word(cause))
     .execute(&mut *db)
     .await?;
-    let is_own_machine = machine.is_some() && *user == caller.user.id;
     query(
         "UPDATE sessions SET expires = 0 WHERE user_id = $2 AND ($3 = '' OR machine = $3)
          AND ($4 = 1 OR NOT EXISTS (SELECT 1 FROM memberships WHERE user_id = $2 AND org_id <> $1))",
     )
-    .bind(caller.org.as_str())
+    .bind(org.as_str())
     .bind(user.as_str())
     .bind(machine.unwrap_or_default())
     .bind(i64::from(is_own_machine))

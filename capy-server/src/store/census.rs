@@ -4,7 +4,7 @@ use capy_core::wire::{Census, Deploy, Device, PendingInvite, Role, Roster, SsoDo
 use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, Result, Row, query};
 
-use super::columns::{parse, parse_rights, variant};
+use super::columns::{parse, parse_rights, read_nonzero, variant};
 use super::gate::{Inside, OrgRead, OrgWrite};
 use super::{admissions, deploys};
 use crate::model::caller::Writer;
@@ -18,7 +18,7 @@ async fn teammates(
     limits: Limits,
 ) -> Result<Vec<Teammate>> {
     let rows = query(
-        "SELECT u.email, m.rights, m.created, COALESCE(g.doubt, 'unchecked') AS doubt,
+        "SELECT u.email, m.rights, m.created, m.ends, COALESCE(g.doubt, 'unchecked') AS doubt,
                 (SELECT COUNT(*) FROM devices d WHERE d.org_id = m.org_id AND d.user_id = m.user_id) AS device_count
          FROM memberships m JOIN users u ON u.id = m.user_id
          LEFT JOIN refresh_grants g ON g.email = u.email
@@ -39,6 +39,7 @@ async fn teammates(
             devices: row.try_get("device_count")?,
             invited_by,
             sso: read_doubt(&row, limits)?,
+            until: read_nonzero(&row, "ends")?,
         });
     }
     Ok(teammates)
@@ -62,7 +63,7 @@ async fn pending_invites(db: &mut AnyConnection, caller: &Member) -> Result<Vec<
         return Ok(Vec::new());
     }
     let rows = query(
-        "SELECT i.email, i.rights, u.email AS issuer_email, i.expires FROM invites i JOIN users u ON u.id = i.issuer
+        "SELECT i.email, i.rights, u.email AS issuer_email, i.expires, i.ends FROM invites i JOIN users u ON u.id = i.issuer
          WHERE i.org_id = $1 AND i.used = 0 AND i.expires > $2 ORDER BY i.email, i.expires",
     )
     .bind(caller.org.as_str())
@@ -78,6 +79,7 @@ fn read_pending_invite(row: &AnyRow) -> Result<PendingInvite> {
         grant: parse_rights(row.try_get("rights")?)?,
         by: parse(row.try_get("issuer_email")?)?,
         expires: row.try_get("expires")?,
+        until: read_nonzero(row, "ends")?,
     })
 }
 

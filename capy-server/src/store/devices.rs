@@ -211,9 +211,10 @@ impl OrgWrite<Member> {
         .await?;
         bar_sessions(
             db,
-            caller,
+            org,
             &machine.user,
             Some(&machine.id),
+            machine.user == caller.user.id,
             Cutoff::DeviceRevoked,
         )
         .await?;

@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use capy_core::wire::{Exposure, Grant};
+use capy_core::wire::{Exposure, Grant, Role};
 use capy_core::{Email, OrgId, Revision};
 use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, FromRow, Result, Row, query, query_as, query_scalar};
@@ -13,6 +13,7 @@ use sqlx::{AnyConnection, FromRow, Result, Row, query, query_as, query_scalar};
 use super::columns::{parse, parse_optional_rights, read_flag};
 use super::gate::{Inside, OrgRead};
 use super::history::{head, read_revision};
+use super::lapses;
 use crate::model::caller::Admin;
 use crate::model::member::Member;
 
@@ -110,7 +111,14 @@ impl OrgRead<Member> {
             who: caller,
             ..
         } = self.inside();
-        let held_keys: Vec<HeldKey> = query_as(REACH).bind(org.as_str()).fetch_all(db).await?;
+        let held_keys: Vec<HeldKey> = query_as(REACH)
+            .bind(org.as_str())
+            .fetch_all(&mut *db)
+            .await?;
+        let mut lapsed = BTreeMap::new();
+        if caller.grant.role >= Role::Admin && !held_keys.is_empty() {
+            lapsed = lapses::dates(db, org).await?;
+        }
         // The rows come oldest first, so each replaces the one before it.
         let mut newest = BTreeMap::new();
         for held in held_keys {
@@ -124,6 +132,7 @@ impl OrgRead<Member> {
                 email: email.clone(),
                 revision: held.revision,
                 held_master: held.held_master,
+                lapsed: lapsed.get(&email).copied(),
             };
             newest.insert((email, env_id), exposure);
         }

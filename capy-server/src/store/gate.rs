@@ -6,6 +6,9 @@
 //!
 //! A write holds the org's lock, so it lies wholly before or wholly after a kick. A read sees the
 //! org at the one moment at which the caller had the right.
+//!
+//! The gate first removes every member whose end date has come, whoever the caller is. So no
+//! operation sees such a member, or their invites and deploy codes.
 
 use std::marker::PhantomData;
 
@@ -14,6 +17,7 @@ use sqlx::{Any, AnyConnection, Transaction, query};
 
 use super::Store;
 use super::lanes::Place;
+use super::lapses;
 use super::standing::Link;
 use super::standing::{self, Runner};
 use crate::model::caller::ShownLink;
@@ -145,8 +149,14 @@ impl Store {
     pub(crate) async fn write<P: Pass>(&self, pass: &P) -> DomainResult<OrgWrite<P::Proof>> {
         #[cfg(test)]
         self.turnstile.pass().await;
-        let place = self.lanes.to_write(pass.org()).await?;
-        let mut tx = self.begin_writing_under_lock(pass.org().as_str()).await?;
+        let org = pass.org();
+        let place = self.lanes.to_write(org).await?;
+        let mut tx = self.begin_writing_under_lock(org.as_str()).await?;
+        while lapses::is_any_due(&mut tx, org).await? {
+            // A lapse is committed by itself, since a refusal of the request would undo it.
+            Box::pin(lapses::settle(tx, org)).await?;
+            tx = self.begin_writing_under_lock(org.as_str()).await?;
+        }
         // A logout belongs to no org, and so takes no org's lock. Holding the session's row makes it
         // wait, so that no write of a session is committed after its logout has returned.
         if let Some(session) = pass.session()
@@ -164,9 +174,18 @@ impl Store {
     pub(crate) async fn read<P: Pass>(&self, pass: &P) -> DomainResult<OrgRead<P::Proof>> {
         #[cfg(test)]
         self.turnstile.pass().await;
-        let place = self.lanes.to_read(pass.org()).await?;
-        let tx = self.begin_reading().await?;
-        self.admit(tx, place, pass).await
+        let org = pass.org();
+        loop {
+            let place = self.lanes.to_read(org).await?;
+            let mut tx = self.begin_reading().await?;
+            if !lapses::is_any_due(&mut tx, org).await? {
+                return self.admit(tx, place, pass).await;
+            }
+            // Readers who kept their connections could leave none for the one who writes.
+            tx.rollback().await?;
+            drop(place);
+            Box::pin(self.settle_lapses(org)).await?;
+        }
     }
 
     async fn admit<Access, P: Pass>(

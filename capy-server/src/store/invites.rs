@@ -1,26 +1,28 @@
 //! Invites. One is claimed by a machine, redeemed into a device, and spent once that machine has
 //! saved its key. Until then that machine alone may start over, so a crash does not burn it.
 
-use capy_core::wire::{AdmissionKind, Grant, MAX_INVITE_SECONDS, Role};
+use capy_core::wire::{AdmissionKind, Grant, MAX_INVITE_SECONDS, Role, outlasts};
 use capy_core::{Email, EnvId, KeyCheck, OrgId, RecordId, Sealed};
 use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, FromRow, Result, Row, query, query_as, query_scalar};
 
-use super::columns::{format_rights, parse, parse_rights, read_flag};
+use super::columns::{format_rights, parse, parse_rights, read_flag, read_nonzero};
 use super::gate::{Inside, OrgWrite};
 use super::orgs::require_phrase;
-use super::{admissions, dead_codes, exposures, members};
+use super::{admissions, dead_codes, end_dates, exposures, lapses, members};
 use crate::model::caller::Invitee;
 use crate::model::clock::now;
 use crate::model::code_share::{CodeShare, StoredShare};
 use crate::model::domain_error::{DomainError, DomainResult, ensure};
 use crate::model::limits::MAX_RECORDS;
-use crate::model::member::{Member, User, check_size, widened};
+use crate::model::member::{Member, User, check_end_date, check_size, widened};
 
 pub(crate) struct NewInvite<'a> {
     pub(crate) email: &'a Email,
     pub(crate) grant: &'a Grant,
     pub(crate) seconds: u32,
+    /// The end date that was asked for.
+    pub(crate) until: Option<i64>,
     /// Whether `members set` made it, to replace the keys of someone whose environments it changed.
     pub(crate) follows_regrant: bool,
     pub(crate) key_check: &'a KeyCheck,
@@ -34,6 +36,7 @@ struct InviteRow {
     rights: String,
     issuer: String,
     expires: i64,
+    until: Option<i64>,
     vouches: bool,
     share: StoredShare,
 }
@@ -45,6 +48,7 @@ impl FromRow<'_, AnyRow> for InviteRow {
             rights: row.try_get("rights")?,
             issuer: row.try_get("issuer")?,
             expires: row.try_get("expires")?,
+            until: read_nonzero(row, "ends")?,
             vouches: read_flag(row, "vouches")?,
             share: StoredShare::parse(row.try_get("share")?),
         })
@@ -54,6 +58,7 @@ impl FromRow<'_, AnyRow> for InviteRow {
 /// A live invite that is bound to the caller's machine.
 struct Claimed {
     grant: Grant,
+    until: Option<i64>,
     issuer: Email,
     /// Whether the issuer answers for the person by this invite.
     vouches: bool,
@@ -68,7 +73,7 @@ async fn claim(
     id: &RecordId,
 ) -> DomainResult<Claimed> {
     let row: Option<InviteRow> = query_as(
-        "SELECT i.email, i.rights, i.expires, i.vouches, i.share, u.email AS issuer
+        "SELECT i.email, i.rights, i.expires, i.ends, i.vouches, i.share, u.email AS issuer
          FROM invites i JOIN users u ON u.id = i.issuer WHERE i.id = $1 AND i.org_id = $2",
     )
     .bind(id.as_str())
@@ -87,12 +92,23 @@ async fn claim(
     )
     .bind(user.machine.as_str())
     .bind(id.as_str())
-    .execute(db)
+    .execute(&mut *db)
     .await?;
     ensure(claimed.rows_affected() == 1, DomainError::InviteUsed)?;
     ensure(invite.expires > now(), DomainError::InviteExpired)?;
+    let grant = parse_rights(&invite.rights)?;
+    // A member has one date for all that they hold, so these environments would last beyond the invite's.
+    if let Some(member) = members::find(db, org, &user.email).await?
+        && !member.grant.reaches_all_of(&grant)
+    {
+        ensure(
+            !outlasts(member.until, invite.until),
+            DomainError::OutlastsInvite,
+        )?;
+    }
     Ok(Claimed {
-        grant: parse_rights(&invite.rights)?,
+        grant,
+        until: invite.until,
         issuer: parse(&invite.issuer)?,
         vouches: invite.vouches,
         share: invite.share,
@@ -127,6 +143,13 @@ pub(super) async fn redeem(
         }
     };
     members::put(db, org, &user.id, &grant).await?;
+    // An invite never changes the date of someone who is a member already.
+    if admitted_as.contains(&AdmissionKind::Joined) {
+        lapses::forget(db, org, &user.email).await?;
+        if let Some(until) = invite.until {
+            end_dates::start(db, org, &user.id, &invite.issuer, until).await?;
+        }
+    }
     for kind in admitted_as {
         admissions::record(db, org, &user.email, kind, Some(&invite.issuer)).await?;
     }
@@ -181,6 +204,16 @@ fn grant_to_give<'a>(issuer: &'a Member, new: &NewInvite<'a>) -> DomainResult<&'
     Ok(new.grant)
 }
 
+/// When the access that the invite gives ends. Without a date of its own, it takes its issuer's.
+fn end_date_to_give(issuer: &Member, new: &NewInvite<'_>) -> DomainResult<Option<i64>> {
+    let Some(until) = new.until else {
+        return Ok(issuer.until);
+    };
+    check_end_date(until)?;
+    issuer.require_to_last(Some(until))?;
+    Ok(Some(until))
+}
+
 /// The limit is for each issuer, so that one person cannot use up everybody's invites.
 async fn require_room(db: &mut AnyConnection, issuer: &Member) -> DomainResult<()> {
     let pending: i64 =
@@ -206,9 +239,17 @@ impl OrgWrite<Member> {
             DomainError::BadInviteLifetime,
         )?;
         require_phrase(db, org, new.key_check).await?;
+        let until = end_date_to_give(issuer, new)?;
         if let Some(member) = members::find(db, org, new.email).await? {
+            let keeps_date = new.until.is_none() || new.until == member.until;
+            ensure(keeps_date, DomainError::InviteChangesEndDate)?;
+            if !member.grant.reaches_all_of(grant) {
+                issuer.require_to_last(member.until)?;
+            }
             // An invite that would change a member's role is refused here, and not only at its redeem.
             widened(member.grant, grant)?;
+        } else if let Some(until) = new.until {
+            end_dates::limit_invites_to(db, issuer, new.email, until).await?;
         }
         check_size(grant)?;
         require_room(db, issuer).await?;
@@ -221,10 +262,11 @@ impl OrgWrite<Member> {
             .await?;
         dead_codes::erase(db, Some(org)).await?;
         let vouches = decide_vouching(db, issuer, new).await?;
+        let expires = now() + i64::from(new.seconds);
         let id = RecordId::random();
         query(
-            "INSERT INTO invites (id, org_id, email, rights, issuer, issuer_machine, claimed_by, used, expires, wrap_key, vouches, share)
-             VALUES ($1, $2, $3, $4, $5, $6, '', 0, $7, $8, $9, $10)",
+            "INSERT INTO invites (id, org_id, email, rights, issuer, issuer_machine, claimed_by, used, expires, wrap_key, vouches, share, ends)
+             VALUES ($1, $2, $3, $4, $5, $6, '', 0, $7, $8, $9, $10, $11)",
         )
         .bind(id.as_str())
         .bind(org.as_str())
@@ -232,10 +274,11 @@ impl OrgWrite<Member> {
         .bind(format_rights(grant))
         .bind(issuer.user.id.as_str())
         .bind(issuer.user.machine.as_str())
-        .bind(now() + i64::from(new.seconds))
+        .bind(until.map_or(expires, |until| expires.min(until)))
         .bind(new.wrap_key)
         .bind(i64::from(vouches))
         .bind(new.share.expose_hex().as_str())
+.bind(until.unwrap_or(0))
         .execute(db)
         .await?;
         self.commit().await?;

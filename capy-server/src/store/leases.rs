@@ -117,7 +117,10 @@ impl Store {
         .fetch_all(&self.pool())
         .await?;
         let mut leases = rows.iter().map(read_lease).collect::<Result<Vec<_>>>()?;
-        leases.retain(|lease| member.grant.reaches(&lease.env_id));
+        for lease in &mut leases {
+            lease.seconds = member.lease_seconds(lease.seconds, now());
+        }
+        leases.retain(|lease| lease.seconds > 0 && member.grant.reaches(&lease.env_id));
         Ok(leases)
     }
 }

@@ -7,6 +7,7 @@ use sqlx::{AnyConnection, Result, query, query_as, query_scalar};
 use super::accounts::bar_sessions;
 use super::columns::{format_rights, parse, parse_rights};
 use super::deploys::end_made_by;
+use super::end_dates::{self, EndDate};
 use super::gate::{Inside, OrgWrite};
 use super::passkeys;
 use super::{admissions, changes, devices, exposures, hand_overs, leases, pauses};
@@ -17,8 +18,9 @@ use crate::model::member::{Member, check_size};
 
 /// A member whom the caller has named by their address.
 pub(super) struct NamedMember {
-    id: UserId,
+    pub(super) id: UserId,
     pub(super) grant: Grant,
+    pub(super) until: Option<i64>,
 }
 
 pub(super) async fn find(
@@ -26,20 +28,21 @@ pub(super) async fn find(
     org: &OrgId,
     email: &Email,
 ) -> Result<Option<NamedMember>> {
-    let row: Option<(String, String)> = query_as(
-        "SELECT u.id, m.rights FROM users u JOIN memberships m ON m.user_id = u.id
+    let row: Option<(String, String, i64)> = query_as(
+        "SELECT u.id, m.rights, m.ends FROM users u JOIN memberships m ON m.user_id = u.id
          WHERE m.org_id = $1 AND u.email = $2",
     )
     .bind(org.as_str())
     .bind(email.as_str())
     .fetch_optional(db)
     .await?;
-    let Some((id, rights)) = row else {
+    let Some((id, rights, ends)) = row else {
         return Ok(None);
     };
     Ok(Some(NamedMember {
         id: parse(&id)?,
         grant: parse_rights(&rights)?,
+        until: (ends > 0).then_some(ends),
     }))
 }
 
@@ -120,7 +123,7 @@ async fn change_scope(
 
 impl OrgWrite<Admin> {
     /// Replaces a member's grant. The admin must hold both the old grant and the new one.
-    pub(crate) async fn regrant(mut self, change: &Regrant) -> DomainResult<()> {
+    pub(crate) async fn regrant(mut self, change: &Regrant, date: EndDate) -> DomainResult<()> {
         let Inside {
             db,
             org,
@@ -139,7 +142,13 @@ impl OrgWrite<Admin> {
             .ok_or(DomainError::NoSuchMember)?;
         admin.require_to_hold(&member.grant)?;
         check_size(&change.grant)?;
+        let until = end_dates::change(db, admin, &member, date).await?;
+        if !member.grant.covers(&change.grant) {
+            admin.require_to_last(until)?;
+        }
         if makes_owner {
+            // A lapse cannot be refused, so it could leave the org without an owner.
+            ensure(until.is_none(), DomainError::DatedOwner)?;
             require_every_key(db, org, &member).await?;
         }
 
@@ -188,13 +197,13 @@ impl OrgWrite<Member> {
         } else {
             caller.require_role(Role::Admin)?;
         }
+        if keep_deploys {
+            // No lapse ends a code whose maker has already gone, and that maker may be a second address.
+            caller.require_to_last(None)?;
+        }
         let member = find(db, org, email).await?;
         let pending = pending_invites(db, org, email, member.as_ref()).await?;
-        query("DELETE FROM invites WHERE org_id = $1 AND email = $2")
-            .bind(org.as_str())
-            .bind(email.as_str())
-            .execute(&mut *db)
-            .await?;
+        withdraw_invites(db, org, email).await?;
 
         let mut leases_until = None;
         if let Some(member) = &member {
@@ -202,9 +211,7 @@ impl OrgWrite<Member> {
                 caller.require_to_hold(&member.grant)?;
             }
             end_made_by(db, org, email, |_| !keep_deploys).await?;
-            exposures::record(db, org, email, &member.grant).await?;
-            remove(db, caller, &member.id).await?;
-            passkeys::suspend_leaver(db, org, email).await?;
+            remove(db, org, email, member, Cutoff::Removed).await?;
             if member.grant.role == Role::Owner {
                 require_an_owner(db, org).await?;
             }
@@ -243,9 +250,30 @@ async fn pending_invites(
     .await
 }
 
-async fn remove(db: &mut AnyConnection, caller: &Member, user: &UserId) -> Result<()> {
-    let org = &caller.org;
-    devices::end_all_of(db, org, user, Cutoff::Removed).await?;
+pub(super) async fn withdraw_invites(
+    db: &mut AnyConnection,
+    org: &OrgId,
+    email: &Email,
+) -> Result<()> {
+    query("DELETE FROM invites WHERE org_id = $1 AND email = $2")
+        .bind(org.as_str())
+        .bind(email.as_str())
+        .execute(db)
+        .await?;
+    Ok(())
+}
+
+/// Ends a membership with its devices, sessions and passkeys, and records the keys that it held.
+pub(super) async fn remove(
+    db: &mut AnyConnection,
+    org: &OrgId,
+    email: &Email,
+    member: &NamedMember,
+    cause: Cutoff,
+) -> Result<()> {
+    let user = &member.id;
+    exposures::record(db, org, email, &member.grant).await?;
+    devices::end_all_of(db, org, user, cause).await?;
     // A foreign key deletes their invites too, so they cannot return through one that they made.
     query("DELETE FROM memberships WHERE org_id = $1 AND user_id = $2")
         .bind(org.as_str())
@@ -253,7 +281,9 @@ async fn remove(db: &mut AnyConnection, caller: &Member, user: &UserId) -> Resul
         .execute(&mut *db)
         .await?;
     pauses::end(db, org, user).await?;
-    bar_sessions(db, caller, user, None, Cutoff::Removed).await?;
+    let is_own_machine = false;
+    bar_sessions(db, org, user, None, is_own_machine, cause).await?;
+    passkeys::suspend_leaver(db, org, email).await?;
     hand_overs::sweep(db, org).await?;
     changes::announce(db, org).await
 }

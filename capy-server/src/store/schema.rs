@@ -29,6 +29,10 @@ pub(super) const MIGRATIONS: &[(&str, &str)] = &[
         "refresh grants",
         include_str!("../../migrations/0010_refresh_grants.sql"),
     ),
+    (
+        "end dates",
+        include_str!("../../migrations/0011_end_dates.sql"),
+    ),
 ];
 
 impl Store {

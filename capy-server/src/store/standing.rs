@@ -45,7 +45,7 @@ fn select(count: usize) -> String {
         .collect();
     format!(
         "SELECT CAST(a.column1 AS BIGINT) AS place, u.id, u.email, s.machine, s.created, s.expires,
-            COALESCE((SELECT rights FROM memberships WHERE org_id = a.column3 AND user_id = s.user_id), '') AS member_rights,
+            COALESCE(m.rights, '') AS member_rights, COALESCE(m.ends, 0) AS member_ends,
             COALESCE((SELECT cause FROM barred_sessions WHERE hash = s.hash AND org_id = a.column3), '') AS barred_cause,
             COALESCE(d.id, '') AS live_device,
             (SELECT COUNT(*) FROM kept_devices WHERE device_id = d.id) AS is_behind,
@@ -54,6 +54,7 @@ fn select(count: usize) -> String {
             COALESCE((SELECT rekeyed FROM orgs WHERE id = a.column3), 0) AS org_rekeyed,
          COALESCE((SELECT string_agg(project || '/' || env, ' ') FROM guards WHERE org_id = a.column3), '') AS org_guarded
          FROM (VALUES {}) AS a CROSS JOIN sessions s CROSS JOIN users u
+         LEFT JOIN memberships m ON m.org_id = a.column3 AND m.user_id = s.user_id
          LEFT JOIN devices d ON d.org_id = a.column3 AND d.user_id = s.user_id AND d.machine = s.machine
          WHERE s.hash = a.column2 AND u.id = s.user_id",
         asked.join(", ")
@@ -77,7 +78,10 @@ pub(super) fn read(row: &AnyRow, session: CredentialHash) -> Result<Standing> {
         warrant: Warrant::default(),
     };
     let grant = parse_optional_rights(row.try_get("member_rights")?)?;
+    let until = read_nonzero(row, "member_ends")?;
     let barred = match row.try_get("barred_cause")? {
+        // An unlock does not pass the gate, so it may come before the lapse has been carried out.
+        "" if until.is_some_and(|until| until <= now()) => Some(Cutoff::Lapsed),
         "" => None,
         cause => Some(variant(cause)?),
     };
@@ -92,6 +96,7 @@ pub(super) fn read(row: &AnyRow, session: CredentialHash) -> Result<Standing> {
     Ok(Standing {
         user,
         grant,
+        until,
         barred,
         device,
         has_leases: read_flag(row, "has_leases")?,

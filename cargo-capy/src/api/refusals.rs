@@ -112,7 +112,9 @@ fn help_to_return(cause: Option<Cutoff>) -> &'static str {
         Some(Cutoff::ScopeChanged) => {
             "run `cargo capy redeem` with the code that the admin was given for you, or with a new invite"
         }
-        Some(Cutoff::Removed | Cutoff::NewPhrase) => "ask an admin of the org for a new invite",
+        Some(Cutoff::Removed | Cutoff::Lapsed | Cutoff::NewPhrase) => {
+            "ask an admin of the org for a new invite"
+        }
         Some(Cutoff::SessionEnded | Cutoff::Unknown) | None => {
             "ask an admin of the org for the right, or for a new invite"
         }

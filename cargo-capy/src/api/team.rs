@@ -1,9 +1,9 @@
 //! The routes that manage an org.
 
 use capy_core::wire::{
-    Admissions, Deploy, EVENTS_PER_PAGE, EXPOSURE_PAGE_BYTES, Event, EventFilter, Exposure, Kick,
-    Kicked, LeaseTerm, Minted, Moved, NewBoundDeploy, NewDeploy, NewKeyFile, Pipeline, Regrant,
-    Revisions, Roster, WrittenKeyFile,
+    Admissions, DatedInvite, DatedRegrant, Deploy, EVENTS_PER_PAGE, EXPOSURE_PAGE_BYTES, Event,
+    EventFilter, Exposure, Kick, Kicked, LeaseTerm, Minted, Moved, NewBoundDeploy, NewDeploy,
+    NewKeyFile, Pipeline, Regrant, Revisions, Roster, Wrapped, WrittenKeyFile,
 };
 use capy_core::{Email, EnvId, OrgId, RecordId, Revision};
 use http::Method;
@@ -29,6 +29,25 @@ impl Client {
 
     pub(crate) fn regrant(&self, org: &OrgId, change: &Regrant) -> Result<()> {
         self.tell(&format!("/orgs/{org}/grants"), change)
+    }
+
+    /// Also sets the member's end date, or with `None` drops it. An earlier server would pass over
+    /// an unknown field, so a date goes only to a route that such a server lacks.
+    pub(crate) fn regrant_until(
+        &self,
+        org: &OrgId,
+        regrant: Regrant,
+        until: Option<i64>,
+    ) -> Result<()> {
+        let change = DatedRegrant {
+            regrant,
+            until: until.unwrap_or(0),
+        };
+        self.or_ask_to_upgrade(self.tell(&format!("/orgs/{org}/dated-grants"), &change))
+    }
+
+    pub(crate) fn invite_until(&self, org: &OrgId, invite: &DatedInvite) -> Result<Wrapped> {
+        self.or_ask_to_upgrade(self.post(&format!("/orgs/{org}/dated-invites"), invite))
     }
 
     pub(crate) fn kick(&self, org: &OrgId, email: &Email, keep_deploys: bool) -> Result<Kicked> {

@@ -19,9 +19,9 @@ use crate::{keys, text};
 pub(crate) const EXAMPLES: &str = examples!["cargo capy audit --since 7d --refused"];
 
 #[rustfmt::skip]
-const ACTIONS: [&str; 31] = [
+const ACTIONS: [&str; 32] = [
     "unlock", "push", "invite", "redeem", "kick", "set-member", "add-device", "revoke-device", "rotate-seed",
-    "create-org", "import", "read",
+    "lapse", "create-org", "import", "read",
     "mint-deploy", "revoke-deploy", "deploy", "rotate-env", "pause",
     "key-file", "take-keys", "take-deploy", "repair-env", "move", "lease", "set-lease",
     "guard", "unguard", "show-phrase", "ask-approval", "approval", "deny", "end-sessions",

@@ -1,9 +1,9 @@
 //! `invite`: prints a code that lets one person join.
 
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use capy_core::Email;
-use capy_core::wire::{Grant, MAX_INVITE_SECONDS, Role, Roster};
+use capy_core::wire::{Grant, MAX_INVITE_SECONDS, Role, Roster, outlasts};
 use clap::Args;
 
 use crate::context::Context;
@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::keys::UnlockedOrg;
 use crate::text;
 use crate::ui::options::{ProjectChoice, checked, examples, lifetime};
-use crate::ui::{codes, shell};
+use crate::ui::{codes, end_date, shell};
 use crate::workspace::Project;
 
 pub(crate) const EXAMPLES: &str =
@@ -35,6 +35,9 @@ pub(crate) struct Opts {
     /// How long the code works, up to 30d
     #[arg(long, value_name = "TIME", default_value = "24h", value_parser = |text: &str| lifetime(text, MAX_INVITE, "30d"))]
     expires: Duration,
+    /// End their access after a day in UTC or a duration, such as 2030-06-30 or 90d
+    #[arg(long, value_name = "DATE", value_parser = end_date::parse)]
+    until: Option<i64>,
     #[command(flatten)]
     projects: ProjectChoice,
 }
@@ -51,15 +54,60 @@ pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
     }
     let grant = requested_grant(&project, &access, opts)?;
     let roster = access.client.roster(&access.org)?;
-    let code = invites::issue(&access, &opts.email, &grant, opts.expires, Occasion::Invite)?;
+    let occasion = opts.until.map_or(Occasion::Invite, Occasion::InviteUntil);
+    let code = invites::issue(&access, &opts.email, &grant, opts.expires, occasion)?;
 
     codes::print(&code)?;
     warn_of_wider_access(&roster, &opts.email, &grant);
+    let until = end_of_access(&roster, &access.client.session().email, opts);
+    warn_of_earlier_date(&roster, &opts.email, until);
     let described = grants::describe(&grant, |id| project.label(id));
-    shell::status("Invited", format_args!("{} as {described}", opts.email));
+    let ending = end_date::describe(until);
+    shell::status(
+        "Invited",
+        format_args!("{} as {described}{ending}", opts.email),
+    );
     say_what_it_covers(&project, &access, &grant)?;
-    codes::explain(opts.expires);
+    codes::explain(code_lifetime(opts.expires, until));
     Ok(())
+}
+
+/// The date that the server gives: a member keeps theirs, and anyone else gets at most the caller's.
+fn end_of_access(roster: &Roster, caller: &Email, opts: &Opts) -> Option<i64> {
+    let find = |email: &Email| roster.members.iter().find(|member| member.email == *email);
+    match find(&opts.email) {
+        Some(member) => member.until,
+        None => opts.until.or_else(|| find(caller)?.until),
+    }
+}
+
+/// A code does not work past the end of the access that it gives.
+fn code_lifetime(expires: Duration, until: Option<i64>) -> Duration {
+    let Some(until) = until else {
+        return expires;
+    };
+    let end = Duration::from_secs(until.try_into().unwrap_or(0));
+    expires.min(end.saturating_sub(UNIX_EPOCH.elapsed().unwrap_or_default()))
+}
+
+/// Whoever is asked for a second code may not know that the first one had a date.
+fn warn_of_earlier_date(roster: &Roster, email: &Email, until: Option<i64>) {
+    if roster.members.iter().any(|member| member.email == *email) {
+        return;
+    }
+    let theirs = roster
+        .invites
+        .iter()
+        .filter(|earlier| earlier.email == *email);
+    let Some(earliest) = theirs.filter_map(|earlier| earlier.until).min() else {
+        return;
+    };
+    if outlasts(until, Some(earliest)) {
+        shell::warn(format_args!(
+            "an earlier invite ends their access at {}, and this one does not; another with --until limits them all",
+            text::time(earliest)
+        ));
+    }
 }
 
 /// Without `--env`, the invite is to all that the caller reaches.

@@ -89,7 +89,7 @@ fn report_known_values(project: &Project, mut access: LazyOrg, opts: &Opts) -> R
         return Ok(());
     }
     let found = access.get(project).and_then(|access| {
-        let known = former_members::find(project, access, Some(&opts.email), |_| true)?;
+        let known = former_members::find(project, access, &opts.email, |_| true)?;
         let guarded = guarded_values::find(project, access, Some(&opts.email), |_| true)?;
         Ok((known, guarded))
     });

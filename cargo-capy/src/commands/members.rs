@@ -11,10 +11,11 @@ use serde::Serialize;
 use crate::api::Client;
 use crate::context::Context;
 use crate::engine::invites::Occasion;
-use crate::engine::{deploy_codes, former_members, grants, invites};
+use crate::engine::{deploy_codes, end_dates, former_members, grants, invites};
 use crate::error::{Error, Result};
 use crate::keys::{self, LazyOrg, UnlockedOrg};
 use crate::text;
+use crate::ui::end_date::{self, EndDate};
 use crate::ui::options::{Format, ProjectChoice, checked, examples};
 use crate::ui::prompt::{self, Need};
 use crate::ui::{codes, membership, shell};
@@ -33,7 +34,7 @@ pub(crate) struct Opts {
 
 #[derive(Subcommand)]
 enum MembersCommand {
-    /// Change a member's role, write access, or with --env their environments in this project
+    /// Change a member's role, write access, end date, or with --env their environments in this project
     Set(SetMemberOpts),
     /// Make a member an owner, and yourself an admin
     Transfer {
@@ -60,6 +61,9 @@ struct SetMemberOpts {
     /// Give them every environment of the org
     #[arg(long, conflicts_with = "envs")]
     all_envs: bool,
+    /// End their access after a day in UTC or a duration, such as 2030-06-30 or 90d, or `never`
+    #[arg(long, value_name = "DATE", value_parser = end_date::parse_or_never)]
+    until: Option<EndDate>,
     #[command(flatten)]
     projects: ProjectChoice,
 }
@@ -77,6 +81,7 @@ struct Listed {
     joined: Option<String>,
     invited_by: Option<Email>,
     expires: Option<String>,
+    until: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     sso: Option<SsoDoubt>,
 }
@@ -100,6 +105,7 @@ fn list(project: &Project, format: &Format) -> Result<()> {
         joined: Some(text::time(member.joined)),
         invited_by: member.invited_by,
         expires: None,
+        until: member.until.map(text::time),
         sso: member.sso,
     });
     let invites = roster.invites.into_iter().map(|invite| Listed {
@@ -110,6 +116,7 @@ fn list(project: &Project, format: &Format) -> Result<()> {
         joined: None,
         invited_by: Some(invite.by),
         expires: Some(text::time(invite.expires)),
+        until: invite.until.map(text::time),
         sso: None,
     });
     let listed: Vec<Listed> = members.chain(invites).collect();
@@ -135,6 +142,9 @@ impl Listed {
             (Some(by), Some(expires)) => format!("pending: invited by {by}, until {expires}"),
             _ => text::counted(self.devices.try_into().unwrap_or(0), "device"),
         };
+        if let Some(until) = &self.until {
+            state += &format!("; access ends at {until}");
+        }
         state += match self.sso {
             Some(SsoDoubt::Refused) => "; logged out, since the provider refuses them",
             Some(SsoDoubt::Unanswered) => {
@@ -192,11 +202,28 @@ fn set(project: &Project, opts: &SetMemberOpts) -> Result<()> {
         grant: grant.clone(),
         step_down: false,
     };
-    client.regrant(&project.settings.org, &regrant)?;
+    let until = match opts.until {
+        Some(EndDate(until)) => {
+            client.regrant_until(&project.settings.org, regrant, until)?;
+            until
+        }
+        None => {
+            client.regrant(&project.settings.org, &regrant)?;
+            member.until
+        }
+    };
     let described = grants::describe(&grant, |id| project.label(id));
-    shell::status("Changed", format_args!("{email} to {described}"));
+    let ending = end_date::describe(until);
+    shell::status("Changed", format_args!("{email} to {described}{ending}"));
+    if let Some(EndDate(Some(until))) = opts.until {
+        end_dates::explain(project, &client, &members, member, until);
+    }
     if let Some(access) = access {
-        give_new_keys(project, access, member, grant, named)?;
+        let member = Teammate {
+            until,
+            ..member.clone()
+        };
+        give_new_keys(project, access, &member, grant, named)?;
     }
     Ok(())
 }

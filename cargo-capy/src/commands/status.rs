@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use crate::context::Context;
 use crate::engine::ages::{self, Archive, Dated, Finding, State};
+use crate::engine::end_dates::{self, Lapsed};
 use crate::engine::former_members::{self, KnownValues};
 use crate::engine::guarded;
 use crate::engine::guarded_values::{self, ShutOut};
@@ -31,6 +32,8 @@ struct Report<'a> {
     exposed: Vec<KnownValues>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     shut_out: Vec<ShutOut>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    lapsed: Vec<Lapsed>,
     passed_over: Vec<PassedOver>,
     /// The values with a `max-age` that are not known to be fresh. They do not count for `in_sync`.
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -96,12 +99,16 @@ pub(crate) fn run(cx: &Context, format: &Format) -> Result<()> {
     if !report.own.in_sync {
         shell::note("run `cargo capy sync`");
     }
-    let key_holders: BTreeSet<_> = report
+    let mut key_holders: BTreeSet<_> = report
         .exposed
         .iter()
         .filter(|known| known.key_held)
         .map(|known| &known.email)
         .collect();
+    for lapsed in &report.lapsed {
+        known_values::advise_after_lapse(lapsed);
+        key_holders.remove(&lapsed.email);
+    }
     for email in key_holders {
         known_values::advise_rotation(email);
     }
@@ -129,7 +136,9 @@ impl<'a> Report<'a> {
         }
         let unlocked = access.get(own_project)?;
         let is_shown = |id: &EnvId| seen.contains(id);
-        let mut exposed = former_members::find(own_project, unlocked, None, is_shown)?;
+        let exposures = unlocked.client.exposures(&unlocked.org)?;
+        let lapsed = end_dates::awaiting_rotation(unlocked, &exposures)?;
+        let mut exposed = former_members::find_among(own_project, unlocked, &exposures, is_shown)?;
         let of_guards = guarded_values::find(own_project, unlocked, None, is_shown)?;
         exposed.extend(of_guards.known);
 
@@ -148,6 +157,7 @@ impl<'a> Report<'a> {
             projects,
             exposed,
             shut_out: of_guards.shut_out,
+            lapsed,
             passed_over: own_project.passed_over()?,
             ages,
         })

@@ -50,6 +50,7 @@ pub(super) fn member(letter: char, scope: &str) -> Teammate {
         devices: 0,
         invited_by: None,
         sso: None,
+        until: None,
     }
 }
 
@@ -59,6 +60,7 @@ pub(super) fn invite(letter: char, scope: &str) -> PendingInvite {
         grant: grant(scope),
         by: email('f'),
         expires: 0,
+        until: None,
     }
 }
 
@@ -113,6 +115,7 @@ pub(super) fn exposure(letter: char, revision: Revision) -> Exposure {
         email: email(letter),
         revision,
         held_master: false,
+        lapsed: None,
     }
 }
 

@@ -62,17 +62,24 @@ pub(crate) fn offboarding_command(email: &Email) -> String {
 }
 
 /// Compares values, whatever their names, with all that a person could read in any environment.
-/// Without `whose`, it does so for every former member.
 pub(crate) fn find(
     project: &Project,
     access: &UnlockedOrg,
-    whose: Option<&Email>,
+    whose: &Email,
     is_shown: impl Fn(&EnvId) -> bool,
 ) -> Result<Vec<KnownValues>> {
     let mut exposures = access.client.exposures(&access.org)?;
-    if let Some(whose) = whose {
-        exposures.retain(|exposure| exposure.email == *whose);
-    }
+    exposures.retain(|exposure| exposure.email == *whose);
+    find_among(project, access, &exposures, is_shown)
+}
+
+/// Like [`find`], for the people of `exposures`.
+pub(crate) fn find_among(
+    project: &Project,
+    access: &UnlockedOrg,
+    exposures: &[Exposure],
+    is_shown: impl Fn(&EnvId) -> bool,
+) -> Result<Vec<KnownValues>> {
     if exposures.is_empty() {
         return Ok(Vec::new());
     }
@@ -92,12 +99,12 @@ pub(crate) fn find(
         undamaged.push(head);
     }
 
-    let losses = losses(&exposures, &members, &present);
+    let losses = losses(exposures, &members, &present);
     // A history takes a request for each revision, and adds nothing where the present key was held.
     let mut pasts = if losses.iter().all(|loss| loss.key_held) {
         Pasts::new()
     } else {
-        read_pasts(project, access, &undamaged, &exposures)?
+        read_pasts(project, access, &undamaged, exposures)?
     };
     // Most of a long history is values that have been replaced, which each person would go through again.
     let secrets = present.iter().flat_map(|env| &env.secrets);
@@ -106,7 +113,7 @@ pub(crate) fn find(
         past.retain(|value| in_use.contains(value));
     }
 
-    let exposures = by_person(&exposures);
+    let exposures = by_person(exposures);
     let mut found = Vec::new();
     for theirs in losses.chunk_by(|first, second| first.email == second.email) {
         let seen = seen_in(&exposures[theirs[0].email], &pasts);

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use capy_core::wire::{
-    Grant, NewRecord, Purpose, Reason, Role, Teammate, Unwrapped, Wrap, Wrapped,
+    DatedInvite, Grant, NewRecord, Purpose, Reason, Role, Teammate, Unwrapped, Wrap, Wrapped,
 };
 use capy_core::{Email, EnvId, InviteCode, InviteToken, Keyring};
 
@@ -14,6 +14,7 @@ use crate::error::{Error, Result};
 use crate::keys::{EarlierKey, UnlockedOrg, refuse_retired};
 use crate::server_url::ServerUrl;
 use crate::sys::os;
+use crate::text;
 use crate::workspace::Project;
 
 /// Refuses in local mode, where no other machine could redeem a code.
@@ -31,6 +32,8 @@ pub(crate) fn require_server(project: &Project) -> Result<()> {
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(crate) enum Occasion {
     Invite,
+    /// The access that it gives ends at this time.
+    InviteUntil(i64),
     /// `members set` has changed the person's environments.
     Regrant,
 }
@@ -57,18 +60,36 @@ pub(crate) fn issue(
     let token = InviteToken::generate();
     let inner = token.invite_key(&access.org, email).wrap(keyring);
     let seconds = lasts.as_secs().try_into().unwrap_or(u32::MAX);
-    let record = NewRecord::Invite {
-        email: email.clone(),
-        grant: grant.clone(),
-        seconds,
-        follows_regrant: occasion == Occasion::Regrant,
+    let key_check = access.keyring.key_check();
+    let email = email.clone();
+    let grant = grant.clone();
+    let Wrapped { record, outer, .. } = match occasion {
+        Occasion::InviteUntil(until) => {
+            let request = DatedInvite {
+                inner,
+                key_check,
+                email,
+                grant,
+                seconds,
+                until,
+            };
+            access.client.invite_until(&access.org, &request)?
+        }
+        Occasion::Invite | Occasion::Regrant => {
+            let record = NewRecord::Invite {
+                email,
+                grant,
+                seconds,
+                follows_regrant: occasion == Occasion::Regrant,
+            };
+            let request = Wrap {
+                inner,
+                key_check,
+                record,
+            };
+            access.client.wrap(&access.org, &request)?
+        }
     };
-    let request = Wrap {
-        inner,
-        key_check: access.keyring.key_check(),
-        record,
-    };
-    let Wrapped { record, outer, .. } = access.client.wrap(&access.org, &request)?;
     Ok(InviteCode {
         token,
         org: access.org.clone(),
@@ -107,6 +128,9 @@ pub(crate) fn commands_for(project: &Project, person: &Teammate, live: &[EnvId])
     }
     if grant.read_only {
         start += " --read-only";
+    }
+    if let Some(until) = person.until {
+        start += &format!(" --until {}", text::time(until));
     }
     let address = os::quoted(person.email.as_str());
     // An address that starts with a dash would be taken for an option.

@@ -6,6 +6,7 @@ pub(crate) mod copying;
 pub(crate) mod deploy_codes;
 pub(crate) mod difference;
 mod earlier_values;
+pub(crate) mod end_dates;
 pub(crate) mod exported;
 #[cfg(test)]
 mod fixtures;

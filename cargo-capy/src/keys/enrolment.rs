@@ -164,6 +164,7 @@ mod tests {
             Some(Cutoff::SessionEnded),
             Some(Cutoff::DeviceRevoked),
             Some(Cutoff::Removed),
+            Some(Cutoff::Lapsed),
             Some(Cutoff::NewPhrase),
             Some(Cutoff::Unknown),
             None,

@@ -2,6 +2,7 @@
 
 use capy_core::{Email, EnvId};
 
+use crate::engine::end_dates::Lapsed;
 use crate::engine::former_members::{KnownValues, offboarding_command};
 use crate::engine::guarded_values::ShutOut;
 use crate::error::Result;
@@ -57,6 +58,13 @@ pub(crate) fn print_shut_out(project: &Project, shut_out: &[ShutOut]) -> Result<
 pub(crate) fn advise_rotation(email: &Email) {
     shell::note(format_args!(
         "a key that {email} copied also opens what is written from now on; {} ends it, and nobody else needs a new invite",
+        offboarding_command(email)
+    ));
+}
+
+pub(crate) fn advise_after_lapse(Lapsed { email, until }: &Lapsed) {
+    shell::warn(format_args!(
+        "the access of {email} ended at {until}, but a key that they may have copied is still in use; finish with {}",
         offboarding_command(email)
     ));
 }

@@ -6,6 +6,7 @@ mod browser;
 pub(crate) mod codes;
 pub(crate) mod copies;
 pub(crate) mod editor;
+pub(crate) mod end_date;
 pub(crate) mod first_sync;
 mod hidden_input;
 mod keyboard;

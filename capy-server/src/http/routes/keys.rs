@@ -5,7 +5,7 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use capy_core::Sealed;
 use capy_core::text::{LABEL_RULE, is_label};
-use capy_core::wire::{NewKeyFile, NewRecord, Purpose, Reason, Wrap, Wrapped};
+use capy_core::wire::{DatedInvite, NewKeyFile, NewRecord, Purpose, Reason, Wrap, Wrapped};
 use capy_core::{OrgId, RecordId};
 
 use crate::audit::{AuditContext, READ};
@@ -13,7 +13,8 @@ use crate::http::Service;
 use crate::http::error::{ApiError, ApiResult};
 use crate::http::extract::{Body, Path};
 use crate::keys::wrap_key::Binding;
-use crate::model::caller::{Caller, Invitee, Owner, Visitor};
+use crate::model::caller::{Admin, Caller, Invitee, Owner, Visitor};
+use crate::model::clock::format_time;
 use crate::model::code_share::CodeShare;
 use crate::model::member::Member;
 use crate::store::{NewDevice, NewInvite};
@@ -78,6 +79,7 @@ pub(super) async fn wrap(
                 email,
                 grant,
                 seconds: *seconds,
+                until: None,
                 follows_regrant: *follows_regrant,
                 key_check,
                 wrap_key,
@@ -91,6 +93,42 @@ pub(super) async fn wrap(
     };
     let binding = Binding::of_record(purpose.as_str(), &caller.org, &record);
     let outer = keys.wrap(&binding, inner.as_bytes());
+    Ok(Json(Wrapped {
+        purpose,
+        record,
+        outer,
+    }))
+}
+
+/// A date has a route of its own, since an earlier server would pass over an unknown field.
+pub(super) async fn invite_with_date(
+    State(service): State<Service>,
+    audit: AuditContext,
+    caller: Caller<Admin>,
+    Body(request): Body<DatedInvite>,
+) -> ApiResult<Json<Wrapped>> {
+    audit.target(format_args!(
+        "{} until {}",
+        request.email,
+        format_time(request.until)
+    ));
+    let keys = service.wrap_keys.newest().await?;
+    let share = &CodeShare::generate();
+    let new = NewInvite {
+        email: &request.email,
+        grant: &request.grant,
+        seconds: request.seconds,
+        until: Some(request.until),
+        follows_regrant: false,
+        key_check: &request.key_check,
+        wrap_key: &keys.newest_id(),
+        share,
+    };
+    let org = service.store.write(&caller.claiming::<Member>()).await?;
+    let record = org.add_invite(&new).await?;
+    let purpose = Purpose::Invite;
+    let binding = Binding::of_record(purpose.as_str(), &caller.org, &record);
+    let outer = keys.wrap(&binding, share.seal(&request.inner).as_bytes());
     Ok(Json(Wrapped {
         purpose,
         record,

@@ -124,6 +124,8 @@ fn table() -> Vec<Route> {
         route(M::GET, "/orgs/{org}/members", READ, team::roster, "Lists members and pending invites"),
         route(M::GET, "/orgs/{org}/admissions", READ, team::admissions, "Gives the history of who let whom in"),
         route(M::POST, "/orgs/{org}/grants", "set-member", team::regrant, "Changes a member"),
+        route(M::POST, "/orgs/{org}/dated-grants", "set-member", team::regrant_with_date, "Changes a member and their end date"),
+        route(M::POST, "/orgs/{org}/dated-invites", "invite", keys::invite_with_date, "Makes an invite whose access ends by itself, and puts the outer wrap around `inner`"),
         route(M::POST, "/orgs/{org}/kick", "kick", team::kick, "Removes a member, or withdraws their invites"),
         route(M::GET, "/orgs/{org}/devices", READ, team::devices, "Lists devices"),
         route(M::GET, "/orgs/{org}/devices/{device}/key-files", READ, team::key_files, "Lists the key files that a device wrote, if their keys are still in use"),

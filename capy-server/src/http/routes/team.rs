@@ -4,8 +4,8 @@ use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
 use capy_core::wire::{
-    Admissions, Device, EXPOSURE_PAGE_BYTES, Event, EventFilter, Exposure, Kick, Kicked, Reason,
-    Regrant, Roster, WrittenKeyFile,
+    Admissions, DatedRegrant, Device, EXPOSURE_PAGE_BYTES, Event, EventFilter, Exposure, Kick,
+    Kicked, Reason, Regrant, Roster, WrittenKeyFile,
 };
 use capy_core::{Email, OrgId, RecordId};
 use serde::Deserialize;
@@ -15,7 +15,9 @@ use crate::http::Service;
 use crate::http::error::{ApiError, ApiResult};
 use crate::http::extract::{Body, Path, Query};
 use crate::model::caller::{Admin, Caller};
+use crate::model::clock::format_time;
 use crate::model::member::Member;
+use crate::store::EndDate;
 
 pub(super) async fn roster(
     State(service): State<Service>,
@@ -42,7 +44,32 @@ pub(super) async fn regrant(
         change.email,
         change.grant.role.as_str()
     ));
-    service.store.write(&caller).await?.regrant(&change).await?;
+    let org = service.store.write(&caller).await?;
+    org.regrant(&change, EndDate::Keep).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// A date has a route of its own, since an earlier server would pass over an unknown field.
+pub(super) async fn regrant_with_date(
+    State(service): State<Service>,
+    audit: AuditContext,
+    caller: Caller<Admin>,
+    Body(DatedRegrant { regrant, until }): Body<DatedRegrant>,
+) -> ApiResult<StatusCode> {
+    let email = &regrant.email;
+    let role = regrant.grant.role.as_str();
+    let date = if until == 0 {
+        audit.target(format_args!("{email} as {role} with no end date"));
+        EndDate::Drop
+    } else {
+        audit.target(format_args!(
+            "{email} as {role} until {}",
+            format_time(until)
+        ));
+        EndDate::Set(until)
+    };
+    let org = service.store.write(&caller).await?;
+    org.regrant(&regrant, date).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 

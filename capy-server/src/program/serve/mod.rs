@@ -185,6 +185,10 @@ async fn listen(
 async fn tidy(service: Service, network: Arc<NetworkState>, retention: Option<Duration>) {
     loop {
         network.forget_the_idle();
+        let settle = async { Ok(service.store.settle_all_lapses().await?) };
+        if let Err(error) = unless_silent(settle).await {
+            tracing::error!(%error, "members whose end date has come could not be removed");
+        }
         let erase = async { Ok(service.store.erase_dead_codes().await?) };
         if let Err(error) = unless_silent(erase).await {
             tracing::error!(%error, "the shares of dead codes could not be erased");

@@ -48,6 +48,7 @@ impl Ended {
             devices: 0,
             invited_by: Some(invite.by),
             sso: None,
+            until: invite.until,
         });
         let mut grants = BTreeMap::<_, Vec<_>>::new();
         let earlier = std::mem::take(&mut self.people);

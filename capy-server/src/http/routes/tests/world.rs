@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use axum::body::{Body, to_bytes};
 use axum::http::Request;
+use capy_core::wire::LAST_END_DATE;
 use capy_core::{Blob, Email, MachineId, Revision, Sealed};
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -415,6 +416,17 @@ impl World {
                 json!({"head": first("production").id(), "parent_seq": 0, "revision": next})
             }
             "make admin" => regrant("bystander", "admin"),
+            "date" => json!({"regrant": regrant("bystander", "member"), "until": LAST_END_DATE}),
+            "past date" => json!({"regrant": regrant("bystander", "member"), "until": -1}),
+            "dated invite" | "past invite" => {
+                let mut body = invite("new", grant("member"));
+                body["until"] = json!(if case == "past invite" {
+                    0
+                } else {
+                    LAST_END_DATE
+                });
+                body
+            }
             "make owner" => regrant("bystander", "owner"),
             "demote owner" => regrant("owner", "member"),
             "deploy" => wrap(json!({"project_id": second.env_id, "generation": 1, "name": "ci"})),
