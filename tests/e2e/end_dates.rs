@@ -33,7 +33,7 @@ fn contractor_lapses_and_status_says_to_rotate_until_that_is_done() {
     let (server, owner) = team();
     let carl = owner.teammate(&server, "carl", &format!("--env dev {JUNE}"));
     let dana = owner.teammate(&server, "dana", "");
-    owner.capy("members").ok().says(END_OF_JUNE);
+    assert!(owner.capy("members").ok().stdout.contains(END_OF_JUNE));
     owner.capy("status").ok().hides("--rotate");
     assert_eq!(carl.get("A"), "dev-a");
 
@@ -46,7 +46,7 @@ fn contractor_lapses_and_status_says_to_rotate_until_that_is_done() {
     for command in ["get A", "sync", "members", "device add"] {
         carl.capy(command).exits(4).says("end date");
     }
-    owner.capy("members").ok().hides("carl");
+    assert!(!owner.capy("members").ok().stdout.contains("carl"));
     let advice = "finish with `cargo capy kick carl@example.com --rotate`";
     owner.capy("status").ok().says(advice);
     let status = owner.capy("status --json").json();
@@ -310,13 +310,20 @@ fn restore_and_new_invites_keep_the_date_in_view() {
     owner
         .capy(&format!("members set carl@example.com {JUNE}"))
         .ok();
-    owner
+    let commands = owner
         .capy("rotate-seed --yes --phrase-file ../new-phrase")
         .ok()
-        .says(&format!("invite --until {END_OF_JUNE} carl@example.com"));
+        .stdout;
+    assert_eq!(
+        commands,
+        format!("cargo capy invite --until {END_OF_JUNE} carl@example.com\n")
+    );
     owner.invite("carl", &format!("--until {END_OF_JUNE}"));
     server.kill();
-    server
+    let regained = server
         .run("restore", &format!("{backup} --yes"))
-        .says("member carl@example.com (member rw *), until 2100-01-01T00:00:00Z");
+        .ok()
+        .stdout;
+    let longer = "member carl@example.com (member rw *), until 2100-01-01T00:00:00Z";
+    assert!(regained.contains(longer), "{regained}");
 }
