@@ -75,7 +75,7 @@ async fn share_is_erased_when_a_code_is_spent_expires_or_has_had_its_last_use() 
         store.erase_dead_codes().await.unwrap();
         let rows = store.contents().await;
         rows.iter()
-            .filter(|row| row.starts_with(table) && !row.ends_with("|erased"))
+            .filter(|row| row.starts_with(table) && !row.contains("|erased"))
             .count()
     };
     assert_eq!(live_shares("invites").await, 7);
