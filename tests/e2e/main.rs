@@ -102,5 +102,6 @@ mod unmarked_paste;
 mod values;
 mod watch;
 mod watch_holds;
+mod week;
 mod wrap_keys;
 mod wrong_values;

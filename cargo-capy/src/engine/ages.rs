@@ -284,7 +284,6 @@ fn value_is_fresh_only_if_its_change_is_exactly_and_credibly_dated() {
             author: String::new(),
             time: seconds * 1000,
             message: String::new(),
-            before: None,
             is_exact,
         };
         let limit = Duration::from_secs(90 * DAY);
