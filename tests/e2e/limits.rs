@@ -164,7 +164,7 @@ fn records_are_capped() {
     repo.capy("deploy").exits(1).says("10,000 deploy codes");
     copy(
         9999,
-        "INSERT INTO invites SELECT id || i, org_id, email, rights, issuer, issuer_machine, '', 0, 9999999999, '', 1, '' FROM invites, n",
+        "INSERT INTO invites SELECT id || i, org_id, email, rights, issuer, issuer_machine, '', 0, 9999999999, '', 1, '', 0 FROM invites, n",
     );
     let grant = json!({"role": "member", "read_only": false, "scope": null});
     let key_check = capy_core::workspace::Lockfile::parse(repo.read("capy.lock").as_bytes())
@@ -189,7 +189,7 @@ fn records_are_capped() {
     );
     copy(
         999,
-        "INSERT INTO memberships SELECT org_id || i, user_id, rights, created, '' FROM memberships, n",
+        "INSERT INTO memberships SELECT org_id || i, user_id, rights, created, '', 0, '' FROM memberships, n",
     );
     assert_eq!(
         repo.api()
