@@ -131,6 +131,7 @@ fn database_with_only_the_first_migration_is_brought_up_to_date() {
     server.kill();
     server.sql("CREATE TABLE counted AS SELECT stored FROM orgs");
     for undo in [
+        "DROP TABLE refresh_grants",
         "DROP TABLE lapses",
         "DROP INDEX memberships_by_end",
         "ALTER TABLE memberships DROP COLUMN ends",
