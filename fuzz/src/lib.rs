@@ -9,6 +9,8 @@ mod flatten;
 mod json;
 #[path = "../../cargo-capy/src/formats/lines.rs"]
 mod lines;
+#[path = "../../cargo-capy/src/formats/naming.rs"]
+mod naming;
 #[path = "../../cargo-capy/src/formats/toml.rs"]
 mod toml;
 #[path = "../../cargo-capy/src/formats/tree.rs"]
@@ -27,7 +29,7 @@ pub fn import(format: &str, text: &str) {
     };
     let flat = tree
         .and_then(envelope::open)
-        .and_then(|(fields, _)| flatten::Flat::of(&fields));
+        .and_then(|(fields, _)| flatten::Flat::of(&fields, &naming::Naming::default()));
     let flaws = flat.map_or_else(|flaw| vec![flaw], |flat| flat.left_out);
     // The corpus has this in its values, and no name can hold it.
     assert!(flaws.iter().all(|flaw| !flaw.cause.contains("c@nary")));

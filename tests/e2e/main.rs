@@ -38,6 +38,7 @@ mod history;
 mod hook_managers;
 mod hostile;
 mod import;
+mod import_nested;
 mod init;
 mod invites;
 mod jj;

@@ -15,7 +15,7 @@ use crate::engine::difference::{self, Difference, Kind};
 use crate::engine::reading::Source;
 use crate::engine::{history, sync};
 use crate::error::{Error, Result};
-use crate::formats::{self, Input};
+use crate::formats::{self, Input, Naming, Part, Reading};
 use crate::keys::UnlockedOrg;
 use crate::text;
 use crate::ui::options::{Message, checked, examples};
@@ -25,6 +25,7 @@ use crate::workspace::{FileKind, Project};
 
 pub(crate) const EXAMPLES: &str = examples![
     "cargo capy import secrets.yaml --dry-run",
+    "cargo capy import base.yaml --prefix APP_ --separator __ --only database.password",
     "sops decrypt --output-type json secrets.yaml | cargo capy import --env production"
 ];
 
@@ -36,8 +37,23 @@ pub(crate) struct Opts {
     #[arg(long)]
     format: Option<Input>,
     /// Take the values of this environment, in place of a file
-    #[arg(long, value_name = "ENV", conflicts_with_all = ["file", "format"], value_parser = checked::<EnvName>)]
+    #[arg(long, value_name = "ENV", conflicts_with_all = ["file", "format", "only", "prefix", "separator", "profile", "quote"], value_parser = checked::<EnvName>)]
     pub(crate) from: Option<EnvName>,
+    /// Take only this key or table, as in database.password; may be repeated
+    #[arg(long, value_name = "KEY")]
+    only: Vec<String>,
+    /// Start each name with this, as in APP_, and write the keys in capitals
+    #[arg(long, value_name = "TEXT")]
+    prefix: Option<String>,
+    /// Join nested keys with this, as in __, and write them in capitals [default: _]
+    #[arg(long, value_name = "TEXT")]
+    separator: Option<String>,
+    /// Take this table, laid over `default` and under `global`, as Rocket does
+    #[arg(long, value_name = "NAME")]
+    profile: Option<String>,
+    /// Put quotes around the values that this reader would change
+    #[arg(long, value_name = "READER")]
+    quote: Option<Quote>,
     /// Add only the names that are new
     #[arg(long)]
     keep_existing: bool,
@@ -46,6 +62,43 @@ pub(crate) struct Opts {
     dry_run: bool,
     #[command(flatten)]
     message: Message,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum, Eq, PartialEq)]
+enum Quote {
+    /// figment and Rocket, which read 007 as 7 and [a] as a list
+    Figment,
+}
+
+impl Opts {
+    fn reading(&self) -> Result<Reading> {
+        let starts_name = |prefix: &str| format!("{prefix}A").parse::<Name>();
+        if let Some(Err(invalid)) = self.prefix.as_deref().map(starts_name) {
+            return Err(Error::usage(
+                format!("--prefix cannot start a name: {invalid}"),
+                invalid.help(),
+            ));
+        }
+        let is_separator = |text: &str| !text.is_empty() && text.chars().all(|c| "_.-".contains(c));
+        if !self.separator.as_deref().is_none_or(is_separator) {
+            return Err(Error::usage(
+                "--separator cannot stand between the keys in a name",
+                "make it of `_`, `.` and `-`, as in __",
+            ));
+        }
+        Ok(Reading {
+            format: self.format,
+            part: Part {
+                profile: self.profile.clone(),
+                only: self.only.clone(),
+            },
+            naming: Naming {
+                prefix: self.prefix.clone(),
+                separator: self.separator.clone(),
+                quotes_for_figment: self.quote == Some(Quote::Figment),
+            },
+        })
+    }
 }
 
 /// Room for any usual input, since a buffer that grows leaves copies of the plaintext behind.
@@ -79,6 +132,7 @@ fn from_environment(cx: &Context, opts: &Opts, source: &EnvName) -> Result<()> {
 }
 
 fn from_file(cx: &Context, opts: &Opts) -> Result<()> {
+    let reading = opts.reading()?;
     let project = Project::open(cx)?;
     let env = cx.env_or_dev();
     project.as_member()?;
@@ -88,7 +142,7 @@ fn from_file(cx: &Context, opts: &Opts) -> Result<()> {
     let stored_names = stored.iter().flat_map(Source::names);
     let stored_names = BTreeSet::from_iter(stored_names.map(Name::as_str));
     let is_stored = |name: &str| stored_names.contains(name);
-    let imported = formats::read(cx, &read_input(file)?, origin, opts.format, &is_stored)?;
+    let imported = formats::read(cx, &read_input(file)?, origin, &reading, &is_stored)?;
 
     let access = UnlockedOrg::unlock(&project)?;
     let Some(review) = review(&project, &access, &imported, opts)? else {

@@ -106,6 +106,7 @@ impl<'a> Reader<'a> {
                 key,
                 line: self.line(raw),
                 node: self.node(raw, depth + 1)?,
+                is_bare: !raw.get().starts_with('"'),
             });
         }
         Ok(fields)

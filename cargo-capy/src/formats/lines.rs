@@ -36,6 +36,7 @@ fn read(text: &str, value: impl Fn(&str) -> Node) -> Result<Node, Flaw> {
             key: key.into(),
             line,
             node,
+            is_bare: true,
         };
         if key.is_empty() {
             fields.push(field);

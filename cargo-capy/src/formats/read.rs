@@ -10,8 +10,10 @@ use zeroize::Zeroizing;
 
 use super::encrypted::{Origin, refuse_encrypted_file, refuse_encrypted_values, refuse_sops};
 use super::flatten::Flat;
+use super::naming::Naming;
+use super::part::{Part, no_such_key};
 use super::tree::{Flaw, Node};
-use super::{envelope, json, lines, toml, yaml};
+use super::{envelope, json, lines, tera, toml, yaml};
 use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::text;
@@ -24,6 +26,13 @@ pub(crate) enum Input {
     Toml,
     /// As `docker run --env-file` reads it: no quotes and no escapes
     Docker,
+}
+
+/// How an input is to be read.
+pub(crate) struct Reading {
+    pub(crate) format: Option<Input>,
+    pub(crate) part: Part,
+    pub(crate) naming: Naming,
 }
 
 /// The variables that another tool adds to its output about itself, by their start or whole name.
@@ -64,19 +73,25 @@ pub(crate) fn read(
     cx: &Context,
     bytes: &[u8],
     origin: Origin<'_>,
-    format: Option<Input>,
+    reading: &Reading,
     is_stored: &dyn Fn(&str) -> bool,
 ) -> Result<Values> {
     let label = origin
         .file
         .map_or("stdin".into(), |file| file.display().to_string());
     refuse_encrypted_file(bytes, origin)?;
-    let mut salvaged = parse(cx, bytes, origin, format, &label, is_stored)?;
+    let mut salvaged = parse(cx, bytes, origin, reading, &label, is_stored)?;
     refuse_encrypted_values(salvaged.values.values(), origin)?;
     refuse_dotenv_vault(&salvaged.values, &label)?;
     salvaged.drop_bookkeeping(cx);
     salvaged.leave_out_stand_ins(&label);
     salvaged.leave_out_referrers(&label);
+    // Whoever names the keys goes on to delete them from the file, so none may be missing.
+    if !reading.part.only.is_empty()
+        && let Some(why) = salvaged.left_out.first()
+    {
+        return Err(why.clone());
+    }
     salvaged.finish(cx, &label)
 }
 
@@ -84,31 +99,54 @@ fn parse(
     cx: &Context,
     bytes: &[u8],
     origin: Origin<'_>,
-    format: Option<Input>,
+    reading: &Reading,
     label: &str,
     is_stored: &dyn Fn(&str) -> bool,
 ) -> Result<Salvaged> {
     let (_, decoded) = Encoding::decode(bytes).map_err(|error| error.in_file(label))?;
     // PowerShell can put a byte-order mark before the one that a text has.
     let as_written = decoded.trim_start_matches('\u{feff}');
-    let text = Zeroizing::new(Zeroizing::new(as_written.replace("\r\n", "\n")).replace('\r', "\n"));
+    let text = with_line_feeds(as_written);
     refuse_sops(&text, origin)?;
-    let format = format
+    let format = reading
+        .format
         .or_else(|| by_name(origin.file?))
         .unwrap_or_else(|| by_content(&text));
     let tree = match format {
         Input::Dotenv if lines::is_vercels(&text) => lines::vercel(&text),
-        Input::Dotenv => return from_dotenv(cx, bytes, label, is_stored),
+        Input::Dotenv => {
+            refuse_renaming(reading, label)?;
+            let mut salvaged = from_dotenv(cx, bytes, label, is_stored)?;
+            salvaged.keep_only(&reading.part.only, label, is_stored)?;
+            return Ok(salvaged);
+        }
         Input::Json => json::parse(&text),
-        Input::Yaml => yaml::parse(&text),
+        Input::Yaml if reading.part.only.is_empty() => yaml::parse(&text),
+        Input::Yaml => tera::parse(&text),
         Input::Toml => toml::parse(&text),
         // Docker keeps a CR in the middle of a line, so a CR ends a line only in a text with no LF.
         Input::Docker if as_written.contains('\n') => lines::docker(as_written),
         Input::Docker => lines::docker(&text),
     };
-    let salvaged = from_tree(cx, tree, label)?;
+    let salvaged = from_tree(cx, tree, reading, label)?;
     salvaged.note_text_like_syntax(cx, format, label);
     Ok(salvaged)
+}
+
+pub(super) fn with_line_feeds(text: &str) -> Zeroizing<String> {
+    let without_pairs = Zeroizing::new(text.replace("\r\n", "\n"));
+    Zeroizing::new(without_pairs.replace('\r', "\n"))
+}
+
+/// The values of a dotenv file refer to each other by name, so new names would break them.
+fn refuse_renaming(reading: &Reading, label: &str) -> Result<()> {
+    if reading.naming == Naming::default() && reading.part.profile.is_none() {
+        return Ok(());
+    }
+    Err(Error::usage(
+        format!("{label} is read as dotenv, which has no nested keys and no profiles"),
+        "leave out --prefix, --separator, --profile and --quote, or name its --format",
+    ))
 }
 
 fn refuse_dotenv_vault(values: &Values, label: &str) -> Result<()> {
@@ -138,6 +176,47 @@ fn is_bookkeeping(name: &str) -> bool {
 }
 
 impl Salvaged {
+    /// Keeps just these names of a dotenv file, or all if there are none.
+    fn keep_only(
+        &mut self,
+        only: &[String],
+        label: &str,
+        is_stored: &dyn Fn(&str) -> bool,
+    ) -> Result<()> {
+        if only.is_empty() {
+            return Ok(());
+        }
+        if let Some(missing) = only
+            .iter()
+            .find(|key| !self.values.contains_key(key.as_str()))
+        {
+            let flaws = self
+                .left_out
+                .iter()
+                .take(MAX_NAMED)
+                .map(|why| why.cause.clone());
+            return Err(no_such_key(missing, label).listing(flaws.collect()));
+        }
+        let is_named = |name: &str| only.iter().any(|key| key == name);
+        for (name, value) in self
+            .values
+            .iter()
+            .filter(|(name, _)| is_named(name.as_str()))
+        {
+            for to in value.references() {
+                if self.values.contains_key(to) && !is_named(to) && !is_stored(to) {
+                    return Err(Error::failed(
+                        format!("{label}: {name} refers to {to}"),
+                        format!("add --only {to}"),
+                    ));
+                }
+            }
+        }
+        self.values.retain(|name, _| is_named(name.as_str()));
+        self.left_out.clear();
+        Ok(())
+    }
+
     fn drop_bookkeeping(&mut self, cx: &Context) {
         let names = text::list(
             self.values
@@ -246,7 +325,12 @@ impl Salvaged {
     }
 }
 
-fn from_tree(cx: &Context, tree: std::result::Result<Node, Flaw>, label: &str) -> Result<Salvaged> {
+fn from_tree(
+    cx: &Context,
+    tree: std::result::Result<Node, Flaw>,
+    reading: &Reading,
+    label: &str,
+) -> Result<Salvaged> {
     let located =
         |flaw: Flaw| Error::failed(format!("{label}:{}: {}", flaw.line, flaw.cause), flaw.help);
     let (fields, tool) = tree.and_then(envelope::open).map_err(located)?;
@@ -255,9 +339,10 @@ fn from_tree(cx: &Context, tree: std::result::Result<Node, Flaw>, label: &str) -
             "{label} is from {tool}, so only the values inside it are read"
         ));
     }
+    let fields = reading.part.take(fields, label)?;
     let Flat {
         values, left_out, ..
-    } = Flat::of(&fields).map_err(located)?;
+    } = Flat::of(&fields, &reading.naming).map_err(located)?;
     let spaced = values
         .iter()
         .filter(|(_, value)| matches!(value.expose_bytes(), [.., b' ' | b'\t']));
@@ -282,7 +367,7 @@ fn from_tree(cx: &Context, tree: std::result::Result<Node, Flaw>, label: &str) -
     })
 }
 
-fn by_name(file: &Path) -> Option<Input> {
+pub(super) fn by_name(file: &Path) -> Option<Input> {
     match file.extension()?.to_ascii_lowercase().to_str()? {
         "json" => Some(Input::Json),
         "yaml" | "yml" => Some(Input::Yaml),

@@ -53,6 +53,7 @@ fn table(entries: &dyn TableLike, text: &str, lines: &Lines, depth: usize) -> Re
             key: key.into(),
             line,
             node,
+            is_bare: !item.is_str(),
         });
     }
     Ok(Node::Map(fields))

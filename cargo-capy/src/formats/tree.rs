@@ -22,6 +22,8 @@ pub(super) struct Field {
     pub(super) key: String,
     pub(super) line: usize,
     pub(super) node: Node,
+    /// Whether the value stands without quotes, so that `8000` may mean a number.
+    pub(super) is_bare: bool,
 }
 
 /// What is wrong at one line.

@@ -209,6 +209,7 @@ impl<'a> Reader<'a> {
             fields.push(Field {
                 key,
                 line,
+                is_bare: matches!(&value, Event::Scalar(_, ScalarStyle::Plain, _, None)),
                 node: self.node(value, depth + 1)?,
             });
         }
