@@ -1,6 +1,7 @@
 //! Finds the variables that packages read while they are compiled.
 
 use std::collections::BTreeSet;
+use std::path::Path;
 
 use capy_core::Name;
 
@@ -81,6 +82,16 @@ fn names_through_loader(package: &Package, packages: &Manifests) -> BTreeSet<Nam
         .any(|name| name.contains("dotenv"))
     {
         names.extend(names_for_build_script(package, source));
+    }
+    names
+}
+
+/// The names that `env!`, a build script or sqlx's macros read in the workspace whose manifest is `root`.
+pub(super) fn names_compiled_in(root: &Path, packages: &Manifests) -> BTreeSet<Name> {
+    let mut names = BTreeSet::new();
+    for package in packages.built_in(root) {
+        names.extend(names_for_build_script(package, packages.source_of(package)));
+        names.extend(url_for_sqlx(package, packages, &[]));
     }
     names
 }

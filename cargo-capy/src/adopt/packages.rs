@@ -299,21 +299,24 @@ impl Manifests {
             .max_by_key(|package| package.dir.components().count())
     }
 
-    /// A package's Rust, without the lines that are comments.
-    pub(super) fn source_of<'a>(&self, package: &'a Package) -> &'a str {
-        let is_own = |path: &&PathBuf| {
+    /// A package's files of Rust.
+    pub(super) fn rust_files<'a>(
+        &'a self,
+        package: &'a Package,
+    ) -> impl Iterator<Item = &'a PathBuf> {
+        self.sources.iter().filter(|path| {
             path.starts_with(&package.dir)
                 && self
                     .around(path)
                     .is_some_and(|owner| owner.dir == package.dir)
-        };
-        package.source.get_or_init(|| {
-            self.sources
-                .iter()
-                .filter(is_own)
-                .map(|path| code_in(path))
-                .collect()
         })
+    }
+
+    /// A package's Rust, without the lines that are comments.
+    pub(super) fn source_of<'a>(&self, package: &'a Package) -> &'a str {
+        package
+            .source
+            .get_or_init(|| self.rust_files(package).map(|path| code_in(path)).collect())
     }
 
     /// The manifests of the workspaces whose `Cargo.lock` lacks one of Capy's crates that they use.

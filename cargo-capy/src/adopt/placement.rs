@@ -102,7 +102,7 @@ fn numbered_names(stem: &str) -> impl Iterator<Item = String> {
     NUMBERS.map(move |number| format!("{start}-{number}"))
 }
 
-fn to_env_name(text: &str) -> Option<EnvName> {
+pub(super) fn to_env_name(text: &str) -> Option<EnvName> {
     let name = text
         .to_ascii_lowercase()
         .replace(|c: char| !c.is_ascii_alphanumeric(), "-");

@@ -11,14 +11,14 @@ use super::packages::Manifests;
 use super::selection::Reach;
 use super::stand_in::StandIns;
 use super::{
-    Embedding, Left, LeftFile, Origin, RawReader, Selection, WorkingCopy, Workspace, builds, embed,
-    proposals, readers,
+    Advice, Embedding, Left, LeftFile, Origin, RawReader, Selection, WorkingCopy, Workspace,
+    builds, embed, proposals, readers, settings,
 };
 use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::keys::LazyOrg;
 use crate::workspace::{FileKind, Project, Tree, in_repository, relative, repository_of};
-use crate::{git, text};
+use crate::{git, secrecy, text};
 
 /// Whether a plan also sets up `capy_build::embed()`.
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -40,6 +40,8 @@ pub(crate) struct Plan {
     pub(crate) stale_cargo_locks: BTreeSet<PathBuf>,
     pub(crate) readers: Vec<RawReader>,
     pub(crate) left: Vec<LeftFile>,
+    /// The secrets that no `.env` holds, which the person has to move.
+    pub(crate) settings: Vec<Advice>,
     /// Why there is nothing to adopt, if that is so.
     pub(crate) nothing_found: Option<Error>,
 }
@@ -103,7 +105,65 @@ impl Plan {
         }
         plan.find_stale_cargo_locks(&packages);
         plan.left.sort_by(|a, b| a.path.cmp(&b.path));
+        if matches!(selection, Selection::Usual) {
+            plan.add_advice(cx, &reach, &packages)?;
+        }
         Ok(plan)
+    }
+
+    fn add_advice(&mut self, cx: &Context, reach: &Reach<'_>, packages: &Manifests) -> Result<()> {
+        let mut unplanned = BTreeSet::from([reach.main]);
+        if !reach.is_in_workspace {
+            let roots = packages.roots().map(|(root, _)| root);
+            unplanned.extend(roots.filter(|root| root.starts_with(reach.scope)));
+        }
+        for workspace in &self.workspaces {
+            unplanned.remove(workspace.manifest());
+            let advice = settings::advise(&self.top, workspace, true, packages)?;
+            self.settings.extend(advice);
+        }
+        for root in unplanned {
+            // The plan does not touch this workspace, so a fault in its manifest must not stop the plan.
+            let advice = Workspace::open(cx, root).and_then(|workspace| {
+                settings::advise(&self.top, &workspace, workspace.is_set_up, packages)
+            });
+            self.settings.extend(advice.unwrap_or_default());
+        }
+
+        self.add_to_help(reach.main, packages);
+        Ok(())
+    }
+
+    /// With no `.env` to adopt, the next step depends on where the project's secrets are.
+    fn add_to_help(&mut self, main: &Path, packages: &Manifests) {
+        let has_secrets = self.has_secrets_elsewhere();
+        let has_tracked = self.tracked_files().next().is_some();
+        let Some(failure) = &mut self.nothing_found else {
+            return;
+        };
+        let steps = "take the steps above to move the secrets in other files";
+        if has_secrets && has_tracked {
+            failure.help += &format!("; or leave that, and {steps}");
+        } else if has_secrets {
+            failure.help = steps.into();
+        } else if !has_tracked {
+            let mut names = builds::names_compiled_in(main, packages);
+            names.retain(|name| {
+                secrecy::may_name_secret(name) && !name.as_str().starts_with("CARGO_")
+            });
+            if !names.is_empty() {
+                failure.help += &format!(
+                    "; the build reads {}, so also list that under `build-env` in Cargo.toml, and know that the binary then holds it",
+                    text::list(names)
+                );
+            }
+        }
+    }
+
+    pub(crate) fn has_secrets_elsewhere(&self) -> bool {
+        self.settings
+            .iter()
+            .any(|advice| !advice.secrets.is_empty())
     }
 
     fn draft(
@@ -225,7 +285,7 @@ impl Plan {
         });
         let templates = text::list(templates.map(|(path, _)| self.shown(path)));
         let help = if templates.is_empty() {
-            "write one, or start without values with `cargo capy init`".into()
+            "write one; or run `cargo capy init`, store each secret with `cargo capy set NAME`, and start the program with `cargo capy run`".into()
         } else {
             format!("copy a template to .env beside it and fill it in; there is {templates}")
         };

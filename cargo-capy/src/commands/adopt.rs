@@ -90,6 +90,9 @@ fn agreed_plan(cx: &Context, opts: &Opts, access: &mut LazyOrg) -> Result<Option
     loop {
         let plan = Plan::make(cx, &start_dir(cx)?, &selection, embed, access)?;
         if let Some(failure) = plan.nothing_found.clone() {
+            if !plan.settings.is_empty() {
+                plan::print(&plan, &opts.format, opts.server.as_deref())?;
+            }
             if !can_ask || plan.tracked_files().next().is_none() {
                 return Err(failure);
             }
@@ -97,14 +100,19 @@ fn agreed_plan(cx: &Context, opts: &Opts, access: &mut LazyOrg) -> Result<Option
             continue;
         }
 
-        plan::print(&plan, &opts.format)?;
+        plan::print(&plan, &opts.format, opts.server.as_deref())?;
         if opts.dry_run {
             shell::status("Dry run", "nothing was written");
             return Ok(None);
         }
         if !plan.has_changes() {
             adoption::fail_on_faults(&plan)?;
-            shell::status("Fresh", "there is nothing more to adopt");
+            let state = if plan.has_secrets_elsewhere() {
+                "every .env is adopted, and the steps above are left to you"
+            } else {
+                "there is nothing more to adopt"
+            };
+            shell::status("Fresh", state);
             return Ok(None);
         }
         if cx.yes {

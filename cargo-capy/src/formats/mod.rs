@@ -9,6 +9,7 @@ mod naming;
 mod part;
 mod powershell;
 mod read;
+mod settings_file;
 mod sourcing;
 mod tera;
 mod toml;
@@ -18,7 +19,8 @@ mod yaml;
 
 pub(crate) use encrypted::{Origin, refuse_encrypted_file, refuse_encrypted_values};
 pub(crate) use naming::Naming;
-pub(crate) use part::Part;
+pub(crate) use part::{CARGO_ENV_TABLE, Part};
 pub(crate) use read::{Input, Reading, read};
+pub(crate) use settings_file::{Setting, SettingsFile};
 pub(crate) use sourcing::warning_of_sourcing;
 pub(crate) use write::{Output, github_masks, kubernetes_secret, secret_name, write};

@@ -108,6 +108,26 @@ pub(crate) fn is_real_secret(name: &Name, text: &str) -> bool {
     Look::of(name, text) == Look::Secret && (has_password || has_token || is_whole_secret)
 }
 
+/// Whether a setting is worth moving out of its file. This asks for more than [`Look::Secret`] does, since
+/// each mistake costs a person work, and for less than [`is_real_secret`], since a weak password counts.
+pub(crate) fn is_likely_secret(name: &Name, text: &str) -> bool {
+    let is_public = name.as_str().to_ascii_uppercase().contains("PUBLIC");
+    if is_public || is_among(text, &FLAGS) || Look::of(name, text) != Look::Secret {
+        return false;
+    }
+    let is_secret_by_name = match NameKind::of(name) {
+        NameKind::Secret => true,
+        NameKind::Doubtful => {
+            let holds_secret = ["SECRET", "PASSW", "HOOK", "DSN"]
+                .iter()
+                .any(|part| name.as_str().to_ascii_uppercase().contains(part));
+            holds_secret && digits_of_number(text).is_none() && !words::is_word(text)
+        }
+        NameKind::Harmless => false,
+    };
+    is_secret_by_name || credentials::are_in(text) || is_real_secret(name, text)
+}
+
 /// Whether it is pointless to change a value after a former member has seen it.
 pub(crate) fn is_mere_setting(name: &Name, text: &str) -> bool {
     let is_switch = is_among(text, &["true", "false"]);

@@ -20,6 +20,7 @@ mod progress;
 pub(crate) mod prompt;
 pub(crate) mod questions;
 pub(crate) mod rotation;
+mod settings_advice;
 pub(crate) mod setup;
 pub(crate) mod shell;
 pub(crate) mod stored_file;

@@ -8,16 +8,17 @@ use crate::adopt::{Embedding, Left, LeftFile, Origin, Plan, WorkingCopy, Workspa
 use crate::error::Result;
 use crate::text::{counted, list, whole_list};
 use crate::ui::options::Format;
-use crate::ui::{prompt, shell};
+use crate::ui::{prompt, settings_advice, shell};
 use crate::workspace::{SPARE_DEV_FILE, is_named_like_production};
 use crate::{git, jj};
 
-pub(crate) fn print(plan: &Plan, format: &Format) -> Result<()> {
+/// `server` is the one that `adopt` was given.
+pub(crate) fn print(plan: &Plan, format: &Format, server: Option<&str>) -> Result<()> {
     if format.json {
-        shell::json(&to_json(plan))
-    } else {
-        shell::lines(lines(plan))
+        return shell::json(&to_json(plan, server));
     }
+    shell::lines(lines(plan))?;
+    shell::lines(settings_advice::lines(plan, server))
 }
 
 /// The manifests of the workspaces that have yet to be set up.
@@ -29,7 +30,7 @@ fn to_set_up(plan: &Plan) -> Vec<String> {
         .collect()
 }
 
-fn to_json(plan: &Plan) -> serde_json::Value {
+fn to_json(plan: &Plan, server: Option<&str>) -> serde_json::Value {
     let files = pending(plan).map(|(workspace, copy)| copy_to_json(plan, workspace, copy));
     let embeddings = plan.embeddings.iter().map(embedding_to_json);
     let left = plan.left.iter().map(|file| left_to_json(plan, file));
@@ -43,6 +44,7 @@ fn to_json(plan: &Plan) -> serde_json::Value {
         "embed": Vec::from_iter(embeddings),
         "readers": plan.readers,
         "left": Vec::from_iter(left),
+        "settings": settings_advice::to_json(plan, server),
     })
 }
 
@@ -284,6 +286,11 @@ pub(super) fn next_steps(plan: &Plan) {
         ));
     }
     warn_of_readers(plan);
+    if plan.has_secrets_elsewhere() {
+        shell::warn(
+            "other files still hold likely secrets; `cargo capy adopt` prints the steps that move them",
+        );
+    }
     if jj::manages(&plan.top) {
         advise_for_jj(plan);
     } else {

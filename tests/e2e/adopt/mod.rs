@@ -2,8 +2,11 @@
 
 mod builds;
 mod files;
+mod follow;
+mod frameworks;
 mod kills;
 mod readable;
+mod settings;
 mod stand_in;
 mod undo;
 mod whole;
