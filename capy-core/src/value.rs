@@ -105,6 +105,33 @@ impl Value {
         })
     }
 
+    /// What a personal value means where it is laid over `stored`. Over a file, a text is the path
+    /// of the person's own file, from `dir`, so that the variable stays a file.
+    #[cfg(feature = "decrypt")]
+    pub fn laid_over(
+        self,
+        name: &Name,
+        stored: Option<&Self>,
+        dir: &std::path::Path,
+    ) -> Result<Self> {
+        let is_over_file = stored.is_some_and(|stored| stored.as_file().is_some());
+        let (Content::Literal(path), true) = (self.content(), is_over_file) else {
+            return Ok(self);
+        };
+        let path = dir.join(path);
+        // The error does not repeat the text, which may be the file's contents by mistake.
+        let Ok(Some(bytes)) = crate::text::read_file(&path, crate::MAX_FILE_VALUE_BYTES) else {
+            return Err(Error::invalid(
+                format!(
+                    "{name} is stored as a file, and its personal value is not the path of a readable file of up to 1 MiB"
+                ),
+                "give a path from the project's folder, or delete that line",
+            ));
+        };
+        let extension = path.extension().unwrap_or_default().to_string_lossy();
+        FileValue::new(&extension, &bytes).map(Self::file)
+    }
+
     /// Whether this is the empty text. A file is not, even if it has no bytes.
     pub fn is_empty(&self) -> bool {
         self.text() == Some("")

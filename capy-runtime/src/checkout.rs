@@ -142,7 +142,12 @@ fn open_file(path: &Path, key: &EnvKey, below: &Variables) -> capy_core::Result<
             Entry::Plain(value) => value.clone(),
             Entry::Snippet(snippet) => key.open_as(name, snippet)?,
         };
-        variables.push((name.clone(), value));
+        let stored = below
+            .iter()
+            .find(|(other, _)| other == name)
+            .map(|(_, stored)| stored);
+        let dir = path.parent().unwrap_or(path);
+        variables.push((name.clone(), value.laid_over(name, stored, dir)?));
     }
     Ok(variables)
 }

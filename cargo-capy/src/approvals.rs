@@ -81,6 +81,8 @@ struct Memory {
     guarded: BTreeSet<EnvId>,
     /// The environments that the command has named, and is going to read.
     expected: BTreeSet<EnvId>,
+    /// Where values go, beyond what the command line says.
+    further_copy: String,
 }
 
 impl Approvals {
@@ -123,6 +125,20 @@ impl Approvals {
 
     pub(crate) fn expect_to_read(&self, id: EnvId) {
         self.memory().expected.insert(id);
+    }
+
+    pub(crate) fn name_copy(&self, words: String) {
+        self.memory().further_copy = words;
+    }
+
+    /// The command, and where it copies values, for the page of an approval.
+    pub(crate) fn described(&self) -> String {
+        [
+            &*self.claim.command,
+            &self.claim.copy,
+            &self.memory().further_copy,
+        ]
+        .concat()
     }
 
     pub(crate) fn expected_reads(&self) -> BTreeSet<EnvId> {

@@ -53,7 +53,7 @@ fn declared_file_is_bytes_by_every_way_in_and_no_push_changes_a_fields_type() {
     assert_eq!(overridden.ok().stdout, printed("live-a", 4));
 
     // A teammate swaps the kinds. The text must not be followed as a path either.
-    repo.set("KEY --env production", "own.p12");
+    repo.set("KEY --env production --yes", "own.p12");
     store(&repo, "A --env production", "a.txt", b"text");
     let refusals = ["KEY in production is", "A in production is a file"];
     let program = away.dir.join(exe("program"));

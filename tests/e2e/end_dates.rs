@@ -144,6 +144,9 @@ fn all_that_a_dated_admin_gave_out_ends_with_them() {
     }
     assert_eq!(date_of(&owner, "known"), Value::Null);
 
+    let minted = carl.capy("deploy --env dev").ok();
+    minted.says("the code ends with your access");
+
     let runner = owner.new_machine("runner");
     runner.with_code(&codes[0], "get A").ok();
     reach_end_dates(&server);

@@ -88,12 +88,43 @@ fn run_that_could_not_write_a_copy_is_finished_even_with_another_random_value() 
 }
 
 #[test]
+fn environment_that_was_given_its_own_value_does_not_hand_it_on() {
+    let repo = Repo::local(&format!("KEY={OLD}\n"));
+    repo.capy("env add production --from dev").ok();
+    let synced = repo.read(".env.production");
+    repo.write(".env.production", "KEY=my-draft\n");
+    repo.capy("set KEY --generate --everywhere").exits(3);
+    repo.write(".env.production", synced);
+
+    repo.set("KEY", NEW);
+    for value in [NEW, "sk_third_Zr5tN1wQ8uJ6"] {
+        repo.capy_with("set KEY --everywhere", value)
+            .ok()
+            .says("KEY stays in production, whose value dev has had too");
+        assert_eq!(repo.get("KEY --env production"), OLD);
+    }
+}
+
+#[test]
+fn real_password_in_a_url_is_shared_and_a_stock_one_is_not() {
+    let repo = Repo::local(
+        "URL=postgres://app:Zr5tN1wQ8uJ6kk@db.internal/APP_MAIN\nDB_PASSWORD=postgres\n",
+    );
+    repo.capy("env add production --from dev").ok();
+    for (name, in_dev) in [("URL", NEW), ("DB_PASSWORD", "postgres")] {
+        repo.capy_with(&format!("set {name} --env production --everywhere"), NEW)
+            .ok();
+        assert_eq!(repo.get(name), in_dev);
+    }
+}
+
+#[test]
 fn placeholder_is_no_shared_secret_and_empty_input_changes_nothing() {
     let repo = Repo::local("KEY=your-key-here\n");
     repo.capy("env add production --from dev").ok();
     repo.capy_with("set KEY --env production --everywhere", NEW)
         .ok()
-        .says("changed only there");
+        .says("KEY stays in dev");
     assert_eq!(repo.get("KEY"), "your-key-here");
     repo.refuses("set KEY --everywhere", 1)
         .says("input was empty");
@@ -122,9 +153,12 @@ fn guarded_copy_is_unchecked_unless_it_is_named_and_one_out_of_reach_is_named() 
             .page
             .request()
             .to_string()
-            .contains("wherever the value is the same")
+            .contains("to the same value in dev, production")
     );
-    asking.approved_by(&[&passkey]).ok();
+    asking
+        .approved_by(&[&passkey])
+        .ok()
+        .says("with no approval in dev");
     assert_eq!(
         [owner.get("KEY"), owner.approved_get(&passkey, "KEY")],
         [NEW; 2]

@@ -39,7 +39,11 @@ fn file_of_one_mebibyte_comes_back_whole_and_a_larger_one_is_refused_by_name() {
     let repo = Repo::local("A=1\n");
     let largest = Vec::from_iter(keystore(1).into_iter().cycle().take(1 << 20));
     store(&repo, "KEY", "big.p12", &largest).says("just or direnv");
-    assert!(bytes_of(&repo, "KEY") == largest);
+    store(&repo, "BEFORE", "small.p12", &largest[..90 << 10]);
+    repo.commit();
+    let clone = repo.second("clone");
+    clone.capy("check").ok();
+    assert!(bytes_of(&clone, "KEY") == largest);
 
     repo.write("../huge.p12", [&largest[..], b"x"].concat());
     repo.refuses("set KEY --as-file ../huge.p12", 1)
@@ -83,10 +87,15 @@ fn file_is_synced_rolled_back_rotated_and_listed_for_a_leaver() {
     owner.capy("sync").ok().says("KEY");
     assert_eq!(bytes_of(&owner, "KEY"), keystore(2));
     let shown = owner.capy(&format!("diff {seq} --values")).ok().stdout;
+    let lines = Vec::from_iter(shown.lines().map(|line| line.rsplit_once(' ').unwrap()));
     assert_eq!(
-        shown,
-        "- KEY=(a .p12 file of 260 bytes)\n+ KEY=(a .jks file of 260 bytes)\n"
+        [lines[0].0, lines[1].0],
+        [
+            "- KEY=(a .p12 file of 260 bytes)",
+            "+ KEY=(a .jks file of 260 bytes)"
+        ]
     );
+    assert_ne!(lines[0].1, lines[1].1);
     owner.capy(&format!("rollback {seq} --yes")).ok();
 
     owner.capy("kick dana@example.com").ok();
@@ -124,6 +133,8 @@ fn lock_has_its_third_version_only_while_it_holds_a_file_and_no_setting_shows_on
     assert!(repo.read("capy.lock").contains("\nversion = 3\n"));
     assert_eq!(repo.capy("list --json").json()[1]["file"], true);
     repo.capy("check").ok();
+    repo.refuses("set CERT --file ../cert.pem", 3)
+        .says("--as-file");
     repo.refuses("adopt --undo --yes", 1).says("CERT");
 
     repo.capy("unset CERT --yes").ok();
@@ -198,9 +209,16 @@ fn phrase_and_lock_alone_give_a_file_back() {
 #[test]
 fn scan_finds_a_copy_of_a_file_and_passes_over_its_common_lines() {
     let repo = Repo::local("TOKEN=Xq7vL2pR9zT4mK3b\n");
-    let account = "{\n  \"type\": \"service_account\",\n  \"id\": \"7\"\n}\n";
+    let account = "{\n  \"type\": \"service_account\",\n  \"auth_uri\": \"https://accounts.google.com/o/oauth2/auth\",\n  \"id\": \"7\"\n}\n";
     store(&repo, "KEY", "key.p12", &keystore(1));
     store(&repo, "ACCOUNT", "account.json", account.as_bytes());
+    let line = "aws_secret_access_key = wJ7lrXUtnF3MI9K7MD2NGbPxRfiCY8zQ\n";
+    store(
+        &repo,
+        "AWS",
+        "credentials",
+        format!("[default]\n{line}").as_bytes(),
+    );
     repo.write("example.json", account.replace('7', "8"));
     repo.capy("scan").ok();
 
@@ -211,6 +229,7 @@ fn scan_finds_a_copy_of_a_file_and_passes_over_its_common_lines() {
             "KEY",
         ),
         (account.into(), "ACCOUNT"),
+        (line.into(), "AWS"),
         (b"Xq7vL2pR9zT4mK3b".into(), "TOKEN"),
     ] {
         repo.write("copy.bin", bytes);

@@ -29,6 +29,9 @@ fn assert_snapshot(name: &str, text: &str) {
     });
 }
 
+/// The height of a laptop's terminal.
+const SCREEN_LINES: usize = 45;
+
 #[test]
 fn the_help_groups_the_commands_and_each_has_its_own() {
     let repo = Repo::bare("");
@@ -43,6 +46,7 @@ fn the_help_groups_the_commands_and_each_has_its_own() {
     assert_eq!(commands[..5], ["sync", "status", "run", "exec", "set"]);
     let own_part = |name: &&str| {
         let help = repo.capy(&format!("help {name}")).ok().stdout;
+        assert!(help.lines().count() <= SCREEN_LINES, "{help}");
         let (before, common) = help.split_once("Common options:").unwrap();
         let after = common.split_once("Example").map_or("", |(_, rest)| rest);
         format!("$ cargo capy help {name}\n{before}Example{after}\n")

@@ -27,16 +27,13 @@ const STEERING_NAMES: &[&str] = &[
     "SUDO_ASKPASS", "SYSTEMROOT", "WINDIR", "PSMODULEPATH", "COR_PROFILER", "COR_PROFILER_PATH",
 ];
 
-/// Names of files that can make a tool run a command. A text there only points to a file that this
-/// machine already has, while a stored file brings the command with it.
+/// Names of files that can make a tool run a command, or trust a CA. A text there only points to a
+/// file that this machine already has, while a stored file brings its contents with it.
+#[rustfmt::skip]
 const STEERING_FILES: &[&str] = &[
-    "KUBECONFIG",
-    "AWS_CONFIG_FILE",
-    "AWS_SHARED_CREDENTIALS_FILE",
-    "INPUTRC",
-    "PSQLRC",
-    "WGETRC",
-    "RIPGREP_CONFIG_PATH",
+    "KUBECONFIG", "AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE", "GOOGLE_APPLICATION_CREDENTIALS",
+    "KRB5_CONFIG", "ANSIBLE_CONFIG", "TF_CLI_CONFIG_FILE", "PHPRC", "INPUTRC", "PSQLRC", "WGETRC",
+    "RIPGREP_CONFIG_PATH", "CURL_CA_BUNDLE", "REQUESTS_CA_BUNDLE", "AWS_CA_BUNDLE", "PGSSLROOTCERT",
 ];
 
 /// Why pulling a variable needs a yes.

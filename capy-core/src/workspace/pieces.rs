@@ -2,12 +2,13 @@
 //! byte of its input, and reads all of that before it reports a fault.
 
 use super::lockfile::HELP;
-use crate::{Error, Result};
+use crate::{Error, MAX_FILE_VALUE_BYTES, Result};
 
 /// A piece ends at the first chance after this size. A smaller file is one piece, whatever its layout.
 const PIECE_BYTES: usize = 128 << 10;
-/// This leaves room for the longest snippet, and for the longest list of references.
-const MAX_PIECE_BYTES: usize = 1 << 20;
+/// This leaves room for the longest snippet, which is the base64 of the largest file, and for the
+/// longest list of references.
+const MAX_PIECE_BYTES: usize = 2 * PIECE_BYTES + MAX_FILE_VALUE_BYTES / 3 * 4;
 /// The lines that Capy writes are longer than this on average.
 const MIN_AVERAGE_LINE_BYTES: usize = 16;
 

@@ -64,12 +64,8 @@ fn copy_of(command: &Command, env: &EnvName) -> String {
         Command::Env(EnvCommand::Add { name, from }) => (from, name),
         _ => return String::new(),
     };
-    let mut words = String::new();
-    if let Some(source) = source.as_ref().filter(|source| *source != destination) {
-        words = format!(", copying {source} to {destination}");
+    match source {
+        Some(source) if source != destination => format!(", copying {source} to {destination}"),
+        Some(_) | None => String::new(),
     }
-    if matches!(command, Command::Set(opts) if opts.everywhere) {
-        words += ", and wherever the value is the same";
-    }
-    words
 }

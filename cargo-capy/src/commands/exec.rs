@@ -139,6 +139,12 @@ fn add_secrets(masked: &mut Secrets, project: &Project, resolved_env: &ResolvedE
     if !too_short.is_empty() {
         shell::note(format_args!("too short to mask: {too_short}"));
     }
+    let unmasked = text::list(resolved_env.unmasked_files());
+    if !unmasked.is_empty() {
+        shell::warn(format_args!(
+            "a file that is not UTF-8 text is not masked: {unmasked}"
+        ));
+    }
     masked.extend(secrets);
 }
 

@@ -33,8 +33,8 @@ pub(crate) const EXAMPLES: &str = examples![
 pub(crate) struct Opts {
     /// The file [default: stdin]
     file: Option<PathBuf>,
-    /// Its format [default: by its extension, or else its contents]
-    #[arg(long)]
+    /// dotenv, json, yaml, toml, or docker for an --env-file [default: by its extension or contents]
+    #[arg(long, hide_possible_values = true)]
     format: Option<Input>,
     /// Take the values of this environment, in place of a file
     #[arg(long, value_name = "ENV", conflicts_with_all = ["file", "format", "only", "prefix", "separator", "profile", "quote"], value_parser = checked::<EnvName>)]
@@ -51,8 +51,8 @@ pub(crate) struct Opts {
     /// Take this table, laid over `default` and under `global`, as Rocket does
     #[arg(long, value_name = "NAME")]
     profile: Option<String>,
-    /// Put quotes around the values that this reader would change
-    #[arg(long, value_name = "READER")]
+    /// With `figment`, quote the values that it and Rocket would change, such as 007
+    #[arg(long, value_name = "READER", hide_possible_values = true)]
     quote: Option<Quote>,
     /// Add only the names that are new
     #[arg(long)]

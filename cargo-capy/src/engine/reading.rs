@@ -392,7 +392,10 @@ impl Reader {
         }
         for file in &self.overrides {
             self.warn_of_stray_overrides(&project.cx, file, &values);
-            values.extend(self.open(file)?);
+            for (name, value) in self.open(file)? {
+                let value = value.laid_over(&name, values.get(&name), project.dir());
+                values.insert(name, value.map_err(|error| error.in_file(&file.name))?);
+            }
         }
         Ok(values)
     }

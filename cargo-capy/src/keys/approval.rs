@@ -69,7 +69,7 @@ pub(crate) fn obtain_approval(
         passkey: wanted.passkey.clone(),
         passkey_name: wanted.passkey_name.clone(),
         ticket: ticket.hash(),
-        command: text::as_label(&format!("{}{}", claim.command, claim.copy)),
+        command: text::as_label(&cx.approvals.described()),
         program: text::as_label(&claim.program),
     };
     let started = client.ask_approval(org, &new).map_err(explain_limit)?;

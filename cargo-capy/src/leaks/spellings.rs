@@ -4,6 +4,8 @@ use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD, Engine};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use zeroize::Zeroizing;
 
+use crate::secrecy;
+
 /// Below this, a part of an encoding would turn up by chance.
 const MIN_ENCODED_BYTES: usize = 8;
 /// A line of a longer value counts by itself from this length.
@@ -75,22 +77,25 @@ pub(super) fn of(value: &str) -> Vec<(Form, Zeroizing<String>)> {
 }
 
 /// Every spelling of a whole file, of which `text` is the decoded text, or else the base64. Only
-/// those lines count by themselves that look like a key's, since the others are in every such file.
+/// those lines count by themselves that hold something like a key, since the others are in every such file.
 pub(super) fn of_file(bytes: &[u8], text: &str) -> Vec<(Form, Zeroizing<Vec<u8>>)> {
-    let is_of_key = |line: &str| {
-        line.bytes()
-            .all(|byte| byte.is_ascii_alphanumeric() || b"+/=".contains(&byte))
-    };
     let mut found = vec![(Form::Plain, Zeroizing::new(bytes.to_vec()))];
     for (form, spelling) in of(text) {
         let is_line = form == Form::Plain && *spelling != text.trim();
-        if !is_line || is_of_key(&spelling) {
+        if !is_line || has_key(&spelling) {
             found.push((form, Zeroizing::new(spelling.as_bytes().to_vec())));
         }
     }
     let encoded = in_base64(bytes).into_iter();
     found.extend(encoded.map(|text| (Form::Base64, Zeroizing::new(text.into_bytes()))));
     found
+}
+
+fn has_key(line: &str) -> bool {
+    let is_base64 = |letter: char| letter.is_ascii_alphanumeric() || "+/=".contains(letter);
+    let mut words = line.split(|letter: char| letter.is_whitespace() || "=:,\"'".contains(letter));
+    line.chars().all(is_base64)
+        || words.any(|word| !word.starts_with("//") && secrecy::looks_real(word))
 }
 
 fn without_quotes(quoted: &str) -> &str {

@@ -82,21 +82,31 @@ impl StoredFiles {
         Some(Vec::from_iter(self.names.iter().map(Name::as_str)).join(","))
     }
 
-    /// The text in each file that the program can read: one that was written for it, or one that the
-    /// caller's variable names.
-    pub(super) fn texts(&self) -> Vec<(String, Zeroizing<String>)> {
-        let mut texts = Vec::new();
-        for name in &self.names {
+    /// Each file that the program can read: one that was written for it, or one that the caller's
+    /// variable names.
+    fn readable(&self) -> impl Iterator<Item = (&Name, FileValue)> {
+        self.names.iter().filter_map(|name| {
             let file = self
                 .written
                 .get(name)
                 .cloned()
-                .or_else(|| callers_file(name));
-            if let Some(text) = file.as_ref().and_then(FileValue::as_text) {
-                texts.push((name.to_string(), text.to_owned().into()));
-            }
-        }
-        texts
+                .or_else(|| callers_file(name))?;
+            Some((name, file))
+        })
+    }
+
+    /// The text in each of those that is UTF-8.
+    pub(super) fn texts(&self) -> Vec<(String, Zeroizing<String>)> {
+        let text_of = |(name, file): (&Name, FileValue)| {
+            Some((name.to_string(), file.as_text()?.to_owned().into()))
+        };
+        self.readable().filter_map(text_of).collect()
+    }
+
+    /// The names of the others.
+    pub(super) fn not_texts(&self) -> Vec<&Name> {
+        let others = self.readable().filter(|(_, file)| file.as_text().is_none());
+        others.map(|(name, _)| name).collect()
     }
 }
 

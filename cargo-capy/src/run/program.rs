@@ -277,6 +277,11 @@ impl ResolvedEnv {
             .collect()
     }
 
+    /// The files that [`ResolvedEnv::secrets`] leaves out.
+    pub(crate) fn unmasked_files(&self) -> Vec<&Name> {
+        self.files.not_texts()
+    }
+
     pub(crate) fn all(&self) -> Additions {
         self.only(|_| true)
     }

@@ -4,7 +4,7 @@ use capy_core::Value;
 
 use crate::engine::sync::{Answer, Question};
 use crate::error::Result;
-use crate::ui::prompt;
+use crate::ui::{prompt, stored_file};
 
 /// Gives `None` if there is no terminal to ask at.
 pub(crate) fn ask(question: &Question) -> Result<Option<Answer>> {
@@ -61,7 +61,7 @@ fn choose_or_show(
             return Ok(Answer::No);
         }
         for (label, value) in values {
-            let shown = value.as_ref().map(Value::shown);
+            let shown = value.as_ref().map(stored_file::to_compare);
             let text = shown.as_deref().map_or("(deleted)", String::as_str);
             prompt::tell(&format!("  {label}: {text}"));
         }

@@ -1,15 +1,18 @@
-//! Reads the file that `set --as-file` stores, and gives one back.
+//! Reads the file that `set --as-file` stores, and shows one or gives it back.
 
 use std::fs::File;
 use std::io::{self, IsTerminal, Read};
 use std::path::Path;
 
-use capy_core::{FileValue, MAX_FILE_VALUE_BYTES, Name};
+use capy_core::{FileValue, MAX_FILE_VALUE_BYTES, Name, Value};
+use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
 use crate::error::{Error, Result};
 use crate::git;
+use crate::ui::prompt::{self, Need};
 use crate::ui::shell;
+use crate::workspace::Project;
 
 /// From about this size, a file's snippet is longer than Linux allows one variable to be.
 const MAX_LOADABLE_BYTES: usize = 95 << 10;
@@ -79,4 +82,34 @@ pub(crate) fn print(name: &Name, file: &FileValue) -> Result<()> {
             "send the output to a file or a pipe",
         )),
     }
+}
+
+/// A value for a person who has asked to compare it. Two keys of one kind have the same size, so a
+/// file also gets the start of its hash.
+pub(crate) fn to_compare(value: &Value) -> Zeroizing<String> {
+    let Some(file) = value.as_file() else {
+        return value.shown();
+    };
+    let hash = hex::encode(&Sha256::digest(file.expose_bytes())[..4]);
+    Zeroizing::new(format!("{} {hash}", file.summary()))
+}
+
+/// Programs would take a text for the file's path, and may print it in their error.
+pub(crate) fn confirm_replacing_with_text(project: &Project, name: &Name) -> Result<()> {
+    let env = project.cx.env_or_dev();
+    let is_file = project.lockfile().is_ok_and(|lockfile| {
+        let entry = lockfile
+            .sections
+            .get(&env)
+            .and_then(|section| section.entries().get(name));
+        entry.is_some_and(|entry| entry.snippet.is_file())
+    });
+    let question = format!("{name} is a file in {env}. Replace it with a text?");
+    if !is_file || prompt::confirm(&question, project.cx.yes, Need::YesBesidePipe)? {
+        return Ok(());
+    }
+    Err(Error::needs_decision(
+        format!("{name} is a file in {env}, so it was not replaced with a text"),
+        "renew it with --as-file, or pass --yes",
+    ))
 }

@@ -110,8 +110,24 @@ fn callers_variable_wins_unless_it_is_overridden() {
     assert_lasts_as_long_as(holding(&repo, "--override", &callers), BINARY);
 
     repo.write(".env.local", "A=personal.p12\n");
-    let seen = repo.program_sees(&[("CAPY_FILES", "A")], "");
-    assert_eq!((&*seen["A"], &*seen["CAPY_FILES"]), ("personal.p12", ""));
+    repo.refuses("exec -- true", 1)
+        .says("A is stored as a file");
+    repo.write("personal.p12", "personal-canary-key\n");
+    let shown = repo.capy("exec -- printenv CAPY_FILES").ok().stdout;
+    assert_eq!(shown, "A\n");
+    let mut cat = repo.capy_command("exec --redact -- sh -c");
+    let printed = Run::of(cat.arg("grep -c personal \"$A\"; cat \"$A\""), b"").ok();
+    assert!(printed.hides("canary").stdout.starts_with("1\n"));
+
+    repo.remove(".env.local");
+    repo.capy("exec --redact -- true")
+        .ok()
+        .says("is not masked: A");
+    repo.capy("unset A --yes").ok();
+    assert_eq!(
+        repo.program_sees(&[("CAPY_FILES", "A")], "")["CAPY_FILES"],
+        ""
+    );
     assert!(!repo.program_sees(&[], "").contains_key("CAPY_FILES"));
 }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use capy_core::text::{LABEL_RULE, is_label};
 use capy_core::wire::{Deploy, Pipeline};
-use capy_core::{DeployCode, Email, EnvName, ProjectId, RecordId};
+use capy_core::{DeployCode, Email, EnvName, OrgId, ProjectId, RecordId};
 use serde::Serialize;
 
 use super::MintOpts;
@@ -59,8 +59,27 @@ pub(super) fn mint(project: &Project, env: &EnvName, opts: MintOpts) -> Result<(
     }
 
     report_minted(env, &opts);
+    warn_of_end_date(&access.client, &access.org);
     explain_code(project, &code, pipeline.as_ref());
     Ok(())
+}
+
+/// A code ends with its maker's access, which would otherwise stop a pipeline with no notice.
+/// The code exists by now, so a failure to ask must not fail the command.
+fn warn_of_end_date(client: &Client, org: &OrgId) {
+    let members = client
+        .roster(org)
+        .map(|roster| roster.members)
+        .unwrap_or_default();
+    let own = members
+        .iter()
+        .find(|member| member.email == client.session().email);
+    if let Some(until) = own.and_then(|own| own.until) {
+        shell::warn(format_args!(
+            "the code ends with your access, at {}, unless an admin runs `cargo capy deploy take`",
+            text::time(until)
+        ));
+    }
 }
 
 fn report_minted(env: &EnvName, opts: &MintOpts) {
@@ -252,6 +271,7 @@ pub(super) fn take(project: &Project, typed: &str) -> Result<()> {
         "Took",
         format_args!("{code}; it now lasts as long as you are a member"),
     );
+    warn_of_end_date(&client, org);
     if *minter(&deploy) != client.session().email {
         shell::note(format_args!(
             "{} may still have a copy of it",

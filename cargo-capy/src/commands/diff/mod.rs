@@ -16,7 +16,7 @@ use crate::error::{Error, Result};
 use crate::keys::UnlockedOrg;
 use crate::text;
 use crate::ui::options::{Format, examples};
-use crate::ui::shell;
+use crate::ui::{shell, stored_file};
 use crate::workspace::Project;
 
 pub(crate) const EXAMPLES: &str = examples![
@@ -226,7 +226,7 @@ fn value_lines(difference: &Difference) -> Vec<String> {
     for (sign, value) in [('-', &difference.old), ('+', &difference.new)] {
         if let Some(value) = value {
             // A line end is printed as `\n`, so a backslash is doubled to tell it from such an escape.
-            let text = value.shown().replace('\\', "\\\\");
+            let text = stored_file::to_compare(value).replace('\\', "\\\\");
             lines.push(format!("{sign} {}={text}", difference.name));
         }
     }

@@ -37,8 +37,8 @@ pub(crate) const EXAMPLES: &str = examples![
 
 #[derive(Args)]
 pub(crate) struct Opts {
-    /// The format [default: dotenv]
-    #[arg(long)]
+    /// dotenv, json, yaml, shell, powershell, docker, compose, systemd, kubernetes or github [default: dotenv]
+    #[arg(long, hide_possible_values = true)]
     format: Option<Output>,
     /// The name of the Secret, for --format kubernetes
     #[arg(long, required_if_eq("format", "kubernetes"), value_parser = formats::secret_name)]

@@ -1,5 +1,6 @@
 //! Changes a secret in every place of the workspace that holds it under the same name.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use capy_core::wire::Action;
@@ -7,16 +8,19 @@ use capy_core::{EnvName, Name, Value};
 use sha2::{Digest, Sha256};
 
 use crate::engine::difference::Difference;
-use crate::engine::shared_values::{self, Copies, Place, Since};
+use crate::engine::shared_values::{self, Copies, Past, Place};
 use crate::engine::{history, sync};
 use crate::error::{Error, Result};
 use crate::keys::{LazyOrg, UnlockedOrg};
 use crate::sys::files::{self, Readers, Staged};
 use crate::ui::options::Message;
-use crate::ui::prompt::{self, Need};
+use crate::ui::prompt;
 use crate::ui::{questions, shell, variable};
 use crate::workspace::Project;
 use crate::{secrecy, text};
+
+/// How many of an environment's revisions are searched for the values that a name has had.
+const MAX_REVISIONS: usize = 100;
 
 /// A new value for one name, in the environment that the command names.
 pub(super) struct Change<'a> {
@@ -51,7 +55,21 @@ pub(super) fn approve(project: &Project, name: &Name, access: &UnlockedOrg) -> R
             ids.push(id);
         }
     }
+    let destinations = text::whole_list(destinations(project, name));
+    project
+        .cx
+        .approvals
+        .name_copy(format!(", and to the same value in {destinations}"));
     access.approve(project, Action::Change, ids)
+}
+
+/// The environments that the page of an approval names: those that have `name` in any lock here.
+fn destinations(project: &Project, name: &Name) -> BTreeSet<EnvName> {
+    project
+        .all()
+        .iter()
+        .flat_map(|other| envs_with(other, name))
+        .collect()
 }
 
 impl Change<'_> {
@@ -71,7 +89,7 @@ impl Change<'_> {
         )
     }
 
-    /// The file that has the revision at which an unfinished run began. Without it, a second run
+    /// The file that has the revisions before and after an unfinished run. Without it, a second run
     /// with another value, as `--generate` makes, would miss the copies that the first did not reach.
     fn unfinished_path(&self) -> PathBuf {
         let project = &self.project.settings.project;
@@ -83,63 +101,98 @@ impl Change<'_> {
             .join(format!("everywhere-{project}-{env}-{name}"))
     }
 
-    /// Notes that a run has begun, unless an earlier one is unfinished, and gives where that began.
-    fn begin(&self, access: &UnlockedOrg) -> Result<u32> {
-        let path = self.unfinished_path();
-        let earlier = std::fs::read_to_string(&path)
-            .ok()
-            .and_then(|seq| seq.trim().parse().ok());
-        if let Some(seq) = earlier {
-            return Ok(seq);
+    /// The revision before an unfinished run, unless the name has changed between that run and
+    /// revision `before`. Whoever changed it may have meant the origin to differ from its copies.
+    fn unfinished_since(&self, past: &Past, before: u32) -> Option<u32> {
+        let text = std::fs::read_to_string(self.unfinished_path()).ok()?;
+        let (since, pushed) = text.trim().split_once(' ')?;
+        if !past.is_steady(pushed.parse().ok()?..=before) {
+            return None;
         }
-        let head = history::head(self.project, access, &self.origin().env)?;
-        let seq = head.revision().seq;
+        since.parse().ok()
+    }
+
+    fn record_unfinished(&self, since: u32, pushed: u32) -> Result<()> {
         files::create_private_dir(&self.project.state_dir())?;
-        Staged::new(&path, format!("{seq}\n").as_bytes(), Readers::Anyone)?.commit()?;
-        self.project.settle_state_dir()?;
-        Ok(seq)
+        let text = format!("{since} {pushed}\n");
+        Staged::new(&self.unfinished_path(), text.as_bytes(), Readers::Anyone)?.commit()?;
+        self.project.settle_state_dir()
     }
 
-    fn copies(
-        &self,
-        access: &UnlockedOrg,
-        since: Since,
-        is_wanted: impl Fn(&Value) -> bool,
-    ) -> Result<Option<Copies>> {
-        let origin = self.origin();
-        let head = history::head(self.project, access, &origin.env)?;
-        let mut old = shared_values::replaced(access, &head, self.name, self.value, since)?;
-        old.retain(is_wanted);
-        if old.is_empty() {
-            return Ok(None);
-        }
-        shared_values::find(&origin, access, self.name, &old, self.value).map(Some)
-    }
-
-    pub(super) fn push_everywhere(&self, access: &mut LazyOrg) -> Result<()> {
+    /// With `is_finishing`, the value is the origin's own, and replaces the one before it.
+    pub(super) fn push_everywhere(&self, is_finishing: bool, access: &mut LazyOrg) -> Result<()> {
         let Self {
             project,
             name,
             value,
             message,
         } = *self;
+        let origin = self.origin();
         project.as_member()?;
         let unlocked = access.get(project)?;
         approve(project, name, unlocked)?;
-        let since = Since::Revision(self.begin(unlocked)?);
+        let approved = destinations(project, name);
+        let before = history::head(project, unlocked, &origin.env)?
+            .revision()
+            .seq;
         variable::push(project, name, Some(value.clone()), message, access)?;
 
-        match self.copies(access.get(project)?, since, |_| true)? {
-            Some(copies) => {
-                self.note_what_stays(&copies);
-                self.push_copies(copies, access)?;
-            }
-            None => shell::note(format_args!(
-                "{name} held no secret in {} that could have copies, so it was changed only there",
-                self.origin().label()
-            )),
+        let unlocked = access.get(project)?;
+        let past = Past::read(&origin, unlocked, name, MAX_REVISIONS)?;
+        let since = match self.unfinished_since(&past, before) {
+            Some(since) => since,
+            None if is_finishing => past.last_without(value).unwrap_or(before),
+            None => before,
+        };
+        self.record_unfinished(since, past.newest())?;
+        let mut copies = shared_values::find(&origin, unlocked, &past.sought(name, value, since))?;
+        if unlocked.guards.has(&project.env_id(&origin.env)) {
+            self.keep_to_approval(&mut copies, &approved, unlocked);
         }
+        self.note_what_stays(&copies);
+        self.push_copies(copies, access)?;
         files::remove_if_present(&self.unfinished_path())
+    }
+
+    /// A guarded value goes only to the environments that its approval named.
+    fn keep_to_approval(
+        &self,
+        copies: &mut Copies,
+        approved: &BTreeSet<EnvName>,
+        access: &UnlockedOrg,
+    ) {
+        for (place, _) in copies
+            .same
+            .extract_if(.., |(place, _)| !approved.contains(&place.env))
+        {
+            let unnamed =
+                Error::needs_decision("the approval did not name it", "run `cargo capy sync`");
+            copies.failed.push((place.label(), unnamed));
+        }
+        let places = copies.same.iter().map(|(place, _)| place);
+        let open = places.filter(|place| !access.guards.has(&place.project.env_id(&place.env)));
+        let open = text::whole_list(open.map(Place::label));
+        if !open.is_empty() {
+            shell::warn(format_args!(
+                "members read {} with no approval in {open}",
+                self.name
+            ));
+        }
+    }
+
+    /// The copies of the secret that the newest revision replaced, if it replaced one.
+    fn copies_of_replaced(&self, access: &UnlockedOrg) -> Result<Option<Copies>> {
+        let origin = self.origin();
+        let past = Past::read(&origin, access, self.name, 2)?;
+        let mut sought = past.sought(self.name, self.value, 0);
+        sought.replaced.retain(|old| {
+            !old.text()
+                .is_some_and(|text| secrecy::is_mere_setting(self.name, text))
+        });
+        if sought.replaced.is_empty() {
+            return Ok(None);
+        }
+        shared_values::find(&origin, access, &sought).map(Some)
     }
 
     /// After a plain `set`, says where the replaced secret still is, and offers to change it there.
@@ -153,13 +206,9 @@ impl Change<'_> {
         if places < 2 {
             return Ok(());
         }
-        let is_secret = |old: &Value| {
-            !old.text()
-                .is_some_and(|text| secrecy::is_mere_setting(name, text))
-        };
         let search = access
             .get(project)
-            .and_then(|access| self.copies(access, Since::LastChange, is_secret));
+            .and_then(|access| self.copies_of_replaced(access));
         // The value has been set, so a failure to look further must not fail the command.
         let mut copies = match search {
             Ok(Some(copies)) => copies,
@@ -186,13 +235,13 @@ impl Change<'_> {
 
         let places = text::whole_list(copies.same.iter().map(|(place, _)| place.label()));
         shell::warn(format_args!("{name} still has the old value in {places}"));
-        // The page of an approval named no copy. And `--yes` has never meant every environment.
+        // The page of an approval named no copy. And neither `--yes` nor a script that
+        // pipes a value in has ever meant every environment.
         let is_guarded = access
             .get(project)?
             .guards
             .has(&project.env_id(&self.origin().env));
-        let may_ask = !is_guarded && !project.cx.yes && !prompt::is_in_ci();
-        if may_ask && prompt::confirm("Change it there too?", false, Need::YesBesidePipe)? {
+        if !is_guarded && !project.cx.yes && prompt::confirm_in_person("Change it there too?")? {
             return self.push_copies(copies, access);
         }
         shell::note(format_args!(
@@ -214,6 +263,14 @@ impl Change<'_> {
 
     fn note_what_stays(&self, copies: &Copies) {
         self.note_unchecked(copies);
+        for place in &copies.earlier {
+            shell::warn(format_args!(
+                "{} stays in {}, whose value {} has had too; it was not just replaced, or is no secret, so set it there if it is a copy",
+                self.name,
+                place.label(),
+                self.origin().label()
+            ));
+        }
         if !copies.different.is_empty() {
             let places = text::whole_list(copies.different.iter().map(Place::label));
             shell::note(format_args!(

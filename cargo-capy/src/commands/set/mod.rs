@@ -58,7 +58,7 @@ pub(crate) struct Opts {
     encoding: Option<Alphabet>,
     /// Also change it wherever in the workspace it has the same value
     #[arg(long)]
-    pub(crate) everywhere: bool,
+    everywhere: bool,
     #[command(flatten)]
     message: Message,
 }
@@ -92,6 +92,10 @@ pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
         value
     };
 
+    if value.as_file().is_none() {
+        stored_file::confirm_replacing_with_text(&project, &name)?;
+    }
+
     let change = everywhere::Change {
         project: &project,
         name: &name,
@@ -99,7 +103,7 @@ pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
         message: &opts.message,
     };
     if opts.everywhere {
-        change.push_everywhere(&mut access)?;
+        change.push_everywhere(opts.from == Some(env.clone()), &mut access)?;
     } else {
         variable::push(
             &project,

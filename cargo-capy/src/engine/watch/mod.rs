@@ -218,9 +218,11 @@ impl Watch {
                 }
             }
         };
-        let personal = reader.personal()?;
-        agreed.extend(personal.clone());
-        values.extend(personal);
+        for (name, value) in reader.personal()? {
+            let value = value.laid_over(&name, values.get(&name), self.project.dir())?;
+            agreed.insert(name.clone(), value.clone());
+            values.insert(name, value);
+        }
         self.refuse_risks(&values, &agreed)?;
         Ok(values)
     }
