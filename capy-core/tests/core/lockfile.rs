@@ -97,7 +97,7 @@ fn each_fault_is_named() {
     let text = lockfile_of(&[&commit(&keys, None, &SAMPLE)]).to_string();
     let faults = [
         (text.replace("\nA = ", "\nB = "), "wrong resource id"),
-        (text.replace("version = 1", "version = 3"), "newer release"),
+        (text.replace("version = 1", "version = 4"), "newer release"),
         (
             text.replace("\nA = \"capy:", "\nA = \"capy"),
             "damaged snippet",
