@@ -4,11 +4,7 @@ use std::process::Stdio;
 
 use crate::harness::*;
 
-const PAGES: [&str; 3] = [
-    "docs/branches.md",
-    "docs/deploy-recipes.md",
-    "docs/self-hosting.md",
-];
+const PAGES: [&str; 3] = ["docs/history.md", "docs/deploy.md", "docs/self-hosting.md"];
 
 /// The blocks of one language that hold `text`. There must be some.
 fn blocks(language: &str, text: &str) -> Vec<String> {

@@ -257,7 +257,7 @@ fn workflow_in_the_docs_shows_what_a_merge_ships_from_a_shallow_clone() {
     repo.git("merge --quiet --no-ff --no-edit feature");
     repo.git("clone --quiet --no-local --depth 2 . ../runner");
 
-    let page = std::fs::read_to_string(repository().join("docs/branches.md")).unwrap();
+    let page = std::fs::read_to_string(repository().join("docs/history.md")).unwrap();
     let step = page
         .lines()
         .find(|line| line.contains("run: cargo-capy diff"));
