@@ -65,6 +65,7 @@ mod offboarding;
 mod openapi;
 mod operations;
 mod other_parsers;
+mod overview;
 mod pipelines;
 mod polish;
 mod powershell;

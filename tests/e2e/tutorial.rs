@@ -1,4 +1,5 @@
-//! Follows `docs/tutorial.md` in one shell, and compares what each command prints with the page.
+//! Follows `docs/tutorial.md` and the README's first screen, each in one shell,
+//! and compares what each command prints with the page.
 
 use std::io::{BufRead, BufReader, Write};
 use std::process::{Child, ChildStdout, Stdio};
@@ -104,6 +105,16 @@ impl Shell {
             }
         }
     }
+
+    fn run_as_shown(&mut self, command: &str, shown: &[&str]) {
+        let printed = self.run(command);
+        let mut pairs = shown.iter().zip(printed.lines());
+        assert!(
+            printed.lines().count() == shown.len() && pairs.all(|(shown, line)| fits(shown, line)),
+            "`{command}` printed:\n{printed}\nbut the page shows:\n{}",
+            shown.join("\n")
+        );
+    }
 }
 
 impl Drop for Shell {
@@ -129,16 +140,7 @@ fn every_command_prints_what_the_page_shows() {
                 project.pin_versions();
             }
             Step::Run { command, shown } => {
-                let printed = shell.run(command);
-                assert!(
-                    printed.lines().count() == shown.len()
-                        && shown
-                            .iter()
-                            .zip(printed.lines())
-                            .all(|(shown, line)| fits(shown, line)),
-                    "`{command}` printed:\n{printed}\nbut the page shows:\n{}",
-                    shown.join("\n")
-                );
+                shell.run_as_shown(command, &shown);
                 if command.ends_with('&') {
                     let log = machine.top.path().join("capy-tutorial/server.log");
                     until("the server", || {
@@ -153,6 +155,29 @@ fn every_command_prints_what_the_page_shows() {
     // The page was followed to its end: the pipeline ran the program with no key on its disk.
     assert!(shell.run("pwd").ends_with("/pipeline\n"));
     shell.run("test ! -e \"$CAPY_HOME/orgs\" && test ! -e .capy/decrypt");
+}
+
+#[test]
+#[cfg_attr(windows, ignore = "the README's example is for a Unix shell")]
+fn readme_shows_real_output() {
+    let page = std::fs::read_to_string(repository().join("README.md")).unwrap();
+    let (_, from_example) = page.split_once("```console").unwrap();
+    let (example, _) = from_example.split_once("```").unwrap();
+    let example = format!("```console{example}```");
+    let steps = steps(&example);
+
+    // The example starts by showing the file.
+    let Some(Step::Run { shown: dotenv, .. }) = steps.first() else {
+        panic!("the example has no command");
+    };
+    let project = Repo::bare(dotenv.join("\n") + "\n");
+    let mut shell = Shell::start(&project, DEFAULT_SOCKET);
+    for step in &steps {
+        if let Step::Run { command, shown } = step {
+            shell.run_as_shown(command, shown);
+        }
+    }
+    assert!(project.read(".env").contains("=capy:"));
 }
 
 #[test]

@@ -17,7 +17,7 @@ use crate::approvals::Approvals;
 use crate::commands::{
     adopt, audit, cargo, check, deploy, device, diff, doctor, dotenv, edit, env, exec, export, get,
     hooks, import, init, invite, kick, leave, list, lock, log, login, logout, members, move_org,
-    recover, redeem, rollback, rotate_seed, scan, set, status, sync, unset, whoami,
+    overview, recover, redeem, rollback, rotate_seed, scan, set, status, sync, unset, whoami,
 };
 use crate::context::Context;
 use crate::error::{EXIT_CODES, Result};
@@ -238,6 +238,8 @@ enum Command {
     /// Show who you are logged in as
     #[command(after_help = whoami::EXAMPLES)]
     Whoami(whoami::Opts),
+    #[command(skip)]
+    Overview,
 }
 
 impl Command {
@@ -331,6 +333,7 @@ fn dispatch(cx: &Context, command: Command, arguments: &Arguments) -> Result<()>
         Command::Move(opts) => move_org::run(cx, &opts),
         Command::Login(opts) => login::run(cx, opts),
         Command::Logout(opts) => logout::run(cx, opts),
+        Command::Overview => overview::run(cx),
         Command::Lock => lock::run(cx),
         Command::CheckLeases => lock::check_leases(cx),
         Command::Agent { id, home } => lock::keep_leases(&id, &home),

@@ -1,6 +1,7 @@
 //! From the process's arguments to a [`Cli`].
 
 use std::ffi::OsString;
+use std::io::IsTerminal;
 
 use clap::error::ErrorKind;
 use clap::{CommandFactory, FromArgMatches, Parser};
@@ -30,6 +31,15 @@ impl Cli {
         let mut words: Vec<OsString> = std::env::args_os().skip(1).collect();
         if words.first().is_some_and(|first| first == "capy") {
             words.remove(0);
+        }
+        // A script that runs this with no command still gets the help, and a usage error.
+        if words.is_empty() && std::io::stdout().is_terminal() {
+            return Self {
+                command: Command::Overview,
+                global: Global::default(),
+                cargo: Default::default(),
+                name: String::new(),
+            };
         }
         let has_code = words.iter().any(holds_code);
         let error = match Self::parse_words(words) {

@@ -27,6 +27,7 @@ pub(crate) mod login;
 pub(crate) mod logout;
 pub(crate) mod members;
 pub(crate) mod move_org;
+pub(crate) mod overview;
 pub(crate) mod recover;
 pub(crate) mod redeem;
 pub(crate) mod rollback;

@@ -13,18 +13,23 @@ use crate::error::{Error, Result};
 impl Project {
     /// The project nearest to the current folder, or to `--manifest-path`.
     pub(crate) fn open(cx: &Context) -> Result<Self> {
-        let location = locate(cx)?;
-        let workspace_dir = location.root.dir().to_owned();
-        let start = start_dir(cx)?;
-        if let Some(root) = Self::at(cx, location)? {
-            return root.nearest(&start);
+        if let Some(project) = Self::find(cx)? {
+            return Ok(project);
         }
-        owner_of_nearest_dotenv(cx, &start).ok_or_else(|| {
-            Error::failed(
-                format!("Capy is not set up in {}", workspace_dir.display()),
-                "run `cargo capy adopt`, with `--server URL` for a team server",
-            )
-        })
+        Err(Error::failed(
+            format!("Capy is not set up in {}", locate(cx)?.root.dir().display()),
+            "run `cargo capy adopt`, with `--server URL` for a team server",
+        ))
+    }
+
+    /// Like [`Project::open`], but gives `None` for a workspace that does not use Capy.
+    pub(crate) fn find(cx: &Context) -> Result<Option<Self>> {
+        let location = locate(cx)?;
+        let start = start_dir(cx)?;
+        match Self::at(cx, location)? {
+            Some(root) => root.nearest(&start).map(Some),
+            None => Ok(owner_of_nearest_dotenv(cx, &start)),
+        }
     }
 }
 
@@ -47,9 +52,7 @@ pub(crate) fn in_repository(cx: &Context, dir: &Path) -> Vec<Project> {
 
 /// The root project around here, if there is one, for the commands that also work outside any.
 pub(crate) fn nearby(cx: &Context) -> Result<Option<Project>> {
-    let is_in_workspace =
-        cx.manifest_path.is_some() || start_dir(cx).is_ok_and(|dir| has_manifest_above(&dir));
-    if !is_in_workspace {
+    if !is_in_workspace(cx) {
         return Ok(None);
     }
     Project::at(cx, locate(cx)?)
@@ -70,4 +73,8 @@ pub(crate) fn owner_anywhere(cx: &Context, path: &Path) -> Result<Option<(Projec
     }
     let roots = in_repository(cx, file_dir);
     Ok(roots.iter().find_map(|root| root.owner_of(path)))
+}
+
+pub(crate) fn is_in_workspace(cx: &Context) -> bool {
+    cx.manifest_path.is_some() || start_dir(cx).is_ok_and(|dir| has_manifest_above(&dir))
 }

@@ -33,7 +33,7 @@ pub(crate) use base::{Base, Reference, ignore_all_in};
 pub(crate) use before_capy::Before;
 pub(crate) use dotenv_file::DotenvFile;
 pub(crate) use file_names::{FileKind, env_stem};
-pub(crate) use find::{in_repository, nearby, owner_anywhere};
+pub(crate) use find::{in_repository, is_in_workspace, nearby, owner_anywhere};
 pub(crate) use fresh_copy::StagedCopy;
 pub(crate) use guard::is_named_like_production;
 pub(crate) use locate::{locate, start_dir};
