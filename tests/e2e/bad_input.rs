@@ -75,7 +75,7 @@ fn damaged_lock_is_refused_by_every_reader() {
                 .says("git checkout");
         }
     }
-    repo.write("capy.lock", lock.replace("version = 1", "version = 3"));
+    repo.write("capy.lock", lock.replace("version = 1", "version = 4"));
     repo.refuses("sync", 1).says("upgrade");
     repo.remove("capy.lock");
     repo.capy("sync").ok();
