@@ -255,3 +255,18 @@ fn roots_limit_holds_in_each_project_unless_that_has_its_own_and_a_misspelt_one_
             .hides("`max-age` for KEY");
     }
 }
+
+#[test]
+fn limit_in_a_members_manifest_is_refused_since_it_would_never_apply() {
+    let repo = Repo::local("A=1\n");
+    repo.append("Cargo.toml", "[workspace]\nmembers = [\"api\"]\n");
+    repo.add_package(
+        "api",
+        "api",
+        "[package.metadata.capy]\nversion = 5\nmax-age.A = \"1h\"\n",
+        "",
+    );
+    repo.capy("check --deny-old")
+        .exits(1)
+        .says("belongs beside `org`");
+}

@@ -95,3 +95,16 @@ fn template_that_is_a_link_is_not_read() {
 
     assert_eq!(shape(&clone, ".env"), "A=…\n");
 }
+
+#[cfg(unix)]
+#[test]
+fn shell_reads_the_readable_values_of_a_laid_out_file() {
+    let repo = Repo::local("HOST=localhost\nPORT=80\nURL=\"http://${HOST}/\"\n");
+    repo.append("Cargo.toml", "public = [\"HOST\", \"PORT\", \"URL\"]\n");
+    repo.write(".env.example", "URL=\nPORT = 3000\n");
+    let clone = repo.fresh_clone("clone");
+    clone.capy("sync").ok();
+    let mut shell = clone.command("sh");
+    let printed = Run::of(shell.args(["-ec", ". ./.env; echo $PORT $URL"]), b"");
+    assert_eq!(printed.ok().stdout, "80 http://localhost/\n");
+}

@@ -343,3 +343,17 @@ fn sync_still_names_the_changes_if_their_authors_cannot_be_fetched() {
         .says("Locking production: ~ A\n");
     assert_eq!(clone.read("capy.lock"), owner.read("capy.lock"));
 }
+
+#[test]
+fn changed_lock_that_is_out_of_the_commands_scope_is_named() {
+    let repo = Repo::local("A=1\n");
+    start_branch(&repo);
+    repo.set("A", "2");
+    repo.write("tools/capy.lock", "another workspace's");
+    repo.commit();
+    let run = repo
+        .capy(PULL_REQUEST)
+        .ok()
+        .says("tools/capy.lock has changed too");
+    assert_eq!(run.stderr.matches("changed too").count(), 1);
+}

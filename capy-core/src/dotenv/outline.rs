@@ -7,7 +7,7 @@ use zeroize::Zeroizing;
 
 use super::lint::may_hold_secret;
 use super::scan::{self, Assignment, Layout, OnUnusable};
-use super::{Document, Entries};
+use super::{Document, Entries, Entry};
 use crate::text::{Encoding, line_ends, steers_terminal};
 use crate::{Error, Name, Result};
 
@@ -60,12 +60,12 @@ impl Outline {
         blank.truncate(blank.trim_end().len());
         if !blank.is_empty() {
             blank.push_str("\n\n");
+            blank.push_str(HEADING_OF_OTHERS);
         }
-        blank.push_str(HEADING_OF_OTHERS);
         Document::parse(blank.as_bytes())?.rewrite(entries)
     }
 
-    /// The text with empty values. A name that `entries` lacks, or that comes again, stays as a
+    /// The text with empty values. A name that cannot stand in its place, or that comes again, stays as a
     /// comment, since the words above it would otherwise seem to be about the next name.
     fn without_values(&self, entries: &Entries) -> String {
         let mut edits: Vec<(Range<usize>, &str)> = Vec::new();
@@ -74,7 +74,8 @@ impl Outline {
             let Assignment {
                 name, whole, value, ..
             } = assignment;
-            if entries.contains_key(name) && seen.insert(name) {
+            edits.push((self.space_before_equals(value), ""));
+            if can_stand_below(&seen, name, entries) && seen.insert(name.as_str()) {
                 edits.push((self.padded(value), NO_VALUE));
             } else {
                 edits.push((whole.start..whole.start, "# "));
@@ -109,9 +110,28 @@ impl Outline {
         out
     }
 
+    /// A shell would run a name that a space follows as a command.
+    fn space_before_equals(&self, value: &Range<usize>) -> Range<usize> {
+        let through_equals = &self.text[..self.padded(value).start];
+        let before = through_equals.strip_suffix('=').unwrap_or(through_equals);
+        before.trim_end_matches(scan::is_space).len()..before.len()
+    }
+
     /// A value with the spaces between it and its `=`, after which a shell would run it as a command.
     fn padded(&self, value: &Range<usize>) -> Range<usize> {
         let before = self.text[..value.start].trim_end_matches(scan::is_space);
         before.len()..value.end
+    }
+}
+
+/// Whether `entries` has `name`, and all that it refers to there is `above`. A shell resolves a
+/// reference only from the lines above it.
+fn can_stand_below(above: &BTreeSet<&str>, name: &Name, entries: &Entries) -> bool {
+    let is_ready =
+        |to: &&str| above.contains(to) || *to == name.as_str() || !entries.contains_key(*to);
+    match entries.get(name) {
+        Some(Entry::Plain(value)) => value.references().iter().all(is_ready),
+        Some(Entry::Snippet(_)) => true,
+        None => false,
     }
 }

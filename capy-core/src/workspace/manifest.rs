@@ -118,6 +118,12 @@ impl Manifest {
     }
 
     fn parse_declarations(&self) -> Result<Option<Declarations>> {
+        // Only the table with the settings is read for limits, so one anywhere else would never apply.
+        if let Some(table) = self.capy("package") {
+            if let (Some(limits), None) = (table.get("max-age"), table.get("org")) {
+                return Err(limits.error("`max-age` belongs beside `org` in the workspace's Cargo.toml, or under `projects.FOLDER` there"));
+            }
+        }
         let table = self.checked_table("package")?;
         let Some(secrets) = table.and_then(|table| table.get("secrets")) else {
             return Ok(None);

@@ -3,6 +3,7 @@
 mod apply;
 mod builds;
 mod cargo_lock;
+mod comments;
 mod copies;
 mod embed;
 mod encrypted;

@@ -328,12 +328,9 @@ impl Manifests {
     }
 }
 
-/// A file of Rust without the lines that are comments.
+/// A file of Rust without its comments.
 pub(super) fn code_in(path: &Path) -> String {
-    let text = std::fs::read_to_string(path).unwrap_or_default();
-    text.split_inclusive('\n')
-        .filter(|line| !line.trim_start().starts_with("//"))
-        .collect()
+    super::comments::without_comments(&std::fs::read_to_string(path).unwrap_or_default())
 }
 
 #[test]

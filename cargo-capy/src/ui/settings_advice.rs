@@ -56,7 +56,12 @@ fn advice_lines(plan: &Plan, advice: &Advice, server: Option<&str>) -> Vec<Strin
         }
     }
     for remark in &advice.remarks {
-        lines.push(format!("  {}", words_of(*remark)));
+        match (remark, &advice.test_env) {
+            (Remark::RunWithCargo, Some(env)) => lines.push(format!(
+                "  From then on, start the program with `cargo capy run`, and its tests with `cargo capy test --env {env}`, since dev's values would win over their settings"
+            )),
+            _ => lines.push(format!("  {}", words_of(*remark))),
+        }
     }
     if advice.secrets.iter().any(|secret| secret.is_tracked) {
         lines.push("  Git's history keeps what it has tracked, so give each of those that is real a new value with `cargo capy set`".into());
@@ -77,7 +82,7 @@ fn secret_line(plan: &Plan, secret: &Secret) -> String {
     };
     let fate = match &secret.variable {
         Err(obstacle) => format!("cannot move yet, since {obstacle}"),
-        Ok(_) if secret.envs.is_empty() => "is overridden in every environment".into(),
+
         Ok(name) => format!("becomes {name} in {}", whole_list(&secret.envs)),
     };
     format!("{place} ({tracking}) {fate}")

@@ -110,6 +110,48 @@ fn a_secret_that_no_variable_would_reach_is_named_and_stays() {
 }
 
 #[test]
+fn a_secret_that_no_command_would_store_is_never_to_be_deleted() {
+    let rocket = "[default]\nsecret_key = 'canary-live'\n[debug]\nsecret_key = 'canary-dev'\n";
+    let repo = package("rocket", "", &[("Rocket.toml", rocket)]);
+    follow(&repo, &advice(&repo));
+    assert!(repo.read("Rocket.toml").contains("canary-live"));
+
+    let old_rocket = "[development.databases.db]\nurl = 'mysql://a:canary@db.example.com'\n";
+    let printed = advice(&package(
+        "rocket_contrib",
+        "",
+        &[("Rocket.toml", old_rocket)],
+    ));
+    assert_has(&printed, "Rocket before 0.5");
+
+    let files = [
+        ("config/base.yaml", "password: canary-base\n"),
+        ("config/eu.yaml", "password: canary-eu\n"),
+    ];
+    let repo = package("config", CONFIG_SOURCE, &files);
+    let printed = advice(&repo);
+    assert_has(&printed, "the code does not name its file");
+    follow(&repo, &printed);
+    assert_eq!(values(&repo, "dev"), json!({"APP_PASSWORD": "canary-base"}));
+    assert_eq!(repo.read("config/eu.yaml"), files[1].1);
+}
+
+#[test]
+fn tests_get_an_environment_of_their_own_and_a_stored_value_is_not_replaced_by_a_fallback() {
+    let yaml = "uri: {{ get_env(name=\"DATABASE_URL\", default=\"postgres://a:canary@db.example.com/a\") }}\n";
+    let files = [
+        ("config/development.yaml", yaml),
+        ("config/test.yaml", "port: 1\n"),
+    ];
+    let repo = package("loco-rs", "", &files);
+    repo.write(".env", "DATABASE_URL=postgres://a:live@db.example.com/a\n");
+    let printed = repo.capy(ADOPT).ok().stdout;
+    assert_has(&printed, "cargo capy env add test\n");
+    assert_has(&printed, "`cargo capy test --env test`");
+    assert!(!printed.contains("set DATABASE_URL"), "{printed}");
+}
+
+#[test]
 fn a_personal_file_is_not_shared_and_hides_no_secret_of_devs() {
     let repo = package(
         "config",

@@ -116,7 +116,7 @@ impl Code {
     }
 
     /// The source of variables, if its names are certain. They are not if the code computes a prefix,
-    /// renames or filters keys, or has different sources in different files.
+    /// renames or filters keys, lets a file win over the variables, or has different sources in different files.
     pub(super) fn source(&self, library: Library) -> Option<Source> {
         let mut of_each_file = Vec::new();
         for (_, code) in &self.0 {
@@ -146,6 +146,9 @@ impl Code {
                 before.ends_with("add_source(")
                     || ["with_prefix", "prefix", "separator"].contains(&call.name)
             });
+            if is_config && adds_file_before(&code[at..], ".build(") {
+                return None;
+            }
             if is_config {
                 let separators = calls.iter().filter(|call| call.name.ends_with("separator"));
                 separators_seen += separators.count();
@@ -187,6 +190,13 @@ impl Code {
                 .first()
                 .is_some_and(|call| ["prefixed", "raw"].contains(&call.name))
             {
+                // `join` lets all that came before it win.
+                let is_joined = code[..at]
+                    .rsplit_once('(')
+                    .is_some_and(|(call, _)| call.ends_with("join"));
+                if is_joined || adds_file_before(&code[at..], ".extract") {
+                    return None;
+                }
                 sources.push(self.figment_source(&calls)?);
             }
         }
@@ -266,8 +276,8 @@ fn chain(mut code: &str) -> Vec<Call<'_>> {
     let mut calls = Vec::new();
     while let Some((call, rest)) = first_call(code) {
         calls.push(call);
-        match after_gaps(rest).strip_prefix('.') {
-            Some(next) => code = after_gaps(next),
+        match rest.trim_start().strip_prefix('.') {
+            Some(next) => code = next.trim_start(),
             None => break,
         }
     }
@@ -293,19 +303,19 @@ fn first_call(code: &str) -> Option<(Call<'_>, &str)> {
     None
 }
 
-/// Passes over white space and comments.
-fn after_gaps(mut code: &str) -> &str {
-    loop {
-        code = code.trim_start();
-        let end = if code.starts_with("//") {
-            "\n"
-        } else if code.starts_with("/*") {
-            "*/"
-        } else {
-            return code;
-        };
-        code = code.split_once(end).map_or("", |(_, rest)| rest);
-    }
+/// Whether `code`, which follows a source of variables, adds a file before it ends with `end`.
+/// That file would win over the variables.
+fn adds_file_before(code: &str, end: &str) -> bool {
+    let (chain, _) = code.split_once(end).unwrap_or((code, ""));
+    let chain = chain.replace(char::is_whitespace, "");
+    let is_file = |source: &str| {
+        let (path, _) = source.split_once('(').unwrap_or((source, ""));
+        path.split("::")
+            .any(|name| ["File", "Toml", "Yaml", "Json"].contains(&name))
+    };
+    ["add_source(", "merge("]
+        .iter()
+        .any(|call| chain.split(call).skip(1).any(is_file))
 }
 
 #[cfg(test)]
@@ -313,7 +323,11 @@ mod tests {
     use super::*;
 
     fn names(library: Library, code: &str) -> Option<String> {
-        let source = Code(vec![(PathBuf::new(), code.into())]).source(library)?;
+        let source = Code(vec![(
+            PathBuf::new(),
+            crate::adopt::comments::without_comments(code),
+        )])
+        .source(library)?;
         Some(format!("{}A{}B", source.prefix, source.separator))
     }
 
@@ -326,6 +340,8 @@ mod tests {
             ("Environment::with_prefix(\"APP\") // why\n .prefix_separator(\"_\")\n .separator(\"__\"),", Some("APP_A__B")),
             (r#"b.add_source(config::Environment::default())"#, Some("A.B")),
             (r#"const P: &str = "SHOP"; Environment::with_prefix(P)"#, Some("SHOP_A.B")),
+            (r#"b.add_source(Environment::with_prefix("APP")).add_source(config::File::with_name("a")).build()"#, None),
+            (r#"/* Environment::with_prefix("OLD") */ b // Environment::with_prefix("OLD")"#, None),
             (r#"let stage = Environment::default();"#, None),
             (r#"Environment::with_prefix(&name())"#, None),
             (r#"Environment::with_prefix("APP").keep_prefix(true)"#, None),
@@ -346,6 +362,8 @@ mod tests {
             (r#"Env::raw().split("__")"#, Some("A__B")),
             (r#"Env::raw().only(&["PORT"])"#, None),
             (r#"Env::prefixed("APP_").map(|key| key.as_str().replace("__", ".").into())"#, None),
+            (r#"f.merge(Env::prefixed("APP_")).merge(Toml::file("a")).extract()"#, None),
+            (r#"f.merge(Toml::file("a")).join(Env::prefixed("APP_")).extract()"#, None),
             (r#"env_logger::Env::default()"#, None),
         ];
         for (code, expected) in cases {

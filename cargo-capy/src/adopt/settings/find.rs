@@ -1,5 +1,6 @@
 //! Finds a workspace's files of settings, and works out what reads each.
 
+use std::cell::LazyCell;
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
@@ -36,6 +37,10 @@ pub(super) struct Group {
     pub(super) files: Vec<PathBuf>,
     /// Whether the tables at the top of each file are profiles.
     pub(super) has_profiles: bool,
+    /// Those of `files` whose names the code never mentions.
+    pub(super) unmentioned: Vec<PathBuf>,
+    /// Whether a variable reaches only a key at the top, as in Rocket before 0.5.
+    pub(super) is_flat: bool,
     /// Where the code lacks a source of variables: its file, and the line to add.
     pub(super) missing_source: Option<(PathBuf, &'static str)>,
 }
@@ -123,10 +128,27 @@ fn groups_in(
         groups.push(Group::new(dir, Reader::Unknown, files));
     }
 
-    // This comes last, since code that names the file itself also chooses the variables.
+    let code =
+        LazyCell::new(|| Vec::from_iter(members.iter().map(|package| Code::of(package, packages))));
+    let mentions = |text: &str| code.iter().any(|code| code.mentions(text));
+    if let Some(group) = groups.last_mut() {
+        let is_mentioned = |file: &PathBuf| {
+            let stem = file.file_stem().unwrap_or_default().to_string_lossy();
+            let name = file.file_name().unwrap_or_default().to_string_lossy();
+            is_secrets_toml(file) || mentions(&format!("{stem}\"")) || mentions(&name)
+        };
+        group.unmentioned = group
+            .files
+            .iter()
+            .filter(|file| !is_mentioned(file))
+            .cloned()
+            .collect();
+    }
 
+    // This comes last, since code that names the file itself also chooses the variables.
     groups.push(Group {
         has_profiles: true,
+        is_flat: !rocket.is_empty() && (uses("rocket_contrib") || mentions("rocket::ignite(")),
         ..Group::new(dir, Reader::Library(Source::of_rocket()), rocket)
     });
     groups
@@ -184,6 +206,8 @@ impl Group {
             reader,
             files,
             has_profiles: false,
+            unmentioned: Vec::new(),
+            is_flat: false,
             missing_source: None,
         }
     }

@@ -23,6 +23,8 @@ const OTHER_ENV_NAMES: [&str; 9] = [
 enum Rank {
     /// One person's own values, which take no part in what is shared.
     Personal,
+    /// A file that may be one more environment, or another program's. It takes no part either.
+    Unplaced,
     Default,
     /// A file such as `secrets.toml`, which fills in what the defaults leave open.
     Shared,
@@ -53,6 +55,10 @@ impl<'a> Place<'a> {
         self.rank == Rank::Personal
     }
 
+    pub(super) fn is_unplaced(&self) -> bool {
+        self.rank == Rank::Unplaced
+    }
+
     pub(super) fn text(&self) -> Option<&'a str> {
         self.setting().text.as_deref().map(String::as_str)
     }
@@ -68,7 +74,10 @@ pub(super) fn places<'a>(
     let labels = Vec::from_iter(files.iter().map(|(path, _)| label_of(path)));
     for ((path, file), label) in files.iter().zip(&labels) {
         let profiles = Vec::from_iter(file.tables.iter().map(|table| table.to_lowercase()));
-        let whole_file = layer_of_file(group, label, &labels, known);
+        let mut whole_file = layer_of_file(group, label, &labels, known);
+        if whole_file.1 == Rank::Shared && label != "secrets" && group.unmentioned.contains(path) {
+            whole_file.1 = Rank::Unplaced;
+        }
         for (index, setting) in file.entries.iter().enumerate() {
             let mut keys = &setting.path[..];
             let mut profile = None;
@@ -173,8 +182,9 @@ fn env_named_after(name: &str) -> EnvName {
 
 /// The indexes of the places whose values a program gets in `env`.
 pub(super) fn winners(places: &[Place<'_>], env: &EnvName) -> Vec<usize> {
-    let applies =
-        |place: &Place<'_>| !place.is_personal() && place.env.as_ref().is_none_or(|own| own == env);
+    let applies = |place: &Place<'_>| {
+        place.rank > Rank::Unplaced && place.env.as_ref().is_none_or(|own| own == env)
+    };
     let mut highest = BTreeMap::new();
     for place in places.iter().filter(|place| applies(place)) {
         let rank = highest.entry(place.keys).or_insert(place.rank);

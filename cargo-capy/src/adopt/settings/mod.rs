@@ -35,6 +35,8 @@ pub(crate) struct Advice {
     /// What to change after the commands, in order.
     pub(crate) edits: Vec<Edit>,
     pub(crate) remarks: BTreeSet<Remark>,
+    /// The environment that tests must run in, where they have settings of their own.
+    pub(crate) test_env: Option<EnvName>,
     /// The files that could not be read, each with the reason.
     pub(crate) unread: Vec<(PathBuf, String)>,
 }
@@ -100,6 +102,23 @@ struct Target<'a> {
     top: &'a Path,
     /// The environments that it has, or will have after the plan.
     envs: BTreeSet<EnvName>,
+}
+
+impl Target<'_> {
+    /// Whether `env` has `name`, in the lock or in a file that the plan takes in.
+    fn has(&self, env: &EnvName, name: &Name) -> bool {
+        let lockfile = self.workspace.lockfile(self.folder).ok().flatten();
+        let section = lockfile
+            .as_ref()
+            .and_then(|lockfile| lockfile.sections.get(env));
+        let mut copies = self.workspace.copies.iter();
+        section.is_some_and(|section| section.entries().contains_key(name))
+            || copies.any(|copy| {
+                copy.folder == self.folder
+                    && copy.env == *env
+                    && copy.file.entries().contains_key(name)
+            })
+    }
 }
 
 /// The advice for each project of a workspace that has any. `is_planned` tells that Capy is set up there, or will be.

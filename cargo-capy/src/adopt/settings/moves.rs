@@ -13,6 +13,9 @@ use super::{Read, Target};
 /// The variable that holds Shuttle's whole file.
 const SHUTTLE_VARIABLE: &str = "SHUTTLE_SECRETS";
 const BAD_NAME: &str = "no variable can have its name; rename the key";
+const UNPLACED: &str = "the code does not name its file; if that is an environment's, run `cargo capy env add` with its name, and this again";
+const NESTED: &str = "Rocket before 0.5 takes only a whole table from a variable";
+const UNUSED: &str = "every environment here overrides it; if a profile with no file of its own uses it, run `cargo capy env add` for that, and this again";
 const SHARED_NAME: &str = "its variable would also replace another file's value; keep one of them, or give each package a .env, which makes it a project of its own";
 
 /// One program's settings, with the secrets among them.
@@ -39,6 +42,15 @@ pub(super) fn decide<'a>(target: &Target<'_>, groups: &'a [Read]) -> Vec<Program
     for env in &envs {
         assign(&mut programs, env);
     }
+    // No command would store such a secret, and its file may be the only copy.
+    for found in programs
+        .iter_mut()
+        .flat_map(|program| program.moves.values_mut())
+    {
+        if found.envs.is_empty() && found.variable.is_ok() {
+            found.variable = Err(UNUSED);
+        }
+    }
     programs
 }
 
@@ -49,7 +61,7 @@ impl<'a> Program<'a> {
         let mut moves = BTreeMap::new();
         for (index, place) in places.iter().enumerate() {
             if let Some(kind) = judge::kind_of(place, group, target.top) {
-                let variable = variable_for(place, &kind, &group.reader);
+                let variable = variable_for(place, &kind, group);
                 let envs = Vec::new();
                 moves.insert(
                     index,
@@ -68,6 +80,12 @@ impl<'a> Program<'a> {
         }
     }
 
+    /// The environment of its settings for tests, if it has such.
+    pub(super) fn test_env(&self) -> Option<&EnvName> {
+        let mut envs = self.places.iter().filter_map(|place| place.env.as_ref());
+        envs.find(|env| ["test", "testing"].contains(&env.as_str()))
+    }
+
     /// The environments with a secret of their own. If a shared secret leaves the files, every one needs it.
     fn envs_in_need(&self) -> BTreeSet<EnvName> {
         let own = Vec::from_iter(self.moves.keys().map(|index| &self.places[*index].env));
@@ -79,7 +97,14 @@ impl<'a> Program<'a> {
     }
 }
 
-fn variable_for(place: &Place<'_>, kind: &Kind, reader: &Reader) -> Result<Name, &'static str> {
+fn variable_for(place: &Place<'_>, kind: &Kind, group: &Group) -> Result<Name, &'static str> {
+    let reader = &group.reader;
+    if place.is_unplaced() {
+        return Err(UNPLACED);
+    }
+    if group.is_flat && place.keys.len() > 1 {
+        return Err(NESTED);
+    }
     if let Kind::Fallback(name) = kind {
         return Ok(name.clone());
     }

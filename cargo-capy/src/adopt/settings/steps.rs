@@ -30,7 +30,14 @@ pub(super) fn add(
     let programs = moves::decide(target, groups);
     let all_moved = Vec::from_iter(programs.iter().map(moved_of));
     let envs = all_moved.iter().flatten().flat_map(|moved| moved.envs);
-    for env in BTreeSet::from_iter(envs) {
+    // Dev's variables would win over the settings for tests, which may then empty dev's database.
+    let moving = programs
+        .iter()
+        .zip(&all_moved)
+        .filter(|(_, moved)| !moved.is_empty());
+    let test_env = moving.filter_map(|(program, _)| program.test_env()).next();
+    advice.test_env = test_env.cloned();
+    for env in BTreeSet::from_iter(envs.chain(test_env)) {
         if !target.envs.contains(env) {
             let command = ["env", "add", env.as_str()].map(String::from);
             advice.commands.push(command.into());
@@ -55,7 +62,7 @@ pub(super) fn add(
             }
             Reader::Library(_) | Reader::Loco => {}
         }
-        move_values(advice, program, moved);
+        move_values(advice, target, program, moved);
     }
     if !from_cargo.is_empty() {
         show_to_builds(advice, target, &from_cargo & &compiled_in());
@@ -111,7 +118,7 @@ fn move_whole_files(advice: &mut Advice, all: &[Moved<'_>]) {
     }
 }
 
-fn move_values(advice: &mut Advice, program: &Program<'_>, all: &[Moved<'_>]) {
+fn move_values(advice: &mut Advice, target: &Target<'_>, program: &Program<'_>, all: &[Moved<'_>]) {
     let reader = &program.group.reader;
     let mut imports = BTreeMap::<_, Vec<&Place<'_>>>::new();
     let mut by_file = BTreeMap::<&Path, Vec<&Moved<'_>>>::new();
@@ -124,6 +131,8 @@ fn move_values(advice: &mut Advice, program: &Program<'_>, all: &[Moved<'_>]) {
                     .or_default()
                     .push(place),
                 Kind::KeyFile(file) => advice.store_file(moved.name, file, env),
+                // A value that is stored already wins over the fallback, and must not be replaced by it.
+                Kind::Fallback(_) if target.has(env, moved.name) => {}
                 Kind::Fallback(_) => advice.run_in(env, vec!["set".into(), moved.name.to_string()]),
             }
         }
@@ -146,10 +155,7 @@ fn move_values(advice: &mut Advice, program: &Program<'_>, all: &[Moved<'_>]) {
         }
     }
     for moved in all {
-        // A key file that no environment uses was not stored, and may be the only copy.
-        if let Kind::KeyFile(file) = moved.kind
-            && !moved.envs.is_empty()
-        {
+        if let Kind::KeyFile(file) = moved.kind {
             advice.delete_file(file);
         }
     }

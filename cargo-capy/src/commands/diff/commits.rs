@@ -6,9 +6,9 @@ use super::{Opts, exit_as_asked, review};
 use crate::context::Context;
 use crate::engine::lock_diff::{self, EnvDiff, Unchecked, check};
 use crate::error::{Error, ErrorKind, Result};
-use crate::text;
 use crate::ui::shell;
 use crate::workspace::{Project, ProjectLock, no_such_env};
+use crate::{git, text};
 
 pub(super) const PREFIX: &str = "git:";
 
@@ -22,6 +22,7 @@ pub(super) fn run(cx: &Context, opts: &Opts) -> Result<()> {
     warn_of_missing_locks(&new, &new_label);
     refuse_unknown_envs(cx, &old, &new)?;
 
+    warn_of_other_locks(&project, from, to, old.iter().chain(&new))?;
     let mut diffs = lock_diff::between(&old, &new);
     diffs.retain(|diff| cx.envs.is_empty() || cx.envs.contains(&diff.id.env));
     let failures = check::with_key(&project, &mut diffs)?;
@@ -83,6 +84,38 @@ fn warn_of_missing_locks(locks: &[ProjectLock], side: &str) {
             lock.folder_label()
         ));
     }
+}
+
+/// A change in another project or workspace of the repository must not pass for none.
+fn warn_of_other_locks<'a>(
+    project: &Project,
+    from: &str,
+    to: Option<&str>,
+    compared: impl Iterator<Item = &'a ProjectLock>,
+) -> Result<()> {
+    let mut pathspecs = vec![format!(":(top,glob)**/{LOCKFILE}")];
+    pathspecs.extend(
+        compared.map(|lock| format!(":(exclude,literal){}/{LOCKFILE}", lock.folder_label())),
+    );
+    let mut arguments = vec![
+        "diff",
+        "--name-only",
+        "--no-relative",
+        "--no-renames",
+        "-z",
+        "--end-of-options",
+        from,
+    ];
+    arguments.extend(to);
+    arguments.push("--");
+    arguments.extend(pathspecs.iter().map(String::as_str));
+    let changed = git::run(project.workspace_dir(), &arguments)?;
+    for path in String::from_utf8_lossy(&changed).split_terminator('\0') {
+        shell::warn(format_args!(
+            "{path} has changed too, and was not compared; run this in its folder"
+        ));
+    }
+    Ok(())
 }
 
 /// A mistyped name would otherwise be reported as unchanged.
