@@ -318,9 +318,16 @@ fn it_says_to_upgrade_wherever_it_meets_a_file_and_changes_nothing() {
         assert_eq!(before, [".env", "capy.lock"].map(|file| repo.read(file)));
     }
     assert_eq!(owner.head("dev"), head);
-    old_capy(&runner, &[(CODE, &code)], "exec --watch -- true")
-        .exits(1)
-        .says("upgrade");
+
+    // A runner whose lock has no file meets one only when it follows the server.
+    let mut watch = runner.command(PREVIOUS.join("debug/cargo-capy"));
+    watch
+        .args(["exec", "--watch", "--", "cat"])
+        .env(CODE, &code);
+    let mut watch = Running::start(&mut watch);
+    watch.says("upgrade cargo-capy");
+    watch.close_input();
+    assert!(watch.ends().success());
 }
 
 #[test]
