@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::server_url::ServerUrl;
 use crate::text;
 use crate::ui::shell;
-use crate::workspace::{Project, is_in_workspace, locate};
+use crate::workspace::{LoadedLockfile, Project, is_in_workspace, locate};
 
 /// A command, and what it does from here.
 type Step = (&'static str, &'static str);
@@ -58,8 +58,9 @@ fn describe(project: &Project) -> Result<Vec<Step>> {
     let mut rows = Vec::new();
     let mut needs_sync = Vec::new();
     for covered in project.covered() {
-        rows.extend(environments(&covered)?);
-        needs_sync.extend(reason_to_sync(&covered)?);
+        let loaded = covered.settled_lockfile()?;
+        rows.extend(environments(&covered, &loaded));
+        needs_sync.extend(reason_to_sync(&covered, &loaded)?);
     }
     shell::table(rows)?;
 
@@ -85,9 +86,9 @@ fn describe(project: &Project) -> Result<Vec<Step>> {
 }
 
 /// A row for each environment in the lock.
-fn environments(project: &Project) -> Result<Vec<[String; 3]>> {
+fn environments(project: &Project, loaded: &LoadedLockfile) -> Vec<[String; 3]> {
     let mut rows = Vec::new();
-    for (env, section) in project.settled_lockfile()?.lockfile.live_sections() {
+    for (env, section) in loaded.lockfile.live_sections() {
         let remark = if project.has_seen_guard(env) {
             "guarded"
         } else {
@@ -99,12 +100,11 @@ fn environments(project: &Project) -> Result<Vec<[String; 3]>> {
             remark.to_owned(),
         ]);
     }
-    Ok(rows)
+    rows
 }
 
 /// What shows, without a key, that this project needs a sync.
-fn reason_to_sync(project: &Project) -> Result<Option<String>> {
-    let loaded = project.settled_lockfile()?;
+fn reason_to_sync(project: &Project, loaded: &LoadedLockfile) -> Result<Option<String>> {
     if loaded.had_merge_markers {
         return Ok(Some(format!(
             "{} has a merge conflict.",

@@ -46,30 +46,30 @@ fn envs_with(project: &Project, name: &Name) -> Vec<EnvName> {
 }
 
 /// Gets one approval for the named environment, in each project that guards it and has `name` there.
-pub(super) fn approve(project: &Project, name: &Name, access: &UnlockedOrg) -> Result<()> {
+/// Gives the environments that its page names, which are those that have `name` in any lock here.
+pub(super) fn approve(
+    project: &Project,
+    name: &Name,
+    access: &UnlockedOrg,
+) -> Result<BTreeSet<EnvName>> {
     let env = project.cx.env_or_dev();
     let mut ids = vec![project.env_id(&env)];
+    let mut destinations = BTreeSet::new();
     for other in project.all() {
+        let envs = envs_with(&other, name);
         let id = other.env_id(&env);
-        if access.keyring.reaches(&id) && is_in_lockfile(&other, &env, name) {
+        if access.keyring.reaches(&id) && envs.contains(&env) {
             ids.push(id);
         }
+        destinations.extend(envs);
     }
-    let destinations = text::whole_list(destinations(project, name));
+    let listed = text::whole_list(&destinations);
     project
         .cx
         .approvals
-        .name_copy(format!(", and to the same value in {destinations}"));
-    access.approve(project, Action::Change, ids)
-}
-
-/// The environments that the page of an approval names: those that have `name` in any lock here.
-fn destinations(project: &Project, name: &Name) -> BTreeSet<EnvName> {
-    project
-        .all()
-        .iter()
-        .flat_map(|other| envs_with(other, name))
-        .collect()
+        .name_copy(format!(", and to the same value in {listed}"));
+    access.approve(project, Action::Change, ids)?;
+    Ok(destinations)
 }
 
 impl Change<'_> {
@@ -130,8 +130,7 @@ impl Change<'_> {
         let origin = self.origin();
         project.as_member()?;
         let unlocked = access.get(project)?;
-        approve(project, name, unlocked)?;
-        let approved = destinations(project, name);
+        let approved = approve(project, name, unlocked)?;
         let before = history::head(project, unlocked, &origin.env)?
             .revision()
             .seq;
