@@ -321,7 +321,7 @@ class Bench:
 
     def lengthen_history(self, project: Place, last: int) -> None:
         """Seals and imports revisions, since a `set` for each would take many minutes."""
-        tables = f'[dependencies]\nserde_json = "1"\n{by_path("capy-core")}'
+        tables = f'[dependencies]\nserde_json = "1"\n{by_path("cargo-capy-core", "capy-core")}'
         package = self.package("history", HISTORY, tables)
         self.build(package, "history", package.folder)
         home = Path(project.variables["HOME"])
@@ -337,5 +337,6 @@ class Bench:
                     raise Failure(f"an import got {response.status}: {response.read().decode()}")
 
 
-def by_path(crate: str) -> str:
-    return f"{crate} = {{ path = {json.dumps(str(REPOSITORY / crate), ensure_ascii=False)} }}\n"
+def by_path(crate: str, folder: str | None = None) -> str:
+    path = json.dumps(str(REPOSITORY / (folder or crate)), ensure_ascii=False)
+    return f"{crate} = {{ path = {path} }}\n"
