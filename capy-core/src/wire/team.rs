@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use super::RotatedGuards;
-use crate::{Email, EnvId, KeyCheck, RecordId, Revision, Sealed};
+use crate::{Email, EnvId, KeyCheck, RecordId, Revision, Sealed, UserId};
 
 /// The longest that an invite can last.
 pub const MAX_INVITE_SECONDS: u32 = 30 * 24 * 60 * 60;
@@ -13,6 +13,8 @@ pub const MAX_INVITE_SECONDS: u32 = 30 * 24 * 60 * 60;
 pub const LAST_END_DATE: i64 = 253_402_300_799;
 /// The most events in one reply.
 pub const EVENTS_PER_PAGE: u32 = 1000;
+/// The most members in one page.
+pub const MEMBERS_PER_PAGE: u32 = 20_000;
 
 /// What a member may manage, in rising order.
 #[derive(Clone, Copy, Debug, Deserialize, Eq, Ord, PartialEq, PartialOrd, Serialize)]
@@ -84,6 +86,20 @@ pub fn outlasts(until: Option<i64>, limit: Option<i64>) -> bool {
 pub struct Roster {
     pub members: Vec<Teammate>,
     pub invites: Vec<PendingInvite>,
+}
+
+/// An org's people, or one page of them. Only admins are shown the invites, all in the first page.
+#[derive(Debug, Deserialize, Serialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+pub struct RosterPage {
+    pub members: Vec<Teammate>,
+    pub invites: Vec<PendingInvite>,
+    /// What `after` takes for the next page, if there is one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub next: Option<UserId>,
+    /// Given with each page. It changes when somebody joins, leaves or gets another grant.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub version: Option<i64>,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize)]

@@ -62,16 +62,46 @@ pub(super) async fn last_sponsors(
     db: &mut AnyConnection,
     org: &OrgId,
 ) -> Result<BTreeMap<Email, Email>> {
-    let admissions = all(db, org).await?;
+    Ok(sponsors_in(&all(db, org).await?))
+}
+
+/// Like [`last_sponsors`], but right only for the members whose id is past `after` and up to `last`.
+/// It reads only their admissions, and those of the people who admitted them.
+pub(super) async fn last_sponsors_between(
+    db: &mut AnyConnection,
+    org: &OrgId,
+    after: &str,
+    last: &str,
+) -> Result<BTreeMap<Email, Email>> {
+    let rows = query(
+        "WITH theirs AS (
+             SELECT a.email, a.by_email FROM memberships m CROSS JOIN users u CROSS JOIN admissions a
+             WHERE m.org_id = $1 AND m.user_id > $2 AND m.user_id <= $3
+             AND u.id = m.user_id AND a.org_id = $1 AND a.email = u.email
+         )
+         SELECT email, kind, by_email FROM admissions
+         WHERE org_id = $1 AND email IN (SELECT email FROM theirs UNION SELECT by_email FROM theirs)
+         GROUP BY email, kind, by_email ORDER BY email, MAX(number)",
+    )
+    .bind(org.as_str())
+    .bind(after)
+    .bind(last)
+    .fetch_all(db)
+    .await?;
+    let admissions: Vec<_> = rows.iter().map(read_admission).collect::<Result<_>>()?;
+    Ok(sponsors_in(&admissions))
+}
+
+fn sponsors_in(admissions: &[Admission]) -> BTreeMap<Email, Email> {
     let mut inviters = BTreeMap::new();
-    for Admission { email, kind, by } in &admissions {
+    for Admission { email, kind, by } in admissions {
         if *kind == AdmissionKind::Joined {
             inviters.insert(email, by.as_ref());
         }
     }
     let inviter_of = |email: &Email| inviters.get(email).copied().flatten();
     let mut sponsors = BTreeMap::new();
-    for Admission { email, kind, by } in &admissions {
+    for Admission { email, kind, by } in admissions {
         let Some(by) = by else { continue };
         // Nobody becomes the sponsor of the founder or of their own inviter, since people who
         // answered only for each other would have nobody behind them.
@@ -80,7 +110,7 @@ pub(super) async fn last_sponsors(
             sponsors.insert(email.clone(), by.clone());
         }
     }
-    Ok(sponsors)
+    sponsors
 }
 
 impl OrgRead<Admin> {

@@ -4,6 +4,8 @@ use std::sync::Arc;
 
 use sqlx::{AnyConnection, AssertSqlSafe, Result, SqlSafeStr, SqlStr, query};
 
+use super::dialect::Dialect;
+
 /// The most rows in one statement.
 pub(super) const ROWS: usize = 32;
 
@@ -33,7 +35,7 @@ pub(super) async fn insert(
         // Each batch's size is a power of two, so that few statements have to be prepared.
         let count = 1 << rows.len().min(ROWS).ilog2();
         if count != rows_in_sql {
-            let values = placeholders(count, first.as_ref().len());
+            let values = placeholders(Dialect::of(db), count, first.as_ref().len());
             let text = format!("{before} VALUES {values} {after}");
             sql = AssertSqlSafe(Arc::<str>::from(text)).into_sql_str();
             rows_in_sql = count;
@@ -51,12 +53,12 @@ pub(super) async fn insert(
     Ok(())
 }
 
-/// Gives `($1,$2),($3,$4)` for two rows of two columns.
-fn placeholders(rows: usize, width: usize) -> String {
+/// Gives `($1,$2),($3,$4)` for two rows of two columns on PostgreSQL.
+fn placeholders(dialect: Dialect, rows: usize, width: usize) -> String {
     let mut tuples = Vec::new();
     for row in 0..rows {
         let numbers: Vec<String> = (1..=width)
-            .map(|column| format!("${}", row * width + column))
+            .map(|column| dialect.parameter(row * width + column))
             .collect();
         tuples.push(format!("({})", numbers.join(",")));
     }

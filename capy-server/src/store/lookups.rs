@@ -10,6 +10,7 @@ use sqlx::pool::PoolConnection;
 use sqlx::{Any, Result, query};
 use tokio::sync::oneshot;
 
+use super::dialect::Dialect;
 use super::{Store, bulk, standing};
 use crate::model::caller::Standing;
 use crate::model::credential_hash::CredentialHash;
@@ -137,8 +138,7 @@ impl Store {
             queue.workers -= 1;
             return None;
         }
-        // Each batch's size is a power of two, so that few statements have to be prepared.
-        let count = 1 << queue.waiting.len().min(self.capacity().batch).ilog2();
+        let count = queue.waiting.len().min(self.capacity().batch);
         Some(queue.waiting.drain(..count).collect())
     }
 
@@ -151,11 +151,17 @@ impl Store {
             Some(held) => held,
             None => connection.insert(self.pool().acquire().await?),
         };
-        let mut query = query(standing::statement(batch.len()));
+        // Each statement's size is a power of two, so that few have to be prepared. The spare places
+        // ask for a session that cannot exist, which costs far less than a further query would.
+        let places = batch.len().next_power_of_two();
+        let mut query = query(standing::statement(Dialect::of(db), places));
         for question in batch {
             query = query
                 .bind(question.session.as_str())
                 .bind(question.org.as_str());
+        }
+        for _ in batch.len()..places {
+            query = query.bind("").bind("");
         }
         query.fetch_all(&mut **db).await
     }

@@ -10,7 +10,7 @@ use super::deploys::end_made_by;
 use super::end_dates::{self, EndDate};
 use super::gate::{Inside, OrgWrite};
 use super::passkeys;
-use super::{admissions, changes, devices, exposures, hand_overs, leases, pauses};
+use super::{admissions, changes, devices, exposures, hand_overs, leases, pauses, roster};
 use crate::model::caller::Admin;
 use crate::model::clock::now;
 use crate::model::domain_error::{DomainError, DomainResult, ensure};
@@ -61,9 +61,9 @@ pub(super) async fn put(
     .bind(user.as_str())
     .bind(format_rights(grant))
     .bind(now())
-    .execute(db)
+    .execute(&mut *db)
     .await?;
-    Ok(())
+    roster::raise_version(db, org).await
 }
 
 /// Refuses a change that has left the org without an owner. It runs under the org's lock, so two
@@ -280,6 +280,7 @@ pub(super) async fn remove(
         .bind(user.as_str())
         .execute(&mut *db)
         .await?;
+    roster::raise_version(db, org).await?;
     pauses::end(db, org, user).await?;
     let is_own_machine = false;
     bar_sessions(db, org, user, None, is_own_machine, cause).await?;

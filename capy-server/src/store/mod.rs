@@ -1,5 +1,6 @@
 //! All the SQL. It is written once, in what SQLite and PostgreSQL share, and run through sqlx's
-//! `Any` driver. The two differ only in connecting, locking, timeouts, upkeep and error codes.
+//! `Any` driver. The two differ only in connecting, locking, timeouts, upkeep, error codes and
+//! the few spellings in `dialect`.
 //!
 //! Whatever a request reads or changes in an org is a method of what `gate` gives out. `Store`
 //! itself has only what belongs to no org, or is the server's own work.
@@ -20,6 +21,7 @@ pub(crate) mod data_dir;
 mod dead_codes;
 mod deploys;
 mod devices;
+mod dialect;
 mod end_dates;
 mod error;
 mod events;
@@ -48,6 +50,7 @@ mod quota;
 #[cfg(feature = "bin")]
 mod rechecks;
 mod repair;
+mod roster;
 mod rotation;
 mod runners;
 mod schema;

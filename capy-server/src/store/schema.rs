@@ -33,6 +33,10 @@ pub(super) const MIGRATIONS: &[(&str, &str)] = &[
         "end dates",
         include_str!("../../migrations/0011_end_dates.sql"),
     ),
+    (
+        "large orgs",
+        include_str!("../../migrations/0012_large_orgs.sql"),
+    ),
 ];
 
 impl Store {

@@ -16,6 +16,7 @@ use super::columns::{
     parse, parse_optional, parse_optional_rights, read_env_id, read_flag, read_nonzero,
     read_number, variant,
 };
+use super::dialect::Dialect;
 use crate::model::approval::Request;
 use crate::model::caller::ShownLink;
 use crate::model::caller::{LiveDevice, ShownCode, Standing};
@@ -28,18 +29,28 @@ use crate::model::member::Warrant;
 
 /// The statement that looks up `count` pairs of a session and an org. Every unlock runs one, so
 /// each is built only once. `count` must be a power of two, and at most [`bulk::ROWS`].
-pub(super) fn statement(count: usize) -> &'static str {
-    static STATEMENTS: LazyLock<Vec<String>> = LazyLock::new(|| {
-        (0..=bulk::ROWS.ilog2())
-            .map(|power| select(1 << power))
-            .collect()
-    });
-    &STATEMENTS[count.ilog2() as usize]
+pub(super) fn statement(dialect: Dialect, count: usize) -> &'static str {
+    static FOR_SQLITE: LazyLock<Vec<String>> = LazyLock::new(|| every_size(Dialect::Sqlite));
+    static FOR_POSTGRES: LazyLock<Vec<String>> = LazyLock::new(|| every_size(Dialect::Postgres));
+    let statements = match dialect {
+        Dialect::Sqlite => &FOR_SQLITE,
+        Dialect::Postgres => &FOR_POSTGRES,
+    };
+    &statements[count.ilog2() as usize]
+}
+
+fn every_size(dialect: Dialect) -> Vec<String> {
+    (0..=bulk::ROWS.ilog2())
+        .map(|power| select(dialect, 1 << power))
+        .collect()
 }
 
 /// In `a`, the columns are a pair's place in the batch, its session's hash and its org. The statement
 /// gives one row for each session that exists, for [`place`] and [`read`].
-fn select(count: usize) -> String {
+fn select(dialect: Dialect, count: usize) -> String {
+    let sessions = dialect.indexed_by("sessions_for_unlocks");
+    let users = dialect.indexed_by("users_for_unlocks");
+    let devices = dialect.indexed_by("devices_for_unlocks");
     let asked: Vec<String> = (0..count)
         .map(|place| format!("({place}, ${}, ${})", 2 * place + 1, 2 * place + 2))
         .collect();
@@ -53,9 +64,9 @@ fn select(count: usize) -> String {
             (SELECT COUNT(*) FROM lease_terms WHERE org_id = a.column3 AND seconds > 0) AS has_leases,
             COALESCE((SELECT rekeyed FROM orgs WHERE id = a.column3), 0) AS org_rekeyed,
          COALESCE((SELECT string_agg(project || '/' || env, ' ') FROM guards WHERE org_id = a.column3), '') AS org_guarded
-         FROM (VALUES {}) AS a CROSS JOIN sessions s CROSS JOIN users u
+         FROM (VALUES {}) AS a CROSS JOIN sessions s {sessions} CROSS JOIN users u {users}
          LEFT JOIN memberships m ON m.org_id = a.column3 AND m.user_id = s.user_id
-         LEFT JOIN devices d ON d.org_id = a.column3 AND d.user_id = s.user_id AND d.machine = s.machine
+         LEFT JOIN devices d {devices} ON d.org_id = a.column3 AND d.user_id = s.user_id AND d.machine = s.machine
          WHERE s.hash = a.column2 AND u.id = s.user_id",
         asked.join(", ")
     )
@@ -110,7 +121,7 @@ pub(super) async fn of_session(
     session: &CredentialHash,
     org: &OrgId,
 ) -> DomainResult<Standing> {
-    let row = query(statement(1))
+    let row = query(statement(Dialect::of(db), 1))
         .bind(session.as_str())
         .bind(org.as_str())
         .fetch_optional(db)
@@ -252,4 +263,29 @@ pub(super) fn read_request(row: &AnyRow) -> Result<Request> {
         state,
         expires,
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use sqlx::AssertSqlSafe;
+
+    use super::*;
+    use crate::store::Store;
+
+    #[tokio::test]
+    async fn unlock_reads_session_user_and_device_from_their_indexes_alone() {
+        let dir = tempfile::tempdir().unwrap();
+        let store = Store::scratch(dir.path()).await;
+        let explain = format!("EXPLAIN QUERY PLAN {}", statement(Dialect::Sqlite, 2));
+        let steps = query(AssertSqlSafe(explain)).fetch_all(&store.pool()).await;
+        let steps = steps.unwrap();
+        let plan = Vec::from_iter(steps.iter().map(|step| step.get::<&str, _>("detail")));
+        for table in ["s", "u", "d"] {
+            let covered = format!("SEARCH {table} USING COVERING INDEX");
+            assert!(
+                plan.iter().any(|step| step.starts_with(&covered)),
+                "{plan:#?}"
+            );
+        }
+    }
 }

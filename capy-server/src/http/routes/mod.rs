@@ -121,7 +121,7 @@ fn table() -> Vec<Route> {
         route(M::PUT, "/orgs/{org}/leases", "set-lease", leases::set_term, "Sets that for one environment"),
         route(M::GET, "/orgs/{org}/projects/{project}/environments/{env}/head", READ, waits::as_member, "Gives the head's id once it is not `head`, or after at most 20 seconds"),
         route(M::POST, "/deploy/{deploy}/head", READ, waits::as_runner, "The same for a deploy token's environment. It spends no use"),
-        route(M::GET, "/orgs/{org}/members", READ, team::roster, "Lists members and pending invites"),
+        route(M::GET, "/orgs/{org}/members", READ, team::roster, "Lists members and pending invites, in pages if asked"),
         route(M::GET, "/orgs/{org}/admissions", READ, team::admissions, "Gives the history of who let whom in"),
         route(M::POST, "/orgs/{org}/grants", "set-member", team::regrant, "Changes a member"),
         route(M::POST, "/orgs/{org}/dated-grants", "set-member", team::regrant_with_date, "Changes a member and their end date"),

@@ -1,13 +1,15 @@
 //! Members, their devices, and the audit log.
 
+use std::num::NonZeroU32;
+
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
 use capy_core::wire::{
     Admissions, DatedRegrant, Device, EXPOSURE_PAGE_BYTES, Event, EventFilter, Exposure, Kick,
-    Kicked, Reason, Regrant, Roster, WrittenKeyFile,
+    Kicked, MEMBERS_PER_PAGE, Reason, Regrant, Roster, RosterPage, WrittenKeyFile,
 };
-use capy_core::{Email, OrgId, RecordId};
+use capy_core::{Email, OrgId, RecordId, UserId};
 use serde::Deserialize;
 
 use crate::audit::AuditContext;
@@ -19,11 +21,33 @@ use crate::model::clock::format_time;
 use crate::model::member::Member;
 use crate::store::EndDate;
 
+/// With neither parameter, the reply has everyone.
+#[derive(Deserialize, schemars::JsonSchema)]
+pub(super) struct MembersWanted {
+    /// Asks for a page of at most this many members. No page has more than 20,000.
+    limit: Option<NonZeroU32>,
+    /// The `next` of the page before.
+    after: Option<UserId>,
+}
+
 pub(super) async fn roster(
     State(service): State<Service>,
     caller: Caller<Member>,
-) -> ApiResult<Json<Roster>> {
-    Ok(Json(service.store.read(&caller).await?.roster().await?))
+    Query(wanted): Query<MembersWanted>,
+) -> ApiResult<Json<RosterPage>> {
+    let mut org = service.store.read(&caller).await?;
+    if wanted.limit.is_none() && wanted.after.is_none() {
+        let Roster { members, invites } = org.roster().await?;
+        return Ok(Json(RosterPage {
+            members,
+            invites,
+            next: None,
+            version: None,
+        }));
+    }
+    let limit = wanted.limit.map_or(MEMBERS_PER_PAGE, NonZeroU32::get);
+    let page = org.roster_page(wanted.after.as_ref(), limit.min(MEMBERS_PER_PAGE));
+    Ok(Json(page.await?))
 }
 
 pub(super) async fn admissions(

@@ -13,5 +13,6 @@ mod passkeys;
 mod plain_party;
 mod proofs;
 mod requests;
+mod roster;
 mod rules;
 mod world;
