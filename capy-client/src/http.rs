@@ -12,8 +12,10 @@ use ureq::unversioned::transport::{DefaultConnector, NextTimeout};
 use crate::tls::{self, Trust};
 use crate::{Error, Fault, Result, no_proxy};
 
-/// The largest reply is a blob. This stops a server that answers without end.
+/// Room for the largest blob. This stops a server that answers without end.
 pub const MAX_REPLY_BYTES: usize = capy_core::MAX_FILE_BYTES + 1;
+/// The limit for the replies that grow with an org and have no pages.
+const MAX_WHOLE_ORG_BYTES: usize = 128 << 20;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// The buffers are small because each of their pages costs a page fault, and most requests fill
 /// less than one page.
@@ -50,6 +52,19 @@ pub fn held_for(path: &str) -> Duration {
         Duration::from_secs(capy_core::wire::MAX_WAIT_SECONDS)
     } else {
         Duration::ZERO
+    }
+}
+
+/// The most bytes that the reply to `uri` may have. A census comes after its rotation has been
+/// committed, so refusing a large org's would report a failure that did not happen.
+fn reply_limit(uri: &Uri) -> usize {
+    let lists_whole_org = uri.query() == Some("census=true")
+        || uri.path().ends_with("/admissions")
+        || uri.path().ends_with("/devices");
+    if lists_whole_org {
+        MAX_WHOLE_ORG_BYTES
+    } else {
+        MAX_REPLY_BYTES
     }
 }
 
@@ -153,6 +168,7 @@ impl Http {
         &self,
         request: Request<&[u8]>,
     ) -> std::result::Result<Response<Vec<u8>>, ureq::Error> {
+        let limit = reply_limit(request.uri());
         let request = match held_for(request.uri().path()) {
             Duration::ZERO => request,
             held => self
@@ -167,18 +183,18 @@ impl Http {
             self.agent.run(request)?
         };
         let (parts, mut body) = response.into_parts();
-        let bytes = body
-            .with_config()
-            .limit(MAX_REPLY_BYTES as u64)
-            .read_to_vec()?;
+        let bytes = body.with_config().limit(limit as u64).read_to_vec()?;
         Ok(Response::from_parts(parts, bytes))
     }
 
     fn explain(&self, error: ureq::Error) -> Error {
         let url = &self.url;
         match error {
-            ureq::Error::BodyExceedsLimit(_) => Fault::Integrity.because(
-                format!("the server at {url} sent a reply past the limit of 16 MiB"),
+            ureq::Error::BodyExceedsLimit(limit) => Fault::Integrity.because(
+                format!(
+                    "the server at {url} sent a reply past the limit of {} MiB",
+                    limit >> 20
+                ),
                 "tell its operator",
             ),
             ureq::Error::Timeout(_) => Fault::Unreachable.because(

@@ -57,6 +57,7 @@ mod load;
 mod local_reads;
 mod lost_saves;
 mod mail;
+mod member_pages;
 mod members;
 mod model;
 mod nested;

@@ -147,6 +147,7 @@ fn its_server_serves_this_client_and_migrates_with_its_codes_and_its_history_of_
     let ann = owner.teammate(&server, "ann", "--role admin");
     let alt = ann.teammate(&server, "alt", "");
     let stays = owner.teammate(&server, "stays", "--env dev");
+    assert_eq!(owner.capy("members").ok().stdout.lines().count(), 4);
     assert_eq!(
         stays.push_altered("dev", |next| next.seq += 999_999).status,
         201

@@ -2,8 +2,9 @@
 
 use capy_core::wire::{
     Admissions, DatedInvite, DatedRegrant, Deploy, EVENTS_PER_PAGE, EXPOSURE_PAGE_BYTES, Event,
-    EventFilter, Exposure, Kick, Kicked, LeaseTerm, Minted, Moved, NewBoundDeploy, NewDeploy,
-    NewKeyFile, Pipeline, Regrant, Revisions, Roster, Wrapped, WrittenKeyFile,
+    EventFilter, Exposure, Kick, Kicked, LeaseTerm, MEMBERS_PER_PAGE, Minted, Moved,
+    NewBoundDeploy, NewDeploy, NewKeyFile, Pipeline, Regrant, Revisions, Roster, RosterPage,
+    Wrapped, WrittenKeyFile,
 };
 use capy_core::{Email, EnvId, OrgId, RecordId, Revision};
 use http::Method;
@@ -12,14 +13,51 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use super::client::Client;
 use super::connection::Payload;
 use super::refusals::if_supported;
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// This stops a server that gives pages without end.
-const MAX_EXPOSURE_PAGES: usize = 100;
+const MAX_PAGES: usize = 100;
+/// How often the list of members is begun, if it changes between two of its pages.
+const ROSTER_ATTEMPTS: usize = 5;
 
 impl Client {
+    /// The members and their grants as they were at one moment, in the order of their addresses.
+    /// Rotations decide from this who gets a key, so pages from different moments are never joined.
     pub(crate) fn roster(&self, org: &OrgId) -> Result<Roster> {
-        self.get(&format!("/orgs/{org}/members"))
+        for _ in 0..ROSTER_ATTEMPTS {
+            if let Some(roster) = self.roster_unless_changed(org)? {
+                return Ok(roster);
+            }
+        }
+        Err(Error::failed(
+            "the org's members kept changing while they were listed",
+            "run this again; `cargo capy audit` shows an admin who changes them",
+        ))
+    }
+
+    fn roster_unless_changed(&self, org: &OrgId) -> Result<Option<Roster>> {
+        let path = format!("/orgs/{org}/members?limit={MEMBERS_PER_PAGE}");
+        // A server of an earlier release ignores the limit, gives everyone, and names no next page.
+        let RosterPage {
+            mut members,
+            invites,
+            mut next,
+            version,
+        } = self.get(&path)?;
+        for _ in 0..MAX_PAGES {
+            let Some(after) = next else {
+                members.sort_by(|first, second| first.email.cmp(&second.email));
+                return Ok(Some(Roster { members, invites }));
+            };
+            let page: RosterPage = self.get(&format!("{path}&after={after}"))?;
+            // A page with no version is from a replica of an earlier release, and repeats everyone.
+            if page.version != version {
+                return Ok(None);
+            }
+            members.extend(page.members);
+            next = page.next;
+        }
+        Err(self.connection.malformed())
     }
 
     /// Who let whom in. Only an admin may ask, and a server from before that record gives `None`.
@@ -120,7 +158,7 @@ impl Client {
 
     pub(crate) fn exposures(&self, org: &OrgId) -> Result<Vec<Exposure>> {
         let mut all: Vec<Exposure> = Vec::new();
-        for _ in 0..MAX_EXPOSURE_PAGES {
+        for _ in 0..MAX_PAGES {
             let after = all.last().map(|last| last.email.clone());
             let mut path = format!("/orgs/{org}/exposures?paged=true");
             if let Some(after) = &after {

@@ -49,6 +49,12 @@ pub(crate) fn find(
         return Ok(findings);
     }
     let members = access.client.roster(&access.org)?.members;
+    let grants = BTreeMap::from_iter(members.iter().map(|member| (&member.email, &member.grant)));
+    let mut first_exposures = BTreeMap::new();
+    for exposure in &exposures {
+        let place = (&exposure.email, &exposure.revision.env_id);
+        first_exposures.entry(place).or_insert(exposure);
+    }
 
     for head in access.client.all_heads(&access.org)? {
         let id = &head.env_id;
@@ -57,15 +63,11 @@ pub(crate) fn find(
         }
         let mut shut_out = Vec::new();
         for email in &people {
-            let may_read = members
-                .iter()
-                .any(|member| member.email == **email && member.grant.reaches(id));
+            let may_read = grants.get(email).is_some_and(|grant| grant.reaches(id));
             if may_read {
                 continue;
             }
-            let exposure = exposures
-                .iter()
-                .find(|exposure| exposure.email == **email && exposure.revision.env_id == *id);
+            let exposure = first_exposures.get(&(*email, id)).copied();
             if exposure.is_none_or(|exposure| !exposure.revision.guarded) {
                 shut_out.push((*email).clone());
             }

@@ -29,10 +29,6 @@ impl Team {
         })
     }
 
-    pub(super) fn has_member(&self, email: &Email) -> bool {
-        self.members.iter().any(|member| member.email == *email)
-    }
-
     /// The members whom `leaver` brought in, and whom `caller` has no other ground to trust.
     pub(super) fn doubtful_invitees_of(&self, leaver: &Email, caller: &Email) -> Vec<&Email> {
         let trusted = self.lines.trusted(&self.members, [caller]);

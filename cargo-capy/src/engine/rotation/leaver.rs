@@ -51,7 +51,10 @@ impl People {
     /// The former members whom the person brought in.
     fn departed_invitees_of(&self, email: &Email) -> BTreeSet<&Email> {
         let mut invitees = self.team.lines.brought_in_by(email);
-        invitees.retain(|invitee| *invitee != email && !self.team.has_member(invitee));
+        invitees.remove(email);
+        for member in &self.team.members {
+            invitees.remove(&member.email);
+        }
         invitees
     }
 }
