@@ -25,7 +25,7 @@ from statistics import median
 from urllib.parse import urlsplit
 
 from peers_setup import EMAIL, Bench, Place, dotenv, made_up
-from server import HOST, Failure, Json, Postgres, Server, find, say, start_postgres
+from server_setup import HOST, Failure, Json, Postgres, Server, find, say, start_postgres
 
 SECRETS = 50
 APPROVALS = 40

@@ -25,7 +25,7 @@ from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
-from server import ENVIRONMENT, Failure, capy_server
+from server_setup import ENVIRONMENT, Failure, capy_server
 
 PUSHES = (500, 2_000)
 KICKS = 10

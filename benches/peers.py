@@ -38,7 +38,7 @@ from peers_setup import (
     from_wheel,
     made_up,
 )
-from server import Failure, find, say
+from server_setup import Failure, find, say
 
 PEER_SIZES = (50, 1_000)
 SCALE_SIZES = (1_000, 10_000)

@@ -21,7 +21,7 @@ from tempfile import mkdtemp
 from threading import Thread
 from zipfile import ZipFile
 
-from server import ENVIRONMENT, HOST, REPOSITORY, Failure, Server, capy_server, find, say, scratch
+from server_setup import ENVIRONMENT, HOST, REPOSITORY, Failure, Server, capy_server, find, say, scratch
 
 PEERS = REPOSITORY / "target/peers"
 ROUND_TRIP = 0.050

@@ -1,4 +1,4 @@
--- wrk's side of server.py. After `--` come a file and a method. Each line of the file is a token, a tab and a body.
+-- wrk's side of server_setup.py. After `--` come a file and a method. Each line of the file is a token, a tab and a body.
 local requests, threads, at = {}, {}, 0
 -- Global, since done() can read nothing else of a thread.
 not_ok = 0

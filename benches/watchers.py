@@ -18,7 +18,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from statistics import median
 
-from server import HOST, Failure, Round, Target, capy, capy_server, say, start_postgres
+from server_setup import HOST, Failure, Round, Target, capy, capy_server, say, start_postgres
 
 WATCHERS = 1_000
 ROUNDS = 5
