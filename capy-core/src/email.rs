@@ -9,7 +9,7 @@ const MAX_EMAIL_BYTES: usize = 254;
 
 text_type!(
     /// An email address, trimmed and in lower case.
-    Email
+    Email(String)
 );
 
 impl FromStr for Email {

@@ -38,10 +38,10 @@ pub(crate) use serde_as_text;
 
 /// Declares a newtype around checked text. The caller writes `FromStr`.
 macro_rules! text_type {
-    ($(#[$doc:meta])* $name:ident) => {
+    ($(#[$doc:meta])* $name:ident($text:ty)) => {
         $(#[$doc])*
         #[derive(Clone, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
-        pub struct $name(String);
+        pub struct $name($text);
 
         impl $name {
             /// The text.
@@ -64,7 +64,7 @@ pub(crate) use text_type;
 /// Declares an id of a fixed number of lower-case hex digits. `$what` names it in errors.
 macro_rules! hex_id {
     ($(#[$doc:meta])* $name:ident, $digits:literal, $what:literal) => {
-        text_type!($(#[$doc])* $name);
+        text_type!($(#[$doc])* $name(String));
 
         impl FromStr for $name {
             type Err = Error;
@@ -154,7 +154,7 @@ digest_id!(
 
 text_type!(
     /// The name of an environment, such as `dev` or `production`.
-    EnvName
+    EnvName(String)
 );
 
 impl EnvName {

@@ -39,8 +39,12 @@ mod order;
 pub mod arguments;
 #[cfg(feature = "dotenv")]
 pub mod dotenv;
+#[cfg(feature = "dotenv")]
+mod gather;
 #[cfg(feature = "workspace")]
 mod suggest;
+#[cfg(feature = "dotenv")]
+mod wiped;
 #[cfg(feature = "workspace")]
 pub mod workspace;
 
@@ -78,6 +82,8 @@ pub use snippet::Snippet;
 #[cfg(feature = "workspace")]
 pub use suggest::did_you_mean;
 pub use value::{Content, Value, Values};
+#[cfg(feature = "dotenv")]
+pub use wiped::Wiped;
 #[cfg(feature = "deploy")]
 pub use {
     chain::{Descent, verify_descent},

@@ -2,6 +2,7 @@
 
 use std::borrow::Borrow;
 use std::str::FromStr;
+use std::sync::Arc;
 
 use crate::ids::text_type;
 use crate::{Error, Result};
@@ -12,7 +13,8 @@ pub(crate) const RESERVED_PREFIX: &str = "CAPY_";
 
 text_type!(
     /// The name of a variable: `[A-Za-z_][A-Za-z0-9_.-]*`, and not `CAPY_*`.
-    Name
+    // Each step from a file to a program has a map with the same names, so they share the text.
+    Name(Arc<str>)
 );
 
 impl FromStr for Name {
@@ -32,7 +34,7 @@ impl FromStr for Name {
                 "rename the variable, or set it in the shell if it is meant for Capy",
             ));
         }
-        Ok(Self(text.to_owned()))
+        Ok(Self(text.into()))
     }
 }
 
@@ -48,7 +50,7 @@ pub(crate) fn name_len(text: &str) -> usize {
         return 0;
     }
     text.bytes()
-        .take_while(|byte| byte.is_ascii_alphanumeric() || b"_.-".contains(byte))
+        .take_while(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'.' | b'-'))
         .count()
 }
 

@@ -4,10 +4,10 @@ use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use crate::sealed::OVERHEAD;
-use crate::{Error, Result, Sealed};
+use crate::sealed::{OVERHEAD, decoded_len};
+use crate::{Error, Result};
 #[cfg(feature = "decrypt")]
-use crate::{FileValue, Name, Value};
+use crate::{FileValue, Name, Sealed, Value};
 
 const TEXT_PREFIX: &str = "capy:";
 /// A release without files takes this for a later format, and says to upgrade.
@@ -115,8 +115,8 @@ impl FromStr for Snippet {
         if has_version(text) && !text.starts_with(FILE_PREFIX) {
             return Err(Error::too_new("this snippet"));
         }
-        let sealed = body_of(text).and_then(|body| body.parse::<Sealed>().ok());
-        match sealed.map(|sealed| sealed.as_bytes().len() - OVERHEAD) {
+        let sealed_bytes = body_of(text).and_then(decoded_len);
+        match sealed_bytes.and_then(|length| length.checked_sub(OVERHEAD)) {
             Some(padded) if padded > 0 && padded % PAD_TO == 0 => Ok(Self(text.into())),
             _ => Err(Error::invalid(
                 "damaged snippet: it was cut short or edited",
@@ -237,8 +237,9 @@ fn decode_file(bytes: &[u8]) -> Option<(Name, Value)> {
 
 #[cfg(feature = "decrypt")]
 fn decode_text(bytes: &[u8]) -> Option<(Name, Value)> {
-    let text = std::str::from_utf8(bytes).ok()?.trim_end_matches('\0');
-    let separator = text.find(['=', '$'])?;
+    let last = bytes.iter().rposition(|byte| *byte != 0)?;
+    let text = std::str::from_utf8(&bytes[..=last]).ok()?;
+    let separator = text.bytes().position(|byte| matches!(byte, b'=' | b'$'))?;
     let (name, rest) = text.split_at(separator);
     let value = match rest.strip_prefix('$') {
         Some(template) => Value::template(template),

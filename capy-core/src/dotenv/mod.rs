@@ -20,8 +20,6 @@ mod scan;
 use std::cell::LazyCell;
 use std::collections::{BTreeMap, BTreeSet};
 
-use zeroize::Zeroizing;
-
 pub use interpret::WELL_KNOWN;
 #[cfg(feature = "client")]
 pub use {
@@ -31,9 +29,10 @@ pub use {
     rewrite::{can_hold, quote},
 };
 
+use crate::gather::gather;
 use crate::order::{cycle_error, evaluation_order};
 use crate::text::{Encoding, too_large};
-use crate::{Error, MAX_FILE_BYTES, MAX_VARIABLES, Name, Result, Snippet, Value};
+use crate::{Error, MAX_FILE_BYTES, MAX_VARIABLES, Name, Result, Snippet, Value, Wiped};
 
 /// What stands after a name's `=`.
 #[derive(Clone, Debug, Eq, PartialEq)]
@@ -52,7 +51,7 @@ pub type Entries = BTreeMap<Name, Entry>;
 pub struct Document {
     #[cfg_attr(not(feature = "client"), allow(dead_code))]
     encoding: Encoding,
-    text: Zeroizing<String>,
+    text: Wiped<String>,
     layout: scan::Layout,
     entries: Entries,
 }
@@ -64,15 +63,42 @@ impl Document {
             return Err(too_large(MAX_FILE_BYTES));
         }
         let (encoding, text) = Encoding::decode(bytes)?;
-        let layout = scan::scan(&text, scan::OnUnusable::Fail)?;
-        let mut document = Self {
+        let mut document = Self::unread(encoding, text.into());
+        document.read()?;
+        Ok(document)
+    }
+
+    /// Like [`Document::parse`], but takes the buffer of a sound UTF-8 file and so saves a copy.
+    /// Any other file is handed back.
+    #[cfg(feature = "client")]
+    pub fn take_utf8(bytes: Wiped<Vec<u8>>) -> std::result::Result<Self, Wiped<Vec<u8>>> {
+        let has_mark = bytes.starts_with("\u{feff}".as_bytes());
+        if has_mark || bytes.len() > MAX_FILE_BYTES || bytes.contains(&0) {
+            return Err(bytes);
+        }
+        let mut document = Self::unread(Encoding::Utf8, bytes.into_text()?);
+        match document.read() {
+            Ok(()) => Ok(document),
+            Err(_) => Err(document.text.into_bytes()),
+        }
+    }
+
+    fn unread(encoding: Encoding, text: Wiped<String>) -> Self {
+        Self {
             encoding,
             text,
-            layout,
-            entries: Entries::new(),
-        };
-        document.know_also(&|_| false)?;
-        Ok(document)
+            ..Self::default()
+        }
+    }
+
+    fn read(&mut self) -> Result<()> {
+        self.layout = scan::scan(&self.text, scan::OnUnusable::Fail)?;
+        self.know_also(&|_| false)
+    }
+
+    /// The file's text, without any byte-order mark.
+    pub fn expose_text(&self) -> &str {
+        &self.text
     }
 
     /// Reads the values again, with a bare `$NAME` as a reference also if `is_defined_elsewhere`
@@ -93,19 +119,36 @@ impl Document {
         let assignments = &self.layout.assignments;
         // The set is built lazily, since only a `$` needs it, and a synced file has none.
         let names = LazyCell::new(|| {
-            BTreeSet::from_iter(
+            gather::<_, BTreeSet<_>>(
                 assignments
                     .iter()
                     .map(|assignment| assignment.name.as_str()),
             )
         });
         let is_defined = |name: &str| names.contains(name) || is_defined_elsewhere(name);
+        let read = |assignment: &scan::Assignment| {
+            let entry = interpret::read(&self.text, assignment, &is_defined);
+            entry.map_err(|error| error.at_line(assignment.line))
+        };
+
+        // Building the map at once is much quicker than filling it, and most files need no more.
+        // A user's build goes without this, since it takes long to compile.
+        #[cfg(feature = "client")]
+        if assignments.len() <= MAX_VARIABLES {
+            let mut all = Vec::with_capacity(assignments.len());
+            for assignment in assignments {
+                all.push((assignment.name.clone(), read(assignment)?));
+            }
+            let entries = Entries::from_iter(all);
+            if entries.len() == assignments.len() {
+                return Ok(entries);
+            }
+        }
+
         let mut entries = Entries::new();
         for assignment in assignments {
-            let scan::Assignment { name, line, .. } = assignment;
-            let entry = interpret::read(&self.text, assignment, &is_defined)
-                .map_err(|error| error.at_line(*line))?;
-            let earlier = entries.insert(name.clone(), entry);
+            let name = &assignment.name;
+            let earlier = entries.insert(name.clone(), read(assignment)?);
             if earlier.is_some_and(|earlier| earlier != entries[name]) {
                 let first = self.line_of(name).unwrap_or(1);
                 return Err(Error::invalid(
@@ -114,14 +157,14 @@ impl Document {
                     ),
                     "keep the line that you mean, and delete the other",
                 )
-                .at_line(*line));
+                .at_line(assignment.line));
             }
             if entries.len() > MAX_VARIABLES {
                 return Err(Error::invalid(
                     "the file passes the limit of 20,000 variables",
                     "remove variables, or split them between projects",
                 )
-                .at_line(*line));
+                .at_line(assignment.line));
             }
         }
         Ok(entries)

@@ -67,7 +67,7 @@ impl Document {
         left_out.sort_by_key(Error::line);
         let document = Self {
             encoding,
-            text,
+            text: text.into(),
             layout,
             entries,
         };

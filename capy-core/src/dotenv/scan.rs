@@ -94,14 +94,15 @@ pub(super) fn scan(text: &str, on_unusable: OnUnusable) -> Result<Layout> {
         on_unusable,
         at: 0,
         line: 1,
+        line_ends_in_quotes: 0,
         layout: Layout::default(),
     };
     while scanner.at < text.len() {
-        let start = scanner.at;
+        scanner.line_ends_in_quotes = 0;
         scanner
             .statement()
             .map_err(|error| error.at_line(scanner.line))?;
-        scanner.line += line_ends(&text[start..scanner.at]);
+        scanner.line += 1 + scanner.line_ends_in_quotes;
     }
     Ok(scanner.layout)
 }
@@ -113,6 +114,8 @@ struct Scanner<'a> {
     at: usize,
     /// The line on which the present statement starts.
     line: usize,
+    /// How many further lines the present statement takes.
+    line_ends_in_quotes: usize,
     layout: Layout,
 }
 
@@ -136,28 +139,31 @@ impl<'a> Scanner<'a> {
         if self.finish_line() {
             return Ok(());
         }
-        if is_record_of_export(self.rest_of_line()) {
-            self.at += self.rest_of_line().len();
+        let line = self.rest_of_line();
+        if is_record_of_export(line) {
+            self.at += line.len();
             self.finish_line();
             return Ok(());
         }
         if self.on_unusable == OnUnusable::PassOver && self.is_bare_name() {
-            self.at += self.rest_of_line().len();
+            self.at += line.len();
             return self.pass_over(Error::invalid(
                 "this line has a name and no value",
                 "give it one",
             ));
         }
-        self.assignment(start)
+        self.assignment(start, line)
     }
 
-    fn assignment(&mut self, start: usize) -> Result<()> {
+    /// Reads an assignment whose statement began at `start`, and whose first line goes on with `line`.
+    fn assignment(&mut self, start: usize, line: &'a str) -> Result<()> {
+        let (name, after_equals) = self.name_and_equals(line)?;
         // To pass over an invalid name, its value must still be scanned to find where that ends.
-        let name = match self.name_and_equals()?.parse::<Name>() {
+        let name = match name.parse::<Name>() {
             Err(invalid) if self.on_unusable == OnUnusable::Fail => return Err(invalid),
             name => name,
         };
-        let (value, quote) = self.value()?;
+        let (value, quote) = self.value(after_equals)?;
         let value_text = &self.text[value.clone()];
         if quote == Quote::None {
             check_unquoted(value_text, self.rest())?;
@@ -276,16 +282,15 @@ impl<'a> Scanner<'a> {
         true
     }
 
-    /// Passes `[export] NAME =`, and gives the name, which is not yet checked.
-    fn name_and_equals(&mut self) -> Result<&'a str> {
-        let line = self.rest_of_line();
+    /// Passes `[export] NAME =`, and gives the name, which is not yet checked, and the rest of `line`.
+    fn name_and_equals(&mut self, line: &'a str) -> Result<(&'a str, &'a str)> {
         if is_merge_marker(line) {
             return Err(Error::invalid(
                 "this is the marker of an unresolved merge",
                 "keep the lines that you mean, and delete the markers",
             ));
         }
-        let Some((before, _)) = line.split_once('=') else {
+        let Some((before, after)) = line.split_once('=') else {
             return Err(not_an_assignment(line));
         };
         let mut name = before.trim_end_matches(is_padding);
@@ -299,12 +304,11 @@ impl<'a> Scanner<'a> {
             return Err(not_an_assignment(line));
         }
         self.at += before.len() + 1;
-        Ok(name)
+        Ok((name, after))
     }
 
-    /// Passes the value after an `=`, and gives where it stands with its quotes.
-    fn value(&mut self) -> Result<(Range<usize>, Quote)> {
-        let line = self.rest_of_line();
+    /// Passes the value that starts in `line`, after an `=`, and gives where it stands with its quotes.
+    fn value(&mut self, line: &str) -> Result<(Range<usize>, Quote)> {
         let unpadded = line.trim_start_matches(is_padding);
         let mut quote = match unpadded.bytes().next() {
             Some(b'\'') => Quote::Single,
@@ -352,6 +356,7 @@ impl<'a> Scanner<'a> {
                 "close it, or use single quotes if the value ends in a backslash",
             )
         })?;
+        self.line_ends_in_quotes += line_ends(&inside[..length]);
         self.advance_to(&inside[length + 1..]);
         Ok(())
     }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use super::reading::{self, OnDamage};
+use crate::gather::gather;
 use crate::text::{Encoding, MERGE_MARKERS, is_merge_marker};
 use crate::{Blob, EnvName, Error, Name, OrgId, ProjectId, Result, Revision, Snippet};
 
@@ -91,9 +92,9 @@ impl Lockfile {
     }
 
     /// Takes the sections of the environments that have not been removed.
-    pub fn into_live_sections(mut self) -> BTreeMap<EnvName, Section> {
-        self.sections.retain(|_, section| !section.revision.removed);
-        self.sections
+    pub fn into_live_sections(self) -> BTreeMap<EnvName, Section> {
+        let sections = self.sections.into_iter();
+        gather(sections.filter(|(_, section)| !section.revision.removed))
     }
 
     /// Refuses a lockfile that was made for another project than the manifest names.

@@ -8,6 +8,7 @@ use super::root::normalize;
 use super::toml::{Node, children_of};
 use super::versions::{MAX_AGE, VERSION_3_KEYS};
 use super::{LOCKFILE, Lockfile, MAX_LOCKFILE_BYTES, Manifest};
+use crate::gather::gather;
 use crate::text::read_file;
 use crate::{EnvName, Error, Name, OrgId, ProjectId, Result};
 
@@ -61,15 +62,12 @@ impl Settings {
 
     /// The variables that stay readable in `env`'s working copy.
     pub fn public(&self, env: &EnvName) -> BTreeSet<Name> {
-        self.applying_to(env)
-            .flat_map(|settings| &settings.public)
-            .flatten()
-            .chain(&self.never_secret)
-            .cloned()
-            .collect()
+        let listed = self.applying_to(env).flat_map(|settings| &settings.public);
+        gather(listed.flatten().chain(&self.never_secret).cloned())
     }
 
     /// The variables that stay readable in every environment.
+    #[cfg(feature = "client")]
     pub fn always_public(&self) -> BTreeSet<Name> {
         self.every_env
             .public
@@ -86,6 +84,7 @@ impl Settings {
     }
 
     /// The variables of `env` that builds may see.
+    #[cfg(feature = "client")]
     pub fn build_env(&self, env: &EnvName) -> BTreeSet<Name> {
         self.applying_to(env)
             .flat_map(|settings| &settings.build_env)
@@ -95,6 +94,7 @@ impl Settings {
     }
 
     /// The limits that this project's own table sets for `env`.
+    #[cfg(feature = "client")]
     pub fn max_ages(&self, env: &EnvName) -> MaxAges {
         self.applying_to(env)
             .flat_map(|settings| settings.max_ages.clone())
@@ -218,12 +218,15 @@ fn parse_templates(get: Getter<'_, '_>) -> Result<BTreeSet<String>> {
     if !files.iter().all(is_personal) {
         return Err(list.error("this lists only files such as `.env.local` and `.env.dev.local`"));
     }
-    Ok(files.into_iter().map(str::to_owned).collect())
+    Ok(gather(files.into_iter().map(str::to_owned)))
 }
 
 fn parse_names(list: Node<'_>) -> Result<BTreeSet<Name>> {
-    let parse = |name: &str| name.parse().map_err(|error| list.place(error));
-    list.texts()?.into_iter().map(parse).collect()
+    let mut names = BTreeSet::new();
+    for name in list.texts()? {
+        names.insert(name.parse().map_err(|error| list.place(error))?);
+    }
+    Ok(names)
 }
 
 /// Allows only one spelling for each path, so that two settings cannot name one place unnoticed.

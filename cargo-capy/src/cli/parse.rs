@@ -106,7 +106,14 @@ impl Cli {
         if words.first()? != "exec" {
             return None;
         }
-        let ExecAlone { opts, global } = ExecAlone::try_parse_from(words).ok()?;
+        let ExecAlone { opts, global } = match words {
+            // With no option to read, even this one command's definition is not worth building.
+            [_, dashes, program @ ..] if dashes == "--" && !program.is_empty() => ExecAlone {
+                opts: exec::Opts::plain(program),
+                global: Global::default(),
+            },
+            _ => ExecAlone::try_parse_from(words).ok()?,
+        };
         if global.envs.len() > 1 {
             return None;
         }

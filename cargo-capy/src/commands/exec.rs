@@ -29,7 +29,7 @@ pub(crate) const EXAMPLES: &str = examples![
     "cargo capy exec --redact --env production -- ./deploy.sh"
 ];
 
-#[derive(Args)]
+#[derive(Args, Default)]
 pub(crate) struct Opts {
     #[command(flatten)]
     precedence: PrecedenceFlag,
@@ -47,6 +47,14 @@ pub(crate) struct Opts {
 }
 
 impl Opts {
+    /// `exec -- WORDS`, with no option.
+    pub(crate) fn plain(words: &[OsString]) -> Self {
+        Self {
+            words: words.to_vec(),
+            ..Self::default()
+        }
+    }
+
     pub(crate) fn program(&self) -> &OsString {
         &self.words[0]
     }
@@ -78,11 +86,11 @@ pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
             for warning in resolved_env.warnings() {
                 shell::warn(warning);
             }
-            let additions = resolved_env.for_program(package)?;
             // A restarted program may still print a value that an earlier one was given, as from its log.
             if opts.redact {
                 add_secrets(&mut masked, &project, &resolved_env);
             }
+            let additions = resolved_env.for_program(package)?;
             Ok(watch::Prepared {
                 command: additions.command(&opts.words)?,
                 additions,
@@ -103,6 +111,10 @@ pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
     {
         shell::warn(warning);
     }
+    let mut masked = Secrets::new();
+    if opts.redact {
+        add_secrets(&mut masked, &project, &resolved_env);
+    }
     let additions = resolved_env.for_program(package)?;
     if let [program, verb, ..] = &opts.words[..]
         && program == "cargo"
@@ -117,8 +129,6 @@ pub(crate) fn run(cx: &Context, opts: &Opts) -> Result<()> {
     if !opts.redact {
         match additions.replace_with(&mut command)? {}
     }
-    let mut masked = Secrets::new();
-    add_secrets(&mut masked, &project, &resolved_env);
     additions.apply(&mut command);
     let status = redact::run(command, &masked)
         .map_err(|error| additions.cannot_run(opts.program(), &error))?;

@@ -24,7 +24,7 @@ use crate::engine::references;
 use crate::engine::value_warnings::{respelt_warnings, service_link_warnings, unset_warning};
 use crate::error::{Error, Result};
 use crate::keys::{KeySource, LazyOrg};
-use crate::sys::process;
+use crate::sys::{Changes, process};
 use crate::workspace::{Project, Readable};
 use crate::{git, letter_case, text};
 
@@ -139,11 +139,11 @@ impl Unlocked {
             if foreign.names.contains(name) {
                 return None;
             }
-            let would_win = precedence == Precedence::Caller && self.values.contains_key(name);
-            if !would_win && let Some(text) = from_cargo(name) {
-                return Some(text);
+            let would_win = || precedence == Precedence::Caller && self.values.contains_key(name);
+            match from_cargo(name) {
+                Some(text) if !would_win() => Some(text),
+                Some(_) | None => std::env::var_os(name),
             }
-            std::env::var_os(name)
         };
         let wanted = Wanted {
             matters: &matters,
@@ -161,7 +161,10 @@ impl Unlocked {
         resolved.shadowed.retain(|name| matters(name));
         resolved.unset.retain(|(name, _)| matters(name));
         foreign.refuse_doubtful(&self.id.env, resolved.shadowed.iter())?;
-        let is_callers = |name: &&Name| matters(name) && !resolved.values.contains_key(*name);
+        // Both maps are sorted, and the resolved names are among the stored ones.
+        let mut given = resolved.values.keys().peekable();
+        let is_callers = |name: &&Name| given.next_if_eq(name).is_none() && matters(name);
+        let callers = self.values.keys().filter(is_callers).cloned().collect();
         // Only an unlock shows what is stored, so inherited values keep the receipt that came with them.
         let receipt = match self.outer {
             None => Receipt::for_program(&self.project, &values, &resolved.values),
@@ -170,7 +173,7 @@ impl Unlocked {
         Ok(ResolvedEnv {
             foreign,
             id: self.id.clone(),
-            callers: self.values.keys().filter(is_callers).cloned().collect(),
+            callers,
             receipt: receipt.as_ref().map(Receipt::to_text),
             resolved,
             files,
@@ -289,7 +292,7 @@ impl ResolvedEnv {
     /// The values whose names `wanted` accepts.
     pub(crate) fn only(&self, wanted: impl Fn(&Name) -> bool) -> Additions {
         let values = self.resolved.values.iter().filter(|(name, _)| wanted(name));
-        let set = values.map(|(name, text)| (name.to_string(), text.clone()));
+        let set = values.map(|(name, text)| (name.as_str().to_owned(), text.clone()));
         Additions {
             set: set.collect(),
             unset: self.foreign.names.clone(),
@@ -329,13 +332,24 @@ impl ResolvedEnv {
     }
 
     /// What a program gets: its package's declared secrets, or else everything.
-    pub(crate) fn for_program(&self, package: Option<(&str, &Declarations)>) -> Result<Additions> {
+    pub(crate) fn for_program(self, package: Option<(&str, &Declarations)>) -> Result<Additions> {
         if let Some((package, declared)) = package {
             self.refuse_missing(package, declared)?;
         }
         let is_declared =
             |name: &Name| package.is_none_or(|(_, declared)| declared.contains_key(name));
-        let mut additions = self.only(|name| is_declared(name) || self.files.is_written(name));
+        let sets_all_aside = self.foreign.is_all_set_aside();
+        let given = self
+            .resolved
+            .values
+            .into_iter()
+            .filter(|(name, _)| is_declared(name) || self.files.is_written(name));
+        let mut additions = Additions {
+            set: given
+                .map(|(name, text)| (name.as_str().to_owned(), text))
+                .collect(),
+            unset: self.foreign.names,
+        };
         additions.refuse_clashes()?;
         let loaded = Loaded {
             id: self.id.clone(),
@@ -344,7 +358,7 @@ impl ResolvedEnv {
         additions.insert(Loaded::VARIABLE, loaded.to_string());
         additions.insert("CAPY_ENV", self.id.env.to_string());
         // The program has none of those values, so a nested command must not look for them.
-        if self.foreign.is_all_set_aside() {
+        if sets_all_aside {
             additions.insert(Exported::VARIABLE, String::new());
         }
         if let Some(listing) = self.files.listing() {
@@ -385,17 +399,20 @@ impl Additions {
         letter_case::refuse_clashes(self.set.iter().map(|(name, text)| (&**name, text.as_str())))
     }
 
-    pub(crate) fn apply(&self, command: &mut Command) {
-        for name in &self.unset {
-            command.env_remove(name.as_str());
+    fn changes(&self) -> Changes<'_> {
+        Changes {
+            set: &self.set,
+            unset: &self.unset,
         }
-        command.envs(self.set.iter().map(|(name, text)| (name, text.as_str())));
+    }
+
+    pub(crate) fn apply(&self, command: &mut Command) {
+        self.changes().apply(command);
     }
 
     /// Becomes the program, so that its signals and exit code are this process's own.
     pub(crate) fn replace_with(&self, command: &mut Command) -> Result<Infallible> {
-        self.apply(command);
-        let error = process::replace_with(command);
+        let error = process::replace_with(command, &self.changes());
         Err(self.cannot_run(command.get_program(), &error))
     }
 

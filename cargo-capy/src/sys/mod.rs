@@ -1,5 +1,6 @@
 //! The operating system. Every `cfg` for a platform is in here.
 
+mod changes;
 pub(crate) mod clock;
 #[cfg_attr(unix, path = "exchange/unix.rs")]
 #[cfg_attr(windows, path = "exchange/windows.rs")]
@@ -22,6 +23,7 @@ pub(crate) mod private_folder;
 #[cfg_attr(not(target_os = "linux"), path = "whole_file/named.rs")]
 mod whole_file;
 
+pub(crate) use changes::Changes;
 pub(crate) use os::{channel, process, stand_in, supervisor, terminal};
 
 /// What a detached process takes from this one.

@@ -82,7 +82,7 @@ impl Variable {
     }
 }
 
-#[derive(Args)]
+#[derive(Args, Default)]
 pub(crate) struct PrecedenceFlag {
     /// Let the project's values win over those already in your environment
     #[arg(long = "override")]
@@ -190,7 +190,7 @@ impl KeepAccess {
     }
 }
 
-#[derive(Args)]
+#[derive(Args, Default)]
 pub(crate) struct WatchFlag {
     /// Restart the program when its values change, here or on the server
     #[arg(long = "watch", id = "watch")]

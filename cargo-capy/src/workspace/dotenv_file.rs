@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use capy_core::Values;
 use capy_core::dotenv::{Dialect, Document, Entries};
 use capy_core::text::{Encoding, read_file};
-use capy_core::{EnvName, MAX_FILE_BYTES, Name};
+use capy_core::{EnvName, MAX_FILE_BYTES, Name, Wiped};
 use zeroize::Zeroizing;
 
 use super::{Readable, Rewrite, own_text};
@@ -22,9 +22,17 @@ pub(crate) struct DotenvFile {
     /// What messages call it.
     pub(crate) name: String,
     path: PathBuf,
-    /// `None` if the file is missing.
-    bytes: Option<Zeroizing<Vec<u8>>>,
+    stored: Stored,
     document: Document,
+}
+
+/// What was on the disk.
+enum Stored {
+    Nothing,
+    /// Exactly the document's text.
+    Text,
+    /// That text in another encoding, or after a byte-order mark.
+    Encoded(Wiped<Vec<u8>>),
 }
 
 impl DotenvFile {
@@ -75,14 +83,18 @@ impl DotenvFile {
         name: String,
         bytes: Option<Zeroizing<Vec<u8>>>,
     ) -> Result<Self> {
-        let document = match &bytes {
-            Some(bytes) => parse(bytes, &name)?,
-            None => Document::default(),
+        let (stored, document) = match bytes.map(|bytes| Document::take_utf8(bytes.into())) {
+            None => (Stored::Nothing, Document::default()),
+            Some(Ok(document)) => (Stored::Text, document),
+            Some(Err(bytes)) => {
+                let document = parse(&bytes, &name)?;
+                (Stored::Encoded(bytes), document)
+            }
         };
         Ok(Self {
             name,
             path,
-            bytes,
+            stored,
             document,
         })
     }
@@ -98,7 +110,11 @@ impl DotenvFile {
     }
 
     pub(crate) fn bytes(&self) -> &[u8] {
-        self.bytes.as_ref().map_or(&[], |bytes| bytes)
+        match &self.stored {
+            Stored::Nothing => &[],
+            Stored::Text => self.document.expose_text().as_bytes(),
+            Stored::Encoded(bytes) => bytes,
+        }
     }
 
     pub(crate) fn names_in_order(&self) -> impl Iterator<Item = &Name> {
@@ -106,7 +122,7 @@ impl DotenvFile {
     }
 
     pub(crate) fn exists(&self) -> bool {
-        self.bytes.is_some()
+        !matches!(self.stored, Stored::Nothing)
     }
 
     pub(crate) fn entries(&self) -> &Entries {
@@ -184,7 +200,11 @@ impl DotenvFile {
 
     /// Whether the file differs from what was read, or cannot be read any more.
     pub(super) fn changed_on_disk(&self) -> bool {
-        !read_file(&self.path, MAX_FILE_BYTES).is_ok_and(|now| now == self.bytes)
+        match read_file(&self.path, MAX_FILE_BYTES) {
+            Ok(Some(now)) => !self.exists() || *now != self.bytes(),
+            Ok(None) => self.exists(),
+            Err(_) => true,
+        }
     }
 
     /// Whether another name for this file would keep its old contents after it is replaced.

@@ -3,6 +3,7 @@
 pub(crate) mod channel;
 mod descendants;
 mod detached;
+mod environ;
 pub(crate) mod lifetime;
 mod orphans;
 mod preflight;

@@ -11,7 +11,8 @@ pub(crate) use super::detached::detach;
 pub(crate) use super::preflight::check_start;
 pub(crate) use super::signals::before_termination;
 use super::supervisor::Supervisor;
-use super::{orphans, signals};
+use super::{environ, orphans, signals};
+use crate::sys::Changes;
 
 /// The system searches the program's `PATH` by itself.
 pub(crate) fn command(program: &OsStr, _path: Option<OsString>) -> Command {
@@ -38,7 +39,11 @@ pub(crate) fn for_cargo(mut command: Command) -> io::Result<ExitStatus> {
 }
 
 /// Returns only if the program could not be started.
-pub(crate) fn replace_with(command: &mut Command) -> io::Error {
+pub(crate) fn replace_with(command: &mut Command, changes: &Changes<'_>) -> io::Error {
+    if command.get_envs().len() == 0 {
+        return environ::replace_with(command, changes);
+    }
+    changes.apply(command);
     command.exec()
 }
 

@@ -13,6 +13,7 @@ use windows_sys::Win32::System::Console::{CTRL_BREAK_EVENT, CTRL_C_EVENT, SetCon
 
 pub(crate) use super::detached::detach;
 use super::job;
+use crate::sys::Changes;
 
 /// Those of `PATHEXT` that start without a shell, in its usual order.
 const EXTENSIONS: [&str; 4] = [".com", ".exe", ".bat", ".cmd"];
@@ -146,7 +147,8 @@ pub(super) fn stand_for_nobody() {
 }
 
 /// Returns only if the program could not be started.
-pub(crate) fn replace_with(command: &mut Command) -> io::Error {
+pub(crate) fn replace_with(command: &mut Command, changes: &Changes<'_>) -> io::Error {
+    changes.apply(command);
     match stand_for_child().and_then(|()| command.status()) {
         Ok(status) => end_like(status),
         Err(error) => error,
