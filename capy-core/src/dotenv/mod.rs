@@ -131,8 +131,8 @@ impl Document {
             entry.map_err(|error| error.at_line(assignment.line))
         };
 
-        // Building the map at once is much quicker than filling it, and most files need no more.
-        // A user's build goes without this, since it takes long to compile.
+        // Building the map at once is much quicker than filling it. The loop below is then needed only
+        // to report a repeated name or the limit. A user's build has only that loop, which compiles sooner.
         #[cfg(feature = "client")]
         if assignments.len() <= MAX_VARIABLES {
             let mut all = Vec::with_capacity(assignments.len());

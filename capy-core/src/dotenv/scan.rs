@@ -94,15 +94,15 @@ pub(super) fn scan(text: &str, on_unusable: OnUnusable) -> Result<Layout> {
         on_unusable,
         at: 0,
         line: 1,
-        line_ends_in_quotes: 0,
+        line_ends_passed: 0,
         layout: Layout::default(),
     };
     while scanner.at < text.len() {
-        scanner.line_ends_in_quotes = 0;
+        scanner.line_ends_passed = 0;
         scanner
             .statement()
             .map_err(|error| error.at_line(scanner.line))?;
-        scanner.line += 1 + scanner.line_ends_in_quotes;
+        scanner.line += scanner.line_ends_passed;
     }
     Ok(scanner.layout)
 }
@@ -114,8 +114,8 @@ struct Scanner<'a> {
     at: usize,
     /// The line on which the present statement starts.
     line: usize,
-    /// How many further lines the present statement takes.
-    line_ends_in_quotes: usize,
+    /// How many line ends the present statement has passed, those inside quotes too.
+    line_ends_passed: usize,
     layout: Layout,
 }
 
@@ -279,6 +279,7 @@ impl<'a> Scanner<'a> {
                 self.at += 1;
             }
         }
+        self.line_ends_passed += 1;
         true
     }
 
@@ -356,7 +357,7 @@ impl<'a> Scanner<'a> {
                 "close it, or use single quotes if the value ends in a backslash",
             )
         })?;
-        self.line_ends_in_quotes += line_ends(&inside[..length]);
+        self.line_ends_passed += line_ends(&inside[..length]);
         self.advance_to(&inside[length + 1..]);
         Ok(())
     }

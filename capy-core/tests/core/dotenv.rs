@@ -360,6 +360,28 @@ fn salvage_leaves_out_each_doubtful_line_and_what_refers_to_it() {
 }
 
 #[test]
+fn line_is_numbered_alike_after_each_kind_of_statement_and_line_end() {
+    let statements = [
+        "",
+        " # A=1",
+        "A=1 # note",
+        "BARE",
+        "export BARE",
+        "A='x\n\ny'",
+        "2FA=\"x\ny\"",
+    ];
+    for statement in statements {
+        for line_end in ["\n", "\r\n", "\r"] {
+            let before = format!("{statement}\n");
+            let text = format!("{before}CAPY_X=1").replace('\n', line_end);
+            let (_, left_out) = Document::salvage(text.as_bytes()).unwrap();
+            let last_line = left_out.last().and_then(Error::line);
+            assert_eq!(last_line, Some(before.lines().count() + 1), "{text:?}");
+        }
+    }
+}
+
+#[test]
 fn outline_keeps_a_templates_words_and_order_and_none_of_its_values() {
     let entries = parse("A=1\nB=2\n").entries().clone();
     for (template, expected) in [
