@@ -10,6 +10,7 @@ use sqlx::{AnyConnection, Result, Row, query, query_scalar};
 
 use super::columns::{parse, parse_optional, variant, word};
 use super::gate::{Inside, OrgRead};
+use super::roster;
 use crate::model::caller::Admin;
 use crate::model::clock::now;
 
@@ -31,9 +32,10 @@ pub(super) async fn record(
     .bind(word(kind))
     .bind(by.map_or("", Email::as_str))
     .bind(now())
-    .execute(db)
+    .execute(&mut *db)
     .await?;
-    Ok(())
+    // The list of members shows who admitted each.
+    roster::raise_version(db, org).await
 }
 
 fn read_admission(row: &AnyRow) -> Result<Admission> {

@@ -133,7 +133,9 @@ async fn admissions_only_grow_and_a_change_of_scope_vouches_for_nobody() {
     let mut rotation = world.body("", "kept phrase");
     rotation["vouched"] =
         json!({"members": [email("admin"), email("owner"), email("second")], "deploys": []});
+    let version = world.roster_version().await;
     world.must("owner", HAND_OVER, rotation).await;
+    assert!(world.roster_version().await > version);
     assert_eq!(world.admissions_of("second").await, expected);
     assert_eq!(
         world.admissions_of("admin").await,

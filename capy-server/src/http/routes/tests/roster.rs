@@ -19,7 +19,7 @@ impl World {
         pages
     }
 
-    async fn roster_version(&self) -> i64 {
+    pub(super) async fn roster_version(&self) -> i64 {
         let page = self.get("owner", &format!("{MEMBERS}?limit=1")).await;
         page["version"].as_i64().unwrap()
     }
