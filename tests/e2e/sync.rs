@@ -466,3 +466,20 @@ fn deleting_a_name_warns_while_the_default_branch_declares_it() {
         clone.capy(&format!("unset {name}")).ok().hides("declares");
     }
 }
+
+#[test]
+fn doctor_notices_a_working_copy_that_a_line_for_templates_lets_into_git() {
+    let repo = Repo::local("A=1\n");
+    repo.capy("env add dist").ok();
+    repo.capy("sync --env dist")
+        .ok()
+        .says("git does not ignore .env.dist");
+    assert!(
+        repo.capy("doctor")
+            .exits(1)
+            .stdout
+            .contains("git does not ignore .env.dist")
+    );
+    repo.capy("init").ok();
+    repo.capy("doctor").ok();
+}

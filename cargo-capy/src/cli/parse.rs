@@ -107,7 +107,7 @@ impl Cli {
             return None;
         }
         let ExecAlone { opts, global } = match words {
-            // With no option to read, even this one command's definition is not worth building.
+            // With no option to read, clap is skipped, since building its parser would slow each start.
             [_, dashes, program @ ..] if dashes == "--" && !program.is_empty() => ExecAlone {
                 opts: exec::Opts::plain(program),
                 global: Global::default(),

@@ -163,6 +163,7 @@ fn undo(cx: &Context, is_dry_run: bool) -> Result<()> {
     }
     shell::line("Remove each capy.lock, .capy/, the commit hook, and Capy's lines in .gitignore")?;
     if is_dry_run {
+        undo.check(&mut access)?;
         shell::status("Dry run", "nothing was written");
         return Ok(());
     }

@@ -63,7 +63,7 @@ pub(super) fn no_key(home: &Home, org: &OrgId, address: &ServerUrl) -> Error {
     if deploy_code::get().is_some() {
         return Error::denied(
             "this command takes a member's key, and this machine has only a deploy code",
-            "a code works with exec, run, test, build, get, check, `sync --locked` and `deploy bootstrap`",
+            "a code works with exec, run, test, build, get, export, scan, check, `sync --locked` and `deploy bootstrap`",
         );
     }
     let current_dir = Path::new("");

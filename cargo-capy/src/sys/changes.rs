@@ -20,9 +20,8 @@ impl Changes<'_> {
         command.envs(self.set.iter().map(|(name, text)| (name, text.as_str())));
     }
 
-    /// Whether the program goes without this process's variable of that name.
     #[cfg(unix)]
-    pub(super) fn has(&self, name: &std::ffi::OsStr) -> bool {
+    pub(super) fn sets_or_unsets(&self, name: &std::ffi::OsStr) -> bool {
         name.to_str()
             .is_some_and(|name| self.set.contains_key(name) || self.unset.contains(name))
     }

@@ -162,10 +162,14 @@ pub(super) async fn resume(
 }
 
 fn describe_for_audit(audit: &AuditContext, rotation: &KeptRotation) {
+    let counted = |count: usize, noun: &str| match count {
+        1 => format!("1 {noun}"),
+        _ => format!("{count} {noun}s"),
+    };
     let kept = format!(
-        "keeping {} devices and {} deploy codes",
-        rotation.devices.len(),
-        rotation.deploys.len()
+        "keeping {} and {}",
+        counted(rotation.devices.len(), "device"),
+        counted(rotation.deploys.len(), "deploy code")
     );
     if rotation.phrase.is_some() {
         audit.action("rotate-seed");

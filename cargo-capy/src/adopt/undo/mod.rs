@@ -61,6 +61,14 @@ impl Undo {
             .map(|manifest| manifest.path.as_path())
     }
 
+    /// Checks what [`Undo::apply`] would refuse, as far as that shows without a sync.
+    pub(crate) fn check(&self, access: &mut LazyOrg) -> Result<()> {
+        for project in self.root.covered() {
+            plaintext::check_synced(&project, access)?;
+        }
+        Ok(())
+    }
+
     /// The settings go last, so that a run which is cut short can be run again.
     pub(crate) fn apply(&self, permit: &WritePermit, ask: Ask, access: &mut LazyOrg) -> Result<()> {
         let cx = &self.root.cx;

@@ -42,6 +42,20 @@ pub(super) fn environments(project: &Project, access: &mut LazyOrg) -> Result<Ve
     Ok(envs)
 }
 
+/// Refuses what the last sync has left that no `.env` file can hold, so that a dry run fails where the real one would.
+pub(super) fn check_synced(project: &Project, access: &mut LazyOrg) -> Result<()> {
+    let lockfile = project.lockfile()?;
+    for env in environments(project, access)? {
+        if !lockfile.sections.contains_key(&env) {
+            continue;
+        }
+        let files = ValueFiles::synced(project, &env)?;
+        let reader = Reader::new(project, files, ReadKeys::OfMember(access.get(project)?))?;
+        refuse_unwritable(project, &env, &reader.values()?)?;
+    }
+    Ok(())
+}
+
 /// A file in plaintext that is not yet in its place.
 pub(super) struct Decrypted {
     file: DotenvFile,

@@ -148,6 +148,14 @@ pub(super) fn gitignore(project: &Project, covered: &[Project]) -> Result<Verdic
             "run `cargo capy init`, which only adds them",
         ));
     }
+    // A line for a template, such as `!.env.dist`, may also match an environment's working copy.
+    let unignored = git::unignored(root, &private)?;
+    if !unignored.is_empty() {
+        return Err(Error::failed(
+            format!("git does not ignore {}", text::list(&unignored)),
+            "run `cargo capy init`, which mends .gitignore",
+        ));
+    }
     Ok(match jj::tracked(root, &private) {
         Some(tracked) if tracked.is_empty() => {
             Fine("the working copies and .capy/ are ignored".into())

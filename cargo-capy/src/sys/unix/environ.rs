@@ -15,7 +15,8 @@ use crate::sys::Changes;
 
 /// Returns only if the program could not be started. `command` must change no variable by itself.
 pub(super) fn replace_with(command: &mut Command, changes: &Changes<'_>) -> io::Error {
-    let inherited = Vec::from_iter(std::env::vars_os().filter(|(name, _)| !changes.has(name)));
+    let inherited =
+        Vec::from_iter(std::env::vars_os().filter(|(name, _)| !changes.sets_or_unsets(name)));
     let inherited = inherited
         .iter()
         .map(|(name, text)| (name.as_os_str(), text.as_os_str()));
