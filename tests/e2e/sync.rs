@@ -468,18 +468,16 @@ fn deleting_a_name_warns_while_the_default_branch_declares_it() {
 }
 
 #[test]
-fn doctor_notices_a_working_copy_that_a_line_for_templates_lets_into_git() {
+fn working_copy_with_a_templates_name_is_ignored_and_doctor_notices_if_it_is_not() {
     let repo = Repo::local("A=1\n");
+    let usual_lines = repo.read(".gitignore");
     repo.capy("env add dist").ok();
-    repo.capy("sync --env dist")
-        .ok()
-        .says("git does not ignore .env.dist");
-    assert!(
-        repo.capy("doctor")
-            .exits(1)
-            .stdout
-            .contains("git does not ignore .env.dist")
-    );
+    repo.write(".env.dist", "B=2\n");
+    repo.capy("sync --env dist").ok().hides("does not ignore");
+
+    repo.write(".gitignore", usual_lines);
+    let report = repo.capy("doctor").exits(1).stdout;
+    assert!(report.contains("git does not ignore .env.dist"), "{report}");
     repo.capy("init").ok();
     repo.capy("doctor").ok();
 }

@@ -32,7 +32,9 @@ pub(crate) fn ignore_working_copies(any_project: &Project) -> Result<()> {
             // No `.gitignore` is written in a place where no working copy may be.
             project.place(&env)?;
             let path = project.working_copy_path(&env);
-            if path.exists() && git::would_add(&path) && !git::tracks_path(&path) {
+            // A working copy that is yet to be written needs its line too, since `sync` adds none.
+            let has_folder = path.parent().is_some_and(Path::exists);
+            if has_folder && git::would_add(&path) && !git::tracks_path(&path) {
                 ignore_file(&project, &path)?;
             }
         }
