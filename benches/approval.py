@@ -11,12 +11,8 @@ import sys
 sys.dont_write_bytecode = True
 
 import argparse
-import base64
-import hashlib
-import json
 import os
 import random
-import secrets
 import subprocess
 import time
 from contextlib import ExitStack
@@ -24,73 +20,17 @@ from pathlib import Path
 from statistics import median
 from urllib.parse import urlsplit
 
+from passkey import Passkey
 from peers_setup import EMAIL, Bench, Place, dotenv, made_up
-from server_setup import HOST, Failure, Json, Postgres, Server, find, say, start_postgres
+from server_setup import HOST, Failure, Postgres, Server, find, say, start_postgres
 
 SECRETS = 50
 APPROVALS = 40
 DEV_RUNS = 200
 # Replicas must agree on this. Nothing connects to it.
-PUBLIC_HOST = "localhost"
-PUBLIC_URL = f"http://{PUBLIC_HOST}"
+PUBLIC_URL = "http://localhost"
 # The program prints the time. Its own start counts against Capy.
 CLOCK = ["date", "+%s%N"]
-
-USER_PRESENT, USER_VERIFIED, HAS_CREDENTIAL = 0x01, 0x04, 0x40
-
-
-def encoded(data: bytes) -> str:
-    return base64.urlsafe_b64encode(data).decode().rstrip("=")
-
-
-def openssl(*arguments: str | Path, stdin: bytes = b"") -> bytes:
-    command = [find("openssl"), *arguments]
-    return subprocess.run(command, input=stdin, stdout=subprocess.PIPE, check=True).stdout
-
-
-class Passkey:
-    """A WebAuthn authenticator in software, with the part of a browser that talks to it."""
-
-    def __init__(self, folder: Path) -> None:
-        self.id = secrets.token_bytes(16)
-        self.key = folder / "passkey.pem"
-        openssl("ecparam", "-name", "prime256v1", "-genkey", "-noout", "-out", self.key)
-
-    def answer(self, options: Json) -> Json:
-        """Makes itself or signs, whichever the server's options ask for."""
-        is_new = "user" in options
-        kind = "webauthn.create" if is_new else "webauthn.get"
-        client = {"type": kind, "challenge": options["challenge"], "origin": PUBLIC_URL}
-        client_data = json.dumps(client).encode()
-        response = {"clientDataJSON": encoded(client_data)}
-        if is_new:
-            response["attestationObject"] = encoded(self.attestation())
-        else:
-            data = self.authenticator_data(0)
-            signed = data + hashlib.sha256(client_data).digest()
-            signature = openssl("dgst", "-sha256", "-sign", self.key, stdin=signed)
-            response["authenticatorData"] = encoded(data)
-            response["signature"] = encoded(signature)
-        name = encoded(self.id)
-        return {"id": name, "rawId": name, "type": "public-key", "response": response}
-
-    @staticmethod
-    def authenticator_data(further_flags: int) -> bytes:
-        flags = USER_PRESENT | USER_VERIFIED | further_flags
-        counter = bytes(4)
-        return hashlib.sha256(PUBLIC_HOST.encode()).digest() + bytes([flags]) + counter
-
-    def attestation(self) -> bytes:
-        point = openssl("pkey", "-in", self.key, "-pubout", "-outform", "DER")[-64:]
-        x = point[:32].hex()
-        y = point[32:].hex()
-        # CBOR for {1: 2, 3: -7, -1: 1, -2: x, -3: y}, which is a key for ES256 in RFC 9053.
-        cose_key = bytes.fromhex(f"a5 0102 0326 2001 215820{x} 225820{y}")
-        unknown_model = bytes(16)
-        credential = unknown_model + len(self.id).to_bytes(2, "big") + self.id + cose_key
-        data = self.authenticator_data(HAS_CREDENTIAL) + credential
-        # CBOR for {"fmt": "none", "attStmt": {}, "authData": data}.
-        return b"\xa3\x63fmt\x64none\x67attStmt\xa0\x68authData\x58" + bytes([len(data)]) + data
 
 
 def serve(bench: Bench, data: Path, variables: dict[str, str]) -> Server:
@@ -107,7 +47,7 @@ class Project:
         self.capy = bench.capy
         self.server = server
         self.place = bench.package("project")
-        self.passkey = Passkey(bench.folder())
+        self.passkey = Passkey(bench.folder(), PUBLIC_URL)
         self.phrase = bench.folder() / "phrase"
 
         operator = Place(bench.folder(), self.place.variables | variables)

@@ -131,6 +131,10 @@ fn database_with_only_the_first_migration_is_brought_up_to_date() {
     server.kill();
     server.sql("CREATE TABLE counted AS SELECT stored FROM orgs");
     for undo in [
+        "DROP INDEX sessions_for_unlocks",
+        "DROP INDEX users_for_unlocks",
+        "DROP INDEX devices_for_unlocks",
+        "ALTER TABLE orgs DROP COLUMN roster_version",
         "DROP TABLE refresh_grants",
         "DROP TABLE lapses",
         "DROP INDEX memberships_by_end",

@@ -30,6 +30,45 @@ fn open_what_came_later(top: &Repo, lead: Repo, sleeper: Repo) {
     );
 }
 
+/// What 0.1.1 could not store on a server: a guard, a passkey and an end date.
+fn open_guarded(top: &Repo, keeper: Repo, guest: Repo) {
+    assert!(keeper.read("Cargo.toml").contains("\nversion = 3\n"));
+    assert!(keeper.read("capy.lock").contains("\nversion = 2\n"));
+    let passkey = Passkey::stored_in(&top.dir.join("keeper-passkey"), "keeper@example.com");
+    assert_eq!(keeper.approved_get(&passkey, "TOKEN"), "guarded");
+    let with_code = keeper.with_code(&top.read("guarded-code"), "get TOKEN");
+    assert_eq!(with_code.ok().stdout, "guarded\n");
+    let runner = Repo {
+        home: top.dir.join("no-home"),
+        ..keeper.clone()
+    };
+    let mut with_key = runner.capy_command("get TOKEN");
+    with_key.env("CAPY_KEY_FILE", "../guarded.key");
+    assert_eq!(Run::of(&mut with_key, b"").ok().stdout, "guarded\n");
+
+    assert_eq!(guest.get("TOKEN"), "of-the-keeper");
+    guest.capy("get TOKEN --env production").exits(3);
+    // The last day of 2099 is included.
+    let members = keeper.capy("members").ok().stdout;
+    assert!(members.contains("access ends at 2100-01-01"), "{members}");
+}
+
+/// What 0.1.1 could not store without a server: a file, a passphrase, and later settings.
+fn open_later_local(top: &Repo, loner: Repo, aged: Repo) {
+    assert!(loner.read("Cargo.toml").contains("\nversion = 4\n"));
+    assert!(loner.read("capy.lock").contains("\nversion = 3\n"));
+    loner.capy("sync --locked").ok();
+    assert_eq!(loner.get("PORT"), "8080");
+    let file = loner.capy_command("get CERT").output().unwrap().stdout;
+    assert_eq!(file, b"no text \0\xff");
+    let mut terminal = Terminal::run(loner.capy_command("get TOKEN --env production"));
+    terminal.answer("Passphrase", top.read("loner-passphrase").trim());
+    assert!(terminal.exits(0).contains("under-a-passphrase"));
+
+    assert!(aged.read("Cargo.toml").contains("\nversion = 5\n"));
+    assert_eq!(aged.get("TOKEN"), "aged");
+}
+
 fn open(archive: &Path) {
     let top = Repo::bare("").at("..");
     Run::of(
@@ -126,6 +165,18 @@ fn open(archive: &Path) {
             &top,
             machine("lead", "home-lead"),
             machine("sleeper", "home-sleeper"),
+        );
+    }
+    if top.dir.join("keeper").exists() {
+        open_guarded(
+            &top,
+            machine("keeper", "home-keeper"),
+            machine("guest", "home-guest"),
+        );
+        open_later_local(
+            &top,
+            machine("loner", "home-loner"),
+            machine("aged", "home-aged"),
         );
     }
     owner.set("PASSWORD", "third");

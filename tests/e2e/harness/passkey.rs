@@ -45,6 +45,16 @@ impl Passkey {
         }
     }
 
+    /// The one that `benches/passkey.py` has left in `dir`.
+    pub(crate) fn stored_in(dir: &std::path::Path, email: &str) -> Self {
+        let read = |name| std::fs::read(dir.join(name)).unwrap();
+        Self {
+            id: read("passkey.id").try_into().unwrap(),
+            pkcs8: read("passkey.pk8"),
+            ..Self::new(email)
+        }
+    }
+
     /// What `navigator.credentials.create` gives on a page of `origin`.
     pub(super) fn create(&self, options: &Value, origin: &str) -> Value {
         let mut data = self.authenticator_data(&options["rp"]["id"], HAS_CREDENTIAL);
