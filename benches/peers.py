@@ -4,6 +4,7 @@
 Needs Linux with its keyring, Cargo and hyperfine; age-keygen, pip and npm for `peers`; GNU time for `scale`; and
 gdb and objdump for `aes`. The peers are installed in target/peers; delete it to update them.
 BIN names a folder with cargo-capy and capy-server that are already built.
+With --beside, other builds of the two take part in the same rounds.
 """
 
 import sys
@@ -24,6 +25,7 @@ from collections import Counter
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from http.client import HTTPException
+from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
@@ -178,11 +180,17 @@ def dotenvx_case(bench: Bench, dotenvx: list[str], values: dict[str, str]) -> Ca
     return Case("dotenvx, `run`", place, command, is_peer=True)
 
 
+def exec_true(bench: Bench) -> list[str]:
+    return [bench.capy, "exec", "--", bench.true]
+
+
 def capy_cases(bench: Bench, count: int) -> list[Case]:
-    near, far = bench.project(count, bench.server.port), bench.project(count, bench.relay_port)
-    arguments = ["exec", "--", bench.true]
-    direct, dispatched = [bench.capy, *arguments], [bench.cargo, "capy", *arguments]
-    leased, local = bench.leased_project(count), bench.project(count, None)
+    near = bench.project(count, bench.server.port)
+    far = bench.project(count, bench.relay_port)
+    leased = bench.leased_project(count)
+    local = bench.project(count, None)
+    direct = exec_true(bench)
+    dispatched = [bench.cargo, "capy", "exec", "--", bench.true]
     away = f"server {ROUND_TRIP * 1000:.0f} ms away"
     return [
         Case("`cargo-capy exec`, local mode", local, direct),
@@ -193,11 +201,19 @@ def capy_cases(bench: Bench, count: int) -> list[Case]:
     ]
 
 
+def other_cases(label: str, other: Bench, count: int) -> list[Case]:
+    return [
+        Case(f"{label}, local mode", other.project(count, None), exec_true(other)),
+        Case(f"{label}, under a lease", other.leased_project(count), exec_true(other)),
+    ]
+
+
 def floor_cases(bench: Bench) -> list[Case]:
     """What `exec` pays before it reads a file: one start of Capy, and one of the program."""
     place = bench.place()
     return [
         Case("`true` alone", place, [bench.true]),
+        Case("A Rust program that only starts `true`", place, [bench.starter, bench.true]),
         Case("`cargo-capy --version` alone", place, [bench.capy, "--version"]),
     ]
 
@@ -226,6 +242,8 @@ def peers(bench: Bench, effort: Effort) -> None:
         if effort != QUICK or count == min(PEER_SIZES):
             cases.append(dotenvx_case(bench, dotenvx, values))
         cases += capy_cases(bench, count)
+        for label, other in bench.others.items():
+            cases += other_cases(label, other, count)
         for case in cases:
             case.check(values)
         columns.append(cases + load_cases(bench, count) + floor_cases(bench))
@@ -297,16 +315,21 @@ def cargo(bench: Bench, effort: Effort) -> None:
     )
 
 
-def scale_cases(bench: Bench, count: int) -> list[Case]:
-    still, edited = bench.project(count, bench.server.port), bench.project(count, bench.server.port)
-    run = Case("`exec`", still, [bench.capy, "exec", "--", bench.true])
+def scale_cases(bench: Bench, count: int, label: str = "") -> list[Case]:
+    still = bench.project(count, bench.server.port)
+    edited = bench.project(count, bench.server.port)
+    prefix = f"{label}, " if label else ""
+    run = Case(f"{prefix}`exec`", still, exec_true(bench))
     run.check(made_up(count))
     edit = ["sh", "-c", 'sed -i "s/^SECRET_00000=.*/SECRET_00000=edit-$(date +%s%N)/" .env']
-    return [
+    cases = [
         run,
-        Case("`sync`, up to date", still, [bench.capy, "sync"]),
-        Case("`sync`, pushing one edit", edited, [bench.capy, "sync"], prepare=edit),
+        Case(f"{prefix}`sync`, up to date", still, [bench.capy, "sync"]),
+        Case(f"{prefix}`sync`, pushing one edit", edited, [bench.capy, "sync"], prepare=edit),
     ]
+    for other_label, other in bench.others.items():
+        cases += scale_cases(other, count, other_label)
+    return cases
 
 
 def growth(name: str, small: Case, large: Case) -> list[str]:
@@ -399,6 +422,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", action="append", choices=parts, help="one part; may be repeated")
     parser.add_argument("--quick", action="store_true", help="few runs, and no dotenvx at 1,000")
+    parser.add_argument(
+        "--beside",
+        action="append",
+        nargs=2,
+        default=[],
+        metavar=("LABEL", "FOLDER"),
+        help="another build of both programs; may be repeated",
+    )
     options = parser.parse_args()
     # As an exception, so that the processes and the folders are still cleaned up.
     for each in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
@@ -406,6 +437,8 @@ def main() -> None:
     try:
         with ExitStack() as stack:
             bench = Bench(stack)
+            for label, folder in options.beside:
+                bench.others[label] = Bench(stack, Path(folder).resolve())
             chosen = [name for name in parts if name in (options.only or parts)]
             programs = [bench.capy, bench.capy_server]
             if chosen != ["aes"]:

@@ -45,6 +45,15 @@ fn main() -> Result<(), capy_runtime::Error> {
 }
 """
 
+STARTER = """
+use std::os::unix::process::CommandExt;
+
+fn main() {
+    let program = std::env::args_os().nth(1).expect("a program");
+    panic!("{}", std::process::Command::new(program).exec());
+}
+"""
+
 HISTORY = """
 use capy_core::wire::REVISIONS_PER_PAGE;
 use capy_core::{Draft, Keyring, Note, Phrase, workspace::Lockfile};
@@ -206,16 +215,20 @@ def start_relay(stack: ExitStack, port: int) -> int:
 class Bench:
     """What the measurements share. Each part is made when it is first needed."""
 
-    def __init__(self, stack: ExitStack) -> None:
-        self.stack, self.root = stack, scratch(stack)
+    def __init__(self, stack: ExitStack, programs: Path | None = None) -> None:
+        """`programs` is a folder with another build of Capy than this checkout's."""
+        self.stack = stack
+        self.root = scratch(stack)
         self.outside = Place(REPOSITORY)
-        self.capy_server = capy_server()
+        self.capy_server = find(str(programs / "capy-server")) if programs else capy_server()
         self.capy = find(str(Path(self.capy_server).with_name("cargo-capy")))
         rustup = shutil.which("rustup")
         self.cargo = self.outside.run(rustup, "which", "cargo") if rustup else find("cargo")
         self.true = find("true")
         self.loaders: dict[int, Place] = {}
         self.gaps: list[str] = []
+        # Other builds of Capy that run in the same rounds, by their labels.
+        self.others: dict[str, Bench] = {}
 
     def folder(self) -> Path:
         return Path(mkdtemp(dir=self.root))
@@ -293,6 +306,13 @@ class Bench:
         shutil.copy(target / "release" / name, into)
         # Each temporary folder is a new package to Cargo, and they would pile up.
         builder.run(find("cargo"), "clean", "--release", "--package", name)
+
+    @cached_property
+    def starter(self) -> str:
+        """A Rust program that does nothing but become the program in its argument."""
+        folder = self.folder()
+        self.build(self.package("starter", STARTER), "starter", folder)
+        return str(folder / "starter")
 
     def loader(self, count: int) -> Place:
         """A folder with `load`, away from its project as on a runner."""
