@@ -152,9 +152,9 @@ fn every_command_prints_what_the_page_shows() {
             }
         }
     }
-    // The page was followed to its end: the pipeline ran the program with no key on its disk.
-    assert!(shell.run("pwd").ends_with("/pipeline\n"));
-    shell.run("test ! -e \"$CAPY_HOME/orgs\" && test ! -e .capy/decrypt");
+    // The page was followed to its end, and the pipeline ran the program with no key on its disk.
+    assert!(shell.run("pwd").ends_with("/teammate\n"));
+    shell.run("cd ../pipeline && test ! -e ../pipeline-home/orgs && test ! -e .capy/decrypt");
 }
 
 #[test]

@@ -44,12 +44,12 @@ impl ConfirmedRecipients {
 
 fn warn_of_what_cannot_follow(project: &Project) {
     let programs = if project.may_embed() {
-        "a program that calls `load_latest()` or a cargo-capy if it is"
+        "cargo-capy 0.1.0, or `load_latest()` in a program that was built with it"
     } else {
-        "a cargo-capy"
+        "cargo-capy 0.1.0"
     };
     project.cx.warn(format_args!(
-        "key files cannot follow a rotation, and neither can {programs} of a release without hand-overs; `cargo capy audit --action key-file` shows who wrote key files"
+        "key files cannot follow a rotation, and neither can {programs}; `cargo capy audit --action key-file` shows who wrote key files"
     ));
 }
 
