@@ -137,6 +137,7 @@ fn lock_has_its_third_version_only_while_it_holds_a_file_and_no_setting_shows_on
         .says("--as-file");
     repo.refuses("adopt --undo --yes", 1).says("CERT");
     repo.refuses("adopt --undo --dry-run", 1).says("CERT");
+    repo.refuses("adopt --undo", 1).says("CERT");
 
     repo.capy("unset CERT --yes").ok();
     assert!(repo.read("capy.lock").contains("\nversion = 1\n"));

@@ -188,6 +188,22 @@ fn piped_import_asks_at_the_terminal() {
 }
 
 #[test]
+fn another_environments_file_goes_to_dev_only_after_a_yes_or_in_a_script() {
+    let repo = Repo::local("A=1\n");
+    repo.capy("env add production").ok();
+    repo.write(".env.production", "B=live\n");
+    let mut terminal = Terminal::run(repo.capy_command("import .env.production"));
+    terminal.answer("Import them into dev?", "no");
+    assert!(terminal.exits(3).contains("--env production"));
+    repo.capy("get B").exits(1);
+
+    repo.capy("import .env.production")
+        .ok()
+        .says("is the file of production");
+    assert_eq!(repo.get("B"), "live");
+}
+
+#[test]
 fn entry_that_gives_no_value_is_left_out_with_a_note() {
     for (flags, input, notes) in [
         ("", "A=1\nCAPY_X=canary\nBARE\nB=${canary:?}\nC=${B}\n", 4),

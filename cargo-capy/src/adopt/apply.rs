@@ -60,6 +60,11 @@ pub(crate) fn apply(
     {
         for embedding in &plan.embeddings {
             embedding.apply(origin)?;
+            let package = &embedding.package;
+            cx.status(
+                "Updated",
+                format_args!("the package {package}, to embed its secrets"),
+            );
         }
     }
     for root in &plan.stale_cargo_locks {

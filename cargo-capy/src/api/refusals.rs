@@ -49,7 +49,7 @@ pub(super) fn to_error(address: &ServerUrl, refusal: &Refusal) -> Error {
         Reason::NeedsApproval => (ErrorKind::Denied, "run the command again, which asks anew"),
         Reason::NeedsPasskey => (
             ErrorKind::Denied,
-            "`cargo capy device passkey add` adds one, and `device passkey renew` brings back one that is suspended or is from before your rights grew",
+            "`cargo capy device passkey add` adds one, with --phrase if no admin has one; `device passkey renew` brings back one that is suspended or is from before your rights grew",
         ),
         Reason::WrongProof => (
             ErrorKind::Integrity,

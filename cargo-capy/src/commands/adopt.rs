@@ -152,6 +152,10 @@ fn undo(cx: &Context, is_dry_run: bool) -> Result<()> {
     let permit = project.permit_writes(project.as_member()?)?;
     let mut access = LazyOrg::default();
     let undo = Undo::plan(&project, &mut access)?;
+    // Nobody should be shown a plan that would fail. With --yes, the run itself checks after its sync.
+    if is_dry_run || !cx.yes {
+        undo.check(&mut access)?;
+    }
     for file in &undo.working_copies {
         shell::line(format_args!(
             "Write the present values to {}, in plaintext",
@@ -163,7 +167,6 @@ fn undo(cx: &Context, is_dry_run: bool) -> Result<()> {
     }
     shell::line("Remove each capy.lock, .capy/, the commit hook, and Capy's lines in .gitignore")?;
     if is_dry_run {
-        undo.check(&mut access)?;
         shell::status("Dry run", "nothing was written");
         return Ok(());
     }

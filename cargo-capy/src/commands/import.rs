@@ -137,6 +137,9 @@ fn from_file(cx: &Context, opts: &Opts) -> Result<()> {
     let env = cx.env_or_dev();
     project.as_member()?;
     let file = opts.file.as_deref().filter(|file| *file != Path::new("-"));
+    if let Some(file) = file {
+        confirm_other_environment(&project, file)?;
+    }
     let origin = formats::Origin { file, env: &env };
     let stored = Source::find(&project, &env).ok();
     let stored_names = stored.iter().flat_map(Source::names);
@@ -151,6 +154,30 @@ fn from_file(cx: &Context, opts: &Opts) -> Result<()> {
     push(&project, access, &review.differences, opts)?;
     if let Some(file) = file {
         warn_of_plaintext(file, &project.working_copy_path(&env));
+    }
+    Ok(())
+}
+
+/// Guards against a forgotten `--env`, which would put production's values where all of dev's readers get them.
+fn confirm_other_environment(project: &Project, file: &Path) -> Result<()> {
+    let cx = &project.cx;
+    if cx.env().is_some() {
+        return Ok(());
+    }
+    let path = dunce::canonicalize(file).ok();
+    let owner = path.and_then(|path| project.owner_of(&path));
+    let Some((_, env)) = owner.filter(|(_, env)| !env.is_dev()) else {
+        return Ok(());
+    };
+    shell::warn(format_args!(
+        "{} is the file of {env}, and without --env its values go to dev",
+        file.display()
+    ));
+    if !prompt::confirm("Import them into dev?", cx.yes, Need::YesInTerminal)? {
+        return Err(Error::needs_decision(
+            "nothing was imported",
+            format!("pass --env {env}"),
+        ));
     }
     Ok(())
 }

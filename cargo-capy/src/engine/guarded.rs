@@ -37,6 +37,13 @@ impl PassedOver {
             "capy.lock does not have the server's revision {server}; `cargo capy sync --env {env}` takes it"
         ))
     }
+
+    pub(crate) fn how_to_read(&self) -> String {
+        format!(
+            "`cargo capy run --env {}` reads it with a passkey, which `cargo capy device passkey add` makes",
+            self.name
+        )
+    }
 }
 
 /// The project's guarded environments that this command has no approval for. One whose removal has

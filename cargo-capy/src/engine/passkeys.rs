@@ -2,7 +2,7 @@
 
 use capy_core::Email;
 use capy_core::OrgId;
-use capy_core::wire::{Action, Passkey};
+use capy_core::wire::{Action, Passkey, Role};
 
 use crate::api::Client;
 use crate::context::Context;
@@ -55,6 +55,15 @@ pub(crate) fn active_of_caller(access: &UnlockedOrg) -> Result<Vec<Passkey>> {
     let mut passkeys = access.client.passkeys(&access.org)?;
     passkeys.retain(|passkey| passkey.email == *own_address && !passkey.is_suspended);
     Ok(passkeys)
+}
+
+/// Whether the org is known to have no passkey that could approve. Only an owner sees them all.
+pub(crate) fn nobody_can_approve(access: &UnlockedOrg) -> Result<bool> {
+    if access.grant()?.role != Role::Owner {
+        return Ok(false);
+    }
+    let passkeys = access.client.passkeys(&access.org)?;
+    Ok(passkeys.iter().all(|passkey| passkey.is_suspended))
 }
 
 /// Whether a guard takes a second person, and nobody who stays has a passkey that could be one.

@@ -471,7 +471,7 @@ impl Reader {
 pub(crate) fn warn_of_unused_copy(project: &Project, env: &EnvName) {
     if project.working_copy_path(env).exists() {
         let file = project.working_copy_name(env);
-        project.cx.warn(format_args!("{file} is passed over, since {env} is guarded; `cargo capy import` takes any edits in it, and then it can be deleted"));
+        project.cx.warn(format_args!("{file} is passed over, since {env} is guarded; make any edit of yours again with `cargo capy set NAME --env {env}`, and delete the file"));
     }
 }
 

@@ -20,8 +20,15 @@ impl Approver for TerminalApprover {
     }
 
     fn show(&self, what: &str, asked: &ApprovalPrompt) {
+        let link = url::Url::parse(&asked.url).ok();
+        let host = link.as_ref().and_then(url::Url::host_str);
+        let place = if host.is_some_and(capy_client::is_loopback) {
+            "this machine"
+        } else {
+            "any device"
+        };
         prompt::tell(&format!(
-            "To {what}, open this link on any device, and type the code there:"
+            "To {what}, open this link on {place}, and type the code there:"
         ));
         prompt::tell(&format!("    {}", asked.url));
         prompt::tell(&format!("    {}", asked.code.expose()));

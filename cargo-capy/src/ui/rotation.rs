@@ -77,7 +77,7 @@ impl Dialog for TerminalDialog<'_> {
     fn vouch_for_code(&self, deploy: &Deploy) -> Result<bool> {
         let code = describe_code(self.project, deploy);
         self.ask_to_vouch(&format!(
-            "Any copy of it would get the new key too. Keep {code}?"
+            "Each copy of a code that you keep gets the new key too. Keep {code}?"
         ))
     }
 

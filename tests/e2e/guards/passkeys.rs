@@ -157,3 +157,21 @@ fn code_that_was_kept_for_the_guard_still_ends_with_its_minter() {
     pull(&bob, &owner);
     bob.with_code(&code, "get A").exits(4).hides("later-a");
 }
+
+#[test]
+fn whoever_lacks_a_passkey_is_told_the_way_that_can_work() {
+    let server = Server::start();
+    let (owner, _) = guarded_team(&server);
+    let bob = owner.teammate(&server, "bob", "--env production");
+    bob.capy("sync").ok().says("device passkey add");
+    owner.capy("sync").ok().hides("passkey");
+
+    let remove = format!(
+        "device passkey remove {} --phrase --yes",
+        passkey_id(&owner, OWNER)
+    );
+    owner.capy_with(&remove, owner.phrase()).ok();
+    owner
+        .refuses("device passkey add --yes", 1)
+        .says("pass --phrase");
+}

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::{Api, Daemon, OWNER, Passkey, Reply, Repo, Run, address, spawn};
 
 /// The words that a command prints before its link and its code.
-pub(crate) const ASKS: &str = "open this link on any device";
+pub(crate) const ASKS: &str = "open this link on ";
 
 /// The routes that the page of one request calls.
 #[derive(Clone)]

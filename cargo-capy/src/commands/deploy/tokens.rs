@@ -103,7 +103,7 @@ fn explain_code(project: &Project, code: &DeployCode, pipeline: Option<&Pipeline
         ));
     }
     shell::note(
-        "store it as the secret CAPY_DEPLOY_CODE, since it is not shown again; `cargo capy exec`, `test` and `deploy bootstrap` read that",
+        "store it as the secret CAPY_DEPLOY_CODE, since it is not shown again; `cargo capy run`, `exec`, `test` and `deploy bootstrap` read that",
     );
     shell::note(format_args!(
         "`cargo capy deploy revoke {}` ends it",

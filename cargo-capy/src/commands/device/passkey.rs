@@ -82,6 +82,12 @@ fn add(project: &Project, name: &str, authority: &Authority) -> Result<()> {
     passkeys::require_page(&access.client, &access.org)?;
     authority.show(project, &access)?;
     if !authority.phrase && passkeys::active_of_caller(&access)?.is_empty() {
+        if passkeys::nobody_can_approve(&access)? {
+            return Err(Error::failed(
+                "nobody in the org has a passkey that could approve this one",
+                "pass --phrase, and give the recovery phrase",
+            ));
+        }
         shell::note(
             "an admin with a passkey has to approve this within five minutes, so have one ready; --phrase needs nobody",
         );

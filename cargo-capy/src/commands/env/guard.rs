@@ -175,7 +175,7 @@ fn start(
             "Cargo.toml, so that earlier releases say to upgrade, in pipelines too; commit it",
         );
     }
-    list_earlier_values(project, &new_ids)?;
+    list_earlier_values(project, &new_ids, &opts.name)?;
     if is_local {
         return Ok(());
     }
@@ -230,7 +230,7 @@ fn store_again(
 }
 
 /// Lists the values that were sealed under the members' key before the guard.
-fn list_earlier_values(project: &Project, ids: &BTreeSet<EnvId>) -> Result<()> {
+fn list_earlier_values(project: &Project, ids: &BTreeSet<EnvId>, env: &EnvName) -> Result<()> {
     let mut has_any = false;
     for id in ids {
         let Some(owner) = project.sibling(&id.project) else {
@@ -252,7 +252,9 @@ fn list_earlier_values(project: &Project, ids: &BTreeSet<EnvId>) -> Result<()> {
         shell::table(section.entries().keys().map(|name| [format!("  {name}")]))?;
     }
     if has_any {
-        shell::note("change each at its provider, and then with `cargo capy set NAME --env ENV`");
+        shell::note(format_args!(
+            "change each at its provider, and then with `cargo capy set NAME --env {env}`"
+        ));
     }
     Ok(())
 }

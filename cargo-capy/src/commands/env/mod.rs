@@ -89,9 +89,10 @@ fn add(project: &Project, name: EnvName, from: Option<&EnvName>) -> Result<()> {
         Some(source) => copied(project, access.get(project)?, source, &name)?,
         None => Values::new(),
     };
+    let starts_empty = from.is_none() && !project.working_copy_path(&name).exists();
     guard::renew_after_removal(project, access.get(project)?, &name)?;
     let mut request = Request::new(
-        Scope::One(name),
+        Scope::One(name.clone()),
         Intent::Add,
         project.cx.yes,
         questions::ask,
@@ -100,6 +101,11 @@ fn add(project: &Project, name: EnvName, from: Option<&EnvName>) -> Result<()> {
     request.first_values = first_values;
     sync::run(&permit, project, &mut access, &request)?;
     ignores::ignore_working_copies(project)?;
+    if starts_empty {
+        shell::note(format_args!(
+            "`cargo capy set NAME --env {name}` gives it a value"
+        ));
+    }
     plaintext_check::warn_of_plaintext(project, GitHistory::Search)
 }
 

@@ -65,8 +65,14 @@ fn speak_of_guards(project: &Project, access: &UnlockedOrg) -> Result<()> {
         }
         return Ok(());
     }
+    // A sync that has had nothing else to do would otherwise print nothing at all.
+    let had_nothing_to_sync = project
+        .synced_envs()
+        .iter()
+        .all(|env| project.has_seen_guard(env));
     for passed in guarded::passed_over(project, access)? {
-        if let Some(advice) = passed.advice() {
+        let how_to_read = || had_nothing_to_sync.then(|| passed.how_to_read());
+        if let Some(advice) = passed.advice().or_else(how_to_read) {
             let message = format!(
                 "{} is guarded, and was passed over: {advice}",
                 project.env_label(&passed.name)
