@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # What embedding costs a user: the storefront example against a program that only prints.
 # Each build is clean, with two jobs and with the sources already fetched.
+# The floor is the same build with only the crates that are not Capy's.
 set -euo pipefail
 repository=$(cd "$(dirname "$0")/.." && pwd)
 . "$repository/examples/copy.sh"
@@ -11,11 +12,14 @@ cargo capy sync --quiet --phrase-file ../phrase.txt
 cargo fetch --quiet
 cargo new --quiet --vcs none ../baseline
 export CARGO_TARGET_DIR=$scratch/target CARGO_PROFILE_RELEASE_STRIP=true TIMEFORMAT=%1R
+# Cargo compiles incrementally only what comes from a path, and a user takes Capy's crates from elsewhere.
+export CARGO_INCREMENTAL=0
 
+# median_seconds PROFILE [ARGUMENT...]
 median_seconds() {
     for _ in $(seq "$runs"); do
         rm -rf "$CARGO_TARGET_DIR"
-        { time cargo build --quiet --offline --jobs 2 --profile "$1"; } 2>&1
+        { time cargo build --quiet --offline --jobs 2 --profile "$@"; } 2>&1
     done | sort -n | sed -n "$(((runs + 1) / 2))p"
 }
 crates() {
@@ -30,3 +34,10 @@ for package in baseline storefront; do
     bytes=$(wc -c <"$CARGO_TARGET_DIR/release/$package")
     printf '%-12s %8s %10s %14s %12s %12s\n' "$package" "$debug" "$release" "$bytes" "$(crates normal)" "$(crates normal,build)"
 done
+
+floor=()
+for crate in $(cargo tree --edges normal,build --prefix none --format '{p}' | grep -v ' (/' | cut -d' ' -f1 | sort -u); do
+    floor+=(--package "$crate")
+done
+# In a release build, this would optimise the build script's crates, which a real one does not.
+printf '%-12s %8s\n' floor "$(median_seconds dev "${floor[@]}")"
