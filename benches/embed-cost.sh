@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # What embedding costs a user: the storefront example against a program that only prints.
 # Each build is clean, with two jobs and with the sources already fetched.
-# The floor is the same build with only the crates that are not Capy's.
+# The last row compiles only Capy's crates and the example, so the rest of the time is their dependencies'.
 set -euo pipefail
 repository=$(cd "$(dirname "$0")/.." && pwd)
 . "$repository/examples/copy.sh"
@@ -15,11 +15,14 @@ export CARGO_TARGET_DIR=$scratch/target CARGO_PROFILE_RELEASE_STRIP=true TIMEFOR
 # Cargo compiles incrementally only what comes from a path, and a user takes Capy's crates from elsewhere.
 export CARGO_INCREMENTAL=0
 
+own=(--package cargo-capy-core --package capy-build --package capy-runtime --package storefront)
+
 # median_seconds PROFILE [ARGUMENT...]
+# The arguments tell `cargo clean` what to remove before each build. Without them it removes the whole profile.
 median_seconds() {
     for _ in $(seq "$runs"); do
-        rm -rf "$CARGO_TARGET_DIR"
-        { time cargo build --quiet --offline --jobs 2 --profile "$@"; } 2>&1
+        cargo clean --quiet --profile "$@"
+        { time cargo build --quiet --offline --jobs 2 --profile "$1"; } 2>&1
     done | sort -n | sed -n "$(((runs + 1) / 2))p"
 }
 crates() {
@@ -35,9 +38,4 @@ for package in baseline storefront; do
     printf '%-12s %8s %10s %14s %12s %12s\n' "$package" "$debug" "$release" "$bytes" "$(crates normal)" "$(crates normal,build)"
 done
 
-floor=()
-for crate in $(cargo tree --edges normal,build --prefix none --format '{p}' | grep -v ' (/' | cut -d' ' -f1 | sort -u); do
-    floor+=(--package "$crate")
-done
-# In a release build, this would optimise the build script's crates, which a real one does not.
-printf '%-12s %8s\n' floor "$(median_seconds dev "${floor[@]}")"
+printf '%-12s %8s %10s\n' "Capy's own" "$(median_seconds dev "${own[@]}")" "$(median_seconds release "${own[@]}")"
