@@ -183,7 +183,7 @@ fn terminal_asks_without_yes() {
     let server = Server::start();
     let (owner, passkey) = guarded_team(&server);
     let mut terminal = Terminal::run(owner.capy_command("get A --env production"));
-    terminal.paste(ASKS, "");
+    terminal.paste("open this link on this machine", "");
     terminal.paste("\n", "");
     let link = terminal.answer("\n", "");
     let code = terminal.answer("\n", "");

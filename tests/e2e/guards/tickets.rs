@@ -186,7 +186,8 @@ fn two_replicas_share_an_approval_and_only_one_honours_it() {
 
     let mut asking = owner.asks("get A --env production");
     asking.page = Page::new(&second.url, &asking.link);
-    assert_eq!(asking.approved_by(&[&passkey]).ok().stdout, "later-a\n");
+    let run = asking.approved_by(&[&passkey]).ok();
+    assert_eq!(run.says("open this link on any device").stdout, "later-a\n");
 
     let mint = attempt(&owner, "production", "mint");
     for round in 1..=10 {
