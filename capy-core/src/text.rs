@@ -192,6 +192,12 @@ pub fn steers_terminal(c: char) -> bool {
     c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
+/// A number and its noun, as in `1 device` and `2 devices`.
+#[cfg(feature = "wire")]
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
 /// What [`is_label`] asks for, in words.
 pub const LABEL_RULE: &str = "a name is at most 128 bytes, without control characters";
 

@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 
+pub(crate) use capy_core::text::counted;
 use capy_core::text::steers_terminal;
 use capy_core::{EnvId, RecordId};
 use serde::Serialize;
@@ -95,10 +96,6 @@ pub(crate) fn by_id_prefix<'a, T>(
     let first = found.next()?;
     let is_ambiguous = found.next().is_some();
     if is_ambiguous { None } else { Some(first) }
-}
-
-pub(crate) fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 /// Pretty JSON that ends in a line break, and in which no character can steer a terminal.

@@ -4,6 +4,7 @@ use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
+use capy_core::text::counted;
 use capy_core::wire::{
     Census, DeviceProof, HandOver, Handed, KeptRotation, KeyHolders, NewPhrase, Purpose, Reason,
     Receipt, Renewal, Rotation, Wrapped,
@@ -162,10 +163,6 @@ pub(super) async fn resume(
 }
 
 fn describe_for_audit(audit: &AuditContext, rotation: &KeptRotation) {
-    let counted = |count: usize, noun: &str| match count {
-        1 => format!("1 {noun}"),
-        _ => format!("{count} {noun}s"),
-    };
     let kept = format!(
         "keeping {} and {}",
         counted(rotation.devices.len(), "device"),

@@ -42,18 +42,21 @@ pub(super) fn environments(project: &Project, access: &mut LazyOrg) -> Result<Ve
     Ok(envs)
 }
 
-/// Refuses what the last sync has left that no `.env` file can hold, so that a dry run fails where the real one would.
+/// Refuses what the last sync has left that no `.env` file can hold, before anybody is shown a plan.
 pub(super) fn check_synced(project: &Project, access: &mut LazyOrg) -> Result<()> {
     let lockfile = project.lockfile()?;
     for env in environments(project, access)? {
         if !lockfile.sections.contains_key(&env) {
             continue;
         }
-        let files = ValueFiles::synced(project, &env)?;
-        let reader = Reader::new(project, files, ReadKeys::OfMember(access.get(project)?))?;
-        refuse_unwritable(project, &env, &reader.values()?)?;
+        let synced = decrypt(project, ValueFiles::synced(project, &env)?, access)?;
+        refuse_unwritable(project, &env, &synced)?;
     }
     Ok(())
+}
+
+fn decrypt(project: &Project, files: ValueFiles, access: &mut LazyOrg) -> Result<Values> {
+    Reader::new(project, files, ReadKeys::OfMember(access.get(project)?))?.values()
 }
 
 /// A file in plaintext that is not yet in its place.
@@ -127,10 +130,8 @@ pub(super) fn stage(
 /// The values of the working copy. It refuses if a synced value is not among them, since that one
 /// would be out of reach afterwards.
 fn present_values(project: &Project, env: &EnvName, access: &mut LazyOrg) -> Result<Values> {
-    let mut read =
-        |files| Reader::new(project, files, ReadKeys::OfMember(access.get(project)?))?.values();
-    let values = read(ValueFiles::shared(project, env)?)?;
-    let synced = read(ValueFiles::synced(project, env)?)?;
+    let values = decrypt(project, ValueFiles::shared(project, env)?, access)?;
+    let synced = decrypt(project, ValueFiles::synced(project, env)?, access)?;
     let lost = synced
         .iter()
         .filter(|(name, value)| values.get(*name) != Some(value));
